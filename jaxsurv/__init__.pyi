@@ -25,6 +25,10 @@ from ._engine.resampling import Bootstrap as Bootstrap, Jackknife as Jackknife
 from ._engine.solution import Solution as Solution, Status as Status
 from ._engine.uncertainty import standard_errors as standard_errors
 from ._errors import DataError as DataError, FitWarning as FitWarning
+from ._files import read_table as read_table
+from ._fit.calls import compare as compare, fit as fit, load as load
+from ._fit.result import Fit as Fit
+from ._formulas.visits import intervals_from_visits as intervals_from_visits
 from ._models.baselines import (
     Baseline as Baseline,
     PiecewiseLinear as PiecewiseLinear,
@@ -46,14 +50,8 @@ from ._numerics.logs import (
     log1mexp as log1mexp,
 )
 from ._numerics.splines import bspline_basis as bspline_basis, monotone_basis as monotone_basis
+from ._plots import plot_intervals as plot_intervals
 from ._studies.run import monte_carlo as monte_carlo
 from ._studies.study import Study as Study
-from ._tables.comparing import compare as compare
-from ._tables.fitting import fit as fit
-from ._tables.plots import plot_intervals as plot_intervals
-from ._tables.reading import read_table as read_table
-from ._tables.result import Fit as Fit
-from ._tables.saving import load as load
-from ._tables.visits import intervals_from_visits as intervals_from_visits
 
 __version__: str

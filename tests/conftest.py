@@ -30,6 +30,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+pytest_plugins = ["tests.fits"]
+
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
 FINISHED = itertools.count()
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from jaxsurv._tables.reading.files import FileTable
+    from jaxsurv._files.files import FileTable
 
 FILE_HELP = (
     "a CSV, TSV, .xlsx, Parquet, Stata, SPSS or SAS file; - for standard input; or example:mice, "
@@ -41,8 +41,8 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
 def read(arguments: argparse.Namespace, columns: tuple[str, ...] | None) -> "FileTable":
     """The table that FILE names. Only `columns` need be readable."""
     from jaxsurv import datasets
-    from jaxsurv._tables.reading.files import FileTable, read_file
-    from jaxsurv._tables.reading.options import Options
+    from jaxsurv._files.files import FileTable, read_file
+    from jaxsurv._files.options import Options
 
     if arguments.file.startswith("example:"):
         return FileTable(datasets.load(arguments.file.removeprefix("example:")), None)

@@ -12,7 +12,7 @@ import jaxsurv as js
 from jaxsurv._cli import files, messages
 
 if TYPE_CHECKING:
-    from jaxsurv._tables.result import Fit
+    from jaxsurv._fit.result import Fit
 
 _EPILOG = """\
 responses:
@@ -145,7 +145,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _columns(arguments: argparse.Namespace) -> tuple[str, ...] | None:
     """The columns that the fit reads; None for all."""
-    from jaxsurv._tables.formula.parsing import has_dot, parse
+    from jaxsurv._formulas.parsing import has_dot, parse
 
     if has_dot(arguments.formula):
         return None

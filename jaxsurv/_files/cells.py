@@ -1,0 +1,225 @@
+"""Columns of text as numbers, dates, flags or text. What could be read in two ways is refused."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._errors import DataError
+from jaxsurv._files.options import Options
+from jaxsurv._text import MISSING_WORDS, label
+
+_GAP = re.compile(r"[-\u2013\u2014]{1,2}|\.[a-z]|none|nat", re.IGNORECASE)  # not among text
+_INFINITY = re.compile(r"[-+]?(inf|infinity|∞)", re.IGNORECASE)
+_NUMBER = {
+    point: re.compile(
+        rf"[-+]?(?=[{point}]?\d)(\d*|[1-9]\d{{0,2}}([{group} '])\d{{3}}(\2\d{{3}})*)"
+        rf"([{point}]\d*)?([eE][-+]?\d+)?"
+    )
+    for point, group in (".,", ",.")
+}
+_USUAL_GAPS = dict.fromkeys(("", ".", "NA"), "nan")
+_DATE_LIKE = re.compile(
+    r"\d{1,4}[-./ ]?(\d\d?|[a-z]{3,9})[-./ ]?\d{1,4}|[a-z]{3,9} \d", re.IGNORECASE
+)
+_DAYS = {
+    "": (
+        *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d.%m.%Y"),
+        *("%d%b%Y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"),
+    ),
+    "%d/%m/%Y": ("%d/%m/%Y", "%d-%m-%Y"),
+    "%m/%d/%Y": ("%m/%d/%Y", "%m-%d-%Y"),
+}
+_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+
+
+class Stored(str):
+    """The text of a cell that its file stores as a number, and that so has one reading."""
+
+
+@dataclass
+class _Readings:
+    """The values of a column's distinct cells, under each convention that fits all of them."""
+
+    cells: list[str]
+    codes: np.ndarray
+    values: dict[str, np.ndarray]
+    evidence: set[str] = field(default_factory=set)  # conventions that some cell insists on
+    default: str | None = None
+
+
+def typed_columns(
+    names: list[str],
+    columns: list[Sequence[str]],
+    options: Options,
+    separator: str | None,
+    lines: list[int] | None = None,
+) -> list[Any]:
+    """An array for each column. A cell that could be read in two ways follows those that cannot."""
+    readings = [_read(cells, options, separator) for cells in columns]
+    evidence = set().union(*(column.evidence for column in readings))
+    arrays = []
+    for name, column in zip(names, readings, strict=True):
+        usual = {column.default} if column.default else set()
+        agreed = column.evidence or evidence.intersection(column.values) or usual
+        if len(column.values) == 1:
+            (values,) = column.values.values()
+        elif len(agreed) == 1:
+            values = column.values[min(agreed)]
+        else:
+            raise _ambiguity(name, column, lines)
+        arrays.append(_finished(values[column.codes], options))
+    return arrays
+
+
+def _read(cells: Sequence[str], options: Options, separator: str | None) -> _Readings:
+    if separator and not options.date_format and (plain := _read_plain(cells, options.decimal)):
+        return plain
+    codes, distinct = pd.factorize(np.array(cells, dtype=object))
+    texts = list(distinct)
+    gaps = MISSING_WORDS | {value.lower() for value in options.missing_values}
+    present = np.array([text.lower() not in gaps for text in texts], dtype=bool)
+    found = [text for text, keep in zip(texts, present, strict=True) if keep]
+    column = _Readings(texts, codes, {})
+    if options.date_format is not None:
+        _read_dates(column, found, options.date_format)
+    if not column.values:
+        _read_numbers(column, found, options.decimal, separator)
+    if not column.values:
+        _read_dates(column, found, None)
+    if not column.values:
+        flags = {text.lower() for text in found} <= {"true", "false"}
+        values = [text.lower() == "true" if flags else str(text) for text in found]
+        column.values[""] = np.array(values, dtype=bool if flags and present.all() else object)
+    for convention, array in column.values.items():
+        if not present.all():
+            gap = np.datetime64("NaT", "us") if array.dtype.kind == "M" else np.nan
+            column.values[convention] = np.full(len(texts), gap, dtype=array.dtype)
+            column.values[convention][present] = array
+    return column
+
+
+def _read_plain(cells: Sequence[str], decimal: str | None) -> _Readings | None:
+    """The usual column, of numbers with no doubt about the decimal mark, read in bulk."""
+    text = "\n".join(cells)
+    mark = decimal or ("," if "," in text else ".")
+    certain = re.search(rf"\d[{mark}](?!\d{{3}}\b)|\b0[{mark}]", text)
+    marked = re.search(rf"\d[{mark}]|[{mark}]\d", text)
+    if (marked and not (certain or decimal)) or "_" in text or re.search(r"(?m)^\d{16,}$", text):
+        return None
+    if mark == "," and re.search(r"\d\.|\.\d", text):
+        return None
+    parts = text.replace(",", ".").split("\n") if mark == "," else cells
+    try:
+        values = np.array([*map(float, map(_USUAL_GAPS.get, parts, parts))])
+    except ValueError:
+        return None
+    if len(values) != len(cells):
+        return None
+    return _Readings([], np.arange(len(cells)), {mark: values}, {mark} if certain else set())
+
+
+def _read_numbers(
+    column: _Readings, found: list[str], decimal: str | None, separator: str | None
+) -> None:
+    if any(len(text) > 15 and text.isdigit() and int(text) != float(text) for text in found):
+        return  # identifiers that floats would merge
+    if not found:
+        column.values["."] = np.zeros(0)
+        return
+    pairs = [_number(text, decimal) for text in found]
+    numeric = [pair for pair in pairs if pair and not np.isnan(next(iter(pair.values())))]
+    if not numeric or pairs.count(None) > 0.5 * len(pairs):
+        return
+    column.evidence = {next(iter(pair)) for pair in numeric if len(pair) == 1}
+    for point in ".,":
+        values = [pair.get(point, next(iter(pair.values()))) if pair else None for pair in pairs]
+        column.values[point] = np.array(values, dtype=float)
+    differ = not np.array_equal(column.values["."], column.values[","], equal_nan=True)
+    if None in pairs:
+        # The column stays text. Its numbers lose their commas, so that errors name the strays.
+        tidy = column.evidence == {","} and len(numeric) > 5
+        cells = zip(found, pairs, column.values[","], strict=True)
+        texts = [label(value) if pair and tidy else str(text) for text, pair, value in cells]
+        column.values, column.evidence = {"": np.array(texts, dtype=object)}, set()
+    elif not differ:
+        del column.values[","]
+    elif not any("," in text for text in found):
+        # A thousands mark in "1.250" is credible beside "950", or where semicolons separate.
+        whole = any(text.isdigit() and len(text) == 3 for text in found)
+        if separator == "," or (separator != ";" and not whole):
+            column.default = "."
+
+
+def _number(text: str, decimal: str | None) -> dict[str, float] | None:
+    """A cell's value under each decimal mark that it allows."""
+    if isinstance(text, Stored):
+        return dict.fromkeys(".,", float(text))
+    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2019", "'")
+    text = re.sub(r"""^'|^="(.*)"$""", r"\1", text)  # how spreadsheets mark a number as text
+    if _GAP.fullmatch(text):
+        return dict.fromkeys(".,", np.nan)
+    if _INFINITY.fullmatch(text):
+        return dict.fromkeys(".,", -np.inf if text[0] == "-" else np.inf)
+    return {
+        point: float(re.sub(rf"[^-+\deE{point}]", "", text).replace(",", "."))
+        for point in decimal or ".,"
+        if _NUMBER[point].fullmatch(text)
+    } or None
+
+
+def _read_dates(column: _Readings, found: list[str], given: str | None) -> None:
+    cells = pd.Index(found, dtype=object)
+    ends = np.array([bool(_INFINITY.fullmatch(c) or _GAP.fullmatch(c)) for c in found], dtype=bool)
+    if ends.all() or (given is None and not all(map(_DATE_LIKE.match, cells[~ends]))):
+        return
+    for convention, days in ({"": (given,)} if given else _DAYS).items():
+        timed = given and re.search("%[HI]", given)
+        formats = [day + clock for clock in (_CLOCKS[:1] if timed else _CLOCKS) for day in days]
+        dates = np.full(len(found), np.datetime64("NaT", "us"), dtype="M8[us]")
+        for form in ("ISO8601", *formats):
+            todo = np.isnat(dates) & ~ends
+            if form == "ISO8601":
+                todo &= cells.str.match(r"\d{4}-\d\d-\d\d")
+            if todo.any():
+                parsed = pd.to_datetime(cells[todo], format=form, errors="coerce", utc=True)
+                dates[todo] = parsed.tz_localize(None).to_numpy(dtype="M8[us]")
+        if not (np.isnat(dates) & ~ends).any():
+            column.values[convention] = dates
+            if not convention:
+                return
+    if len(column.values) == 1:
+        column.evidence = set(column.values)
+    elif column.values:
+        day_first, month_first = column.values.values()
+        if np.array_equal(day_first, month_first, equal_nan=True):
+            column.values.popitem()
+
+
+def _finished(values: np.ndarray, options: Options) -> np.ndarray:
+    if values.dtype.kind != "f":
+        return values
+    values[np.isin(values, options.missing_numbers)] = np.nan
+    whole = len(values) and (np.abs(values) < 2**53).all() and (values == np.rint(values)).all()
+    return values.astype(np.int64) if whole else values
+
+
+def _ambiguity(name: str, column: _Readings, lines: list[int] | None) -> DataError:
+    (first, one), (second, other) = column.values.items()
+    row = ((one != other) & ~pd.isna(one))[column.codes].argmax()
+    cell = column.codes[row]
+    where = f"line {lines[row]}" if lines else f"row {row}"
+    if one.dtype.kind == "M":
+        option, one, other = "date_format", one.astype("M8[D]"), other.astype("M8[D]")
+        if "-" in column.cells[cell]:
+            first, second = first.replace("/", "-"), second.replace("/", "-")
+    else:
+        option = "decimal"
+    return DataError(
+        f"In {name!r}, {where}, {column.cells[cell]!r} is ambiguous: it is {label(one[cell])} with "
+        f"{option}={first!r}, and {label(other[cell])} with {option}={second!r}. Give one of them."
+    )

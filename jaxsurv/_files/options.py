@@ -1,0 +1,65 @@
+"""What a user may say about a file."""
+
+import difflib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._errors import DataError
+from jaxsurv._text import as_number, label, listing
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `read_table`."""
+
+    columns: tuple[str, ...] | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+    header: int | None = None
+    sheet: str | None = None
+    missing_values: tuple[str, ...] = ()
+    labels: bool = False
+
+    @classmethod
+    def checked(cls, *, columns: Any = None, missing_values: Any = (), **rest: Any) -> "Options":
+        def several(given: Any) -> tuple[str, ...]:
+            return tuple(map(label, [given] if np.isscalar(given) else given))
+
+        wanted = None if columns is None else several(columns)
+        options = cls(columns=wanted, missing_values=several(missing_values), **rest)
+        if options.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {options.decimal!r}.")
+        separator = options.separator
+        if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
+            raise ValueError(f"separator must be one character, such as ';', not {separator!r}.")
+        if options.header is not None and options.header < 1:
+            raise ValueError("header is the number of a line, and the first line is 1.")
+        if options.encoding is not None:
+            try:
+                "a".encode(options.encoding)
+            except LookupError:
+                raise ValueError(f"There is no text encoding {options.encoding!r}.") from None
+        if options.date_format is not None:
+            pd.to_datetime(["-"], format=options.date_format, errors="coerce")
+        return options
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        return [number for number in map(as_number, self.missing_values) if number is not None]
+
+    def selected(self, names: list[str]) -> list[int]:
+        """The positions of the columns to read."""
+        for name in self.columns or ():
+            if name not in names:
+                lowered = {other.lower(): other for other in names}
+                close = difflib.get_close_matches(name.lower(), lowered, n=1)
+                hint = f" Did you mean {lowered[close[0]]!r}?" if close else ""
+                raise DataError(
+                    f"There is no column {name!r}.{hint} The columns are {listing(names, 12)}."
+                )
+        return [k for k, name in enumerate(names) if self.columns is None or name in self.columns]

@@ -1,0 +1,1 @@
+"""`jaxsurv.fit` and `Fit`: formulas, results, plots and saving, put together."""

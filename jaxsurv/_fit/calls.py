@@ -1,0 +1,169 @@
+"""The public functions that make, load and compare a `Fit`."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv import _saving
+from jaxsurv._engine.descent import Descent
+from jaxsurv._errors import FitWarning
+from jaxsurv._fit.fitting import Request, fit_record, fit_rows
+from jaxsurv._fit.result import Fit
+from jaxsurv._formulas.sample import Sample
+from jaxsurv._models.terms import Term
+from jaxsurv._results import comparison
+
+
+def fit(
+    formula: str,
+    table: Any,
+    model: Any = "cox",
+    baseline: Any = "auto",
+    se: Any = "auto",
+    weights: Any = None,
+    cluster: Any = None,
+    missing: str = "error",
+    seed: int = 0,
+    *,
+    subject: str | None = None,
+    since: str | None = None,
+    terms: Iterable[Term] = (),
+    solver: "Descent | None" = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a regression model to censored and truncated event times.
+
+    Each row adds `log{S(left|x) - S(right|x)} - log S(entry|x)` to the log-likelihood (Turnbull,
+    1976), with the density for an exact time. The fit runs in float64, whatever JAX is set to.
+
+    Args:
+        formula: `Interval(left, right, entry=...)`, `CurrentStatus(time, event)` or
+            `Surv(time, event, entry=...)`, then `~` and the terms: columns, categories,
+            interactions, `s(w)`, `s(w, df=6)`, `index(u1, u2)` and `strata(g)`.
+        table: A pandas or Polars data frame, an Arrow table, or a dict of arrays.
+        model: "additive", for `hazard(t|x) = hazard0(t) + eta(x)`. "cox", "odds", "probit",
+            "cauchy" or a `Link`, for `P(T <= t|x) = F(H(t) + eta(x))`. "linear", "aft" or a
+            `LinearRegression`, for `T` or `log T = eta(x) + error`.
+        baseline: "spline" (the default), "piecewise", "step", or an instance such as `Spline(8)`.
+        se: "information" (the default for a likelihood; with clusters, "sandwich"), "sandwich",
+            "profile", "bootstrap", "jackknife", a `Bootstrap`, a `Jackknife`, or None.
+        weights: Frequencies, as a column's name or an array. They are never normalised.
+        cluster: Labels of groups whose rows may be dependent, as a column's name or an array.
+        missing: "drop" leaves out rows with a missing value, and the summary counts them.
+        seed: Of the bootstrap's draws and the jackknife's blocks.
+        subject: For covariates that change over time, in the additive model: the column that
+            identifies subjects in a table with one row for each subject and period.
+        since: In such a table, the time from which each row's covariates hold.
+        terms: Your own `Term`s or a `Network`, added to the formula's. They read the table's
+            numeric columns by name.
+        solver: A `Descent`, to use an Optax optimiser in place of Newton's method.
+        progress: Whether resampling draws a progress bar. By default, in a terminal or a notebook.
+
+    Raises:
+        DataError: If the formula or the table cannot be used.
+
+    Warns:
+        FitWarning: If the fit failed, or there is a reason to doubt it.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> mice = js.datasets.load("mice")
+        >>> fit = js.fit("CurrentStatus(time, event) ~ germ_free", mice, model="additive")
+        >>> fit.converged, list(fit.coef.index)
+        (True, ['germ_free'])
+    """
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+        raise ValueError(f"seed must be a whole number, 0 or more, not {seed!r}.")
+    request = Request(formula, model, baseline, terms, se, missing, int(seed), solver, progress)
+    record = fit_record(request, Sample.of(table, weights, cluster, subject, since))
+    for warning in record.warnings:
+        warnings.warn(warning, FitWarning, stacklevel=2)
+    return Fit(record)
+
+
+def load(
+    path: str | PathLike, *, link: Any = None, baseline: Any = None, terms: Iterable[Any] = ()
+) -> "Fit":
+    """Read a fit that `Fit.save` wrote. Nothing in the file is run as code.
+
+    A file therefore cannot hold a class of your own. Pass the object that the model was fitted
+    with, or its class; what it learnt in the fit comes from the file.
+
+    Args:
+        path: The file.
+        link: Your own `Link`, if the model has one.
+        baseline: Your own `Baseline`.
+        terms: Your own `Term`s, and any `Network`.
+
+    Raises:
+        DataError: If the file is damaged, cut short or from a newer release, or if it needs an
+            object that was not passed.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import jaxsurv as js
+        >>> fit = js.fit("CurrentStatus(time, event) ~ germ_free", js.datasets.load("mice"))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(pathlib.Path(folder, "mice.jaxsurv"))
+        ...     again = js.load(pathlib.Path(folder, "mice.jaxsurv"))
+        >>> again.coef.equals(fit.coef)
+        True
+    """
+    own = [link, baseline, *(terms if isinstance(terms, Iterable) else [terms])]
+    return Fit._restored(*_saving.load(path, own, fit_rows))
+
+
+def compare(*fits: "Fit | Mapping[str, Fit] | list[Fit]", **named: "Fit") -> pd.DataFrame:
+    """A table of fits to the same rows, best first by AIC.
+
+    `AIC = -2 loglik + 2 df` (Akaike, 1974) and `BIC = -2 loglik + log(n) df` (Schwarz, 1978), where
+    `df` counts a smooth baseline, and a penalised curve by its effective degrees of freedom; `n` is
+    the sum of the weights. Families, smooth baselines and terms may all differ.
+
+    Args:
+        *fits: Fits, or one list or dict of them. They are named by their model and terms.
+        **named: Fits under names of your own.
+
+    Returns:
+        The columns `loglik`, `df`, `aic`, `bic`, `delta_aic` and `delta_bic`.
+
+    Raises:
+        ValueError: If the fits are not comparable: their rows, weights or time units differ; one
+            has a step baseline and another has not; one failed; or one is a linear regression.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> mice = js.datasets.load("mice")
+        >>> formula = "CurrentStatus(time, event) ~ germ_free"
+        >>> fits = {model: js.fit(formula, mice, model) for model in ("cox", "additive")}
+        >>> sorted(js.compare(fits).index)
+        ['additive', 'cox']
+    """
+    labelled = _labelled(fits, named)
+    return comparison.criteria_table({name: fit._compared for name, fit in labelled.items()})
+
+
+def _labelled(fits: tuple, named: dict[str, "Fit"]) -> dict[str, "Fit"]:
+    if len(fits) == 1 and isinstance(fits[0], Mapping):
+        named = {str(name): fit for name, fit in fits[0].items()} | named
+        fits = ()
+    elif len(fits) == 1 and isinstance(fits[0], list | tuple):
+        fits = tuple(fits[0])
+    everything = [*fits, *named.values()]
+    if not everything or not all(isinstance(fit, Fit) for fit in everything):
+        raise TypeError(
+            "compare takes results of jaxsurv.fit: compare(a, b) or compare(cox=a, ...)."
+        )
+    estimates = [fit._estimates for fit in fits]
+    labels = [
+        f"{x.family}: {' '.join(x.encoder.formula.rpartition('~')[2].split())}" for x in estimates
+    ]
+    if len(set(labels)) < len(labels):
+        labels = [f"{label} ({x.baseline})" for label, x in zip(labels, estimates, strict=True)]
+    if len({*labels, *named}) < len(everything):
+        labels = [f"{label} #{number}" for number, label in enumerate(labels, 1)]
+    return dict(zip(labels, fits, strict=True)) | named

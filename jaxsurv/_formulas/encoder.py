@@ -1,0 +1,314 @@
+"""The frozen map from a user's table to the covariates of the array level."""
+
+import functools
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxsurv import _limits as limits
+from jaxsurv._errors import DataError
+from jaxsurv._formulas import categories
+from jaxsurv._formulas.columns import Table
+from jaxsurv._formulas.expressions import Evaluator, Moments
+from jaxsurv._formulas.parsing import Factor, Formula, parse
+from jaxsurv._formulas.syntax import Node
+from jaxsurv._text import listing
+
+
+@dataclass(frozen=True)
+class FormulaTerm:
+    """One term, under the user's names and under those of the array level.
+
+    Attributes:
+        name: "age", "arm", "arm:age", "s(bmi)", "index" or "strata(site)".
+        columns: the table's columns that it reads.
+        key: where its parameters are in `solution.params`; "coef" for a linear term.
+        covariates: its names in `Data.covariates`.
+        labels: for each covariate, the coefficient's name, the smooth's variable, or the
+            loading's name. For strata, one label per stratum instead.
+        positions: for a linear term, its places in `params["coef"]`.
+        options: `df`, `penalty` and `knots`, where the formula gives them.
+    """
+
+    name: str
+    kind: Literal["linear", "smooth", "index", "strata"]
+    columns: tuple[str, ...]
+    key: str
+    covariates: tuple[str, ...]
+    labels: tuple[str, ...]
+    positions: tuple[int, ...] = ()
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+# One column of a linear term: a product of measurements (None) and of indicators of levels.
+_Product = tuple[tuple[Factor, int | None], ...]
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """What a fit remembers of its formula and table. It holds no rows.
+
+    Attributes:
+        formula: the text as given.
+        available: the columns that '.' could stand for; empty if there is no '.'.
+        levels: for each category, by its name in the formula, the levels with the reference first.
+        strata: the combinations of levels that occur, in the order of their codes.
+        moments: the mean and SD behind each `center()` and `scale()`.
+        extra: numeric columns that terms outside the formula read, under their own names.
+    """
+
+    formula: str
+    available: tuple[str, ...]
+    levels: dict[str, tuple[str, ...]]
+    strata: tuple[tuple[str, ...], ...]
+    moments: Moments
+    extra: tuple[str, ...] = ()
+
+    @classmethod
+    def learn(
+        cls, formula: str, available: tuple[str, ...], evaluate: Evaluator, extra: tuple[str, ...]
+    ) -> "Encoder":
+        """Freezes the levels and moments of a table that has no missing covariate."""
+        parsed, table = parse(formula, available), evaluate.table
+        levels: dict[str, tuple[str, ...]] = {}
+        for factor in dict.fromkeys(factor for term in parsed.linear for factor in term):
+            column = evaluate(factor.node)
+            if factor.category or column.kind == "text":
+                if not factor.category:
+                    categories.check_not_measurement(column, table)
+                found = categories.find_levels(column, factor.reference)
+                if levels.setdefault(factor.name, found) != found:
+                    raise DataError(f"Give {factor.name} the same ref= wherever it appears.")
+                if len(found) < 2:
+                    raise DataError(
+                        f"{column.name!r} is constant: every row is {found[0]!r}. Take it out of "
+                        "the formula."
+                    )
+        for curve in (*parsed.smooths, *([parsed.index] if parsed.index else [])):
+            for column in map(evaluate, curve.nodes):
+                if column.kind == "text":
+                    raise DataError(
+                        f"{'index' if curve is parsed.index else 's'}() needs numbers, but "
+                        f"{column.name!r} is a category or text ({listing(column.levels, 3)}). "
+                        "Make it a term of its own, or convert it to numbers."
+                    )
+        strata = _find_strata(parsed.strata, evaluate)
+        encoder = cls(formula, available, levels, strata, evaluate.moments, extra)
+        names = Counter((*encoder.coef_names, *encoder.loading_names))
+        names.update(term.name for term in encoder.terms if term.kind == "smooth")
+        if repeated := [name for name, count in names.items() if count > 1]:
+            raise DataError(f"The formula has {listing(repeated)} twice. Remove or rename one.")
+        return encoder
+
+    @functools.cached_property
+    def parsed(self) -> Formula:
+        return parse(self.formula, self.available)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that a table for prediction must have."""
+        return tuple(dict.fromkeys((*self.parsed.columns, *self.extra)))
+
+    @property
+    def coef_names(self) -> tuple[str, ...]:
+        """Names for `params["coef"]`, in order."""
+        return tuple(name for t in self.terms if t.kind == "linear" for name in t.labels)
+
+    @property
+    def loading_names(self) -> tuple[str, ...]:
+        """Names for `params["index"]["direction"]`, in order."""
+        return tuple(name for t in self.terms if t.kind == "index" for name in t.labels)
+
+    @functools.cached_property
+    def terms(self) -> tuple[FormulaTerm, ...]:
+        """Linear terms, then smooths, the index and the strata."""
+        parsed, terms, start = self.parsed, [], 0
+        for factors, products in zip(parsed.linear, self._products, strict=True):
+            positions = tuple(range(start, start + len(products)))
+            start += len(products)
+            name, columns = ":".join(f.name for f in factors), _columns(f.node for f in factors)
+            keys, labels = tuple(f"_x{p}" for p in positions), tuple(name for name, _ in products)
+            terms.append(FormulaTerm(name, "linear", columns, "coef", keys, labels, positions))
+        for number, curve in enumerate(parsed.smooths):
+            node, key = curve.nodes[0], f"_s{number}"
+            about = (node.columns, key, (key,), (node.name,), (), curve.options)
+            terms.append(FormulaTerm(f"s({node.name})", "smooth", *about))
+        if parsed.index:
+            nodes = parsed.index.nodes
+            keys = tuple(f"_u{number}" for number in range(len(nodes)))
+            labels = tuple(f"index[{node.name}]" for node in nodes)
+            columns, options = _columns(nodes), parsed.index.options
+            terms.append(FormulaTerm("index", "index", columns, "index", keys, labels, (), options))
+        if parsed.strata:
+            name = f"strata({', '.join(node.name for node in parsed.strata)})"
+            columns, labels = _columns(parsed.strata), tuple(map(", ".join, self.strata))
+            terms.append(FormulaTerm(name, "strata", columns, "strata", ("strata",), labels))
+        return tuple(terms)
+
+    def term(self, name: str) -> FormulaTerm:
+        """The term called `name`, or else the one whose only column or variable is `name`."""
+        tests = (
+            lambda term: term.name == name,
+            lambda term: term.name.replace(" ", "") == name.replace(" ", ""),
+            lambda term: term.kind == "smooth" and name == term.labels[0],
+            lambda term: term.kind == "index" and name.startswith("index("),
+            lambda term: term.columns == (name,),
+        )
+        for test in tests:
+            if len(found := list(filter(test, self.terms))) == 1:
+                return found[0]
+        names = listing((term.name for term in self.terms), 20) or "none"
+        raise DataError(f"{name!r} does not name one term of the formula. Its terms are {names}.")
+
+    def covariates(self, table: Any) -> dict[str, np.ndarray]:
+        """A table's covariates by array-level name: float64, but int32 codes for the strata."""
+        table = Table.of(table)
+        for name in self.columns:
+            if (missing := np.isnan(table[name].values)).any():
+                raise DataError(
+                    f"{name!r} is missing in {table.rows(missing)}. Fill in or remove those rows."
+                )
+        if table.size * len(self.coef_names) > limits.CELLS:
+            raise DataError(
+                f"{table.size:,} rows by {len(self.coef_names):,} coefficients is more than the "
+                f"limit of {limits.CELLS:,} values. Merge equal rows into weights, or drop terms."
+            )
+        evaluate = Evaluator(table, dict(self.moments))
+
+        @functools.cache
+        def values(factor: Factor) -> np.ndarray:
+            if factor.name in self.levels:
+                column = evaluate(factor.node)
+                return categories.level_codes(column, self.levels[factor.name], table)
+            return _finite(factor.node.name, evaluate.numbers(factor.node), table)
+
+        result = {}
+        for position, (name, parts) in enumerate(p for term in self._products for p in term):
+            arrays = [values(f) if level is None else values(f) == level for f, level in parts]
+            with np.errstate(over="ignore", invalid="ignore"):
+                value = np.asarray(functools.reduce(np.multiply, arrays), dtype=float)
+            result[f"_x{position}"] = _finite(name, value, table) if len(parts) > 1 else value
+        index = self.parsed.index.nodes if self.parsed.index else ()
+        for letter, nodes in (("s", [c.nodes[0] for c in self.parsed.smooths]), ("u", index)):
+            for number, node in enumerate(nodes):
+                result[f"_{letter}{number}"] = _finite(node.name, evaluate.numbers(node), table)
+        if self.strata:
+            result["strata"] = self._stratum_codes(evaluate)
+        for name in self.extra:
+            if name in result:
+                raise DataError(f"The name {name!r} is taken by a term. Rename that column.")
+            result[name] = _finite(name, table.numbers(table[name]), table)
+        return result
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain lists, dicts, strings and numbers. The file that holds them carries the version."""
+        return {
+            "formula": self.formula,
+            "available": list(self.available),
+            "levels": {name: list(levels) for name, levels in self.levels.items()},
+            "strata": [list(stratum) for stratum in self.strata],
+            "moments": {name: list(pair) for name, pair in self.moments.items()},
+            "extra": list(self.extra),
+        }
+
+    @classmethod
+    def from_json(cls, stored: Any) -> "Encoder":
+        """The inverse of `to_json`. The formula is parsed afresh, under the same rules."""
+        try:
+            encoder = cls(
+                str(stored["formula"]),
+                tuple(map(str, stored["available"])),
+                {str(name): tuple(map(str, v)) for name, v in stored["levels"].items()},
+                tuple(tuple(map(str, stratum)) for stratum in stored["strata"]),
+                {str(name): (float(m), float(s)) for name, (m, s) in stored["moments"].items()},
+                tuple(map(str, stored["extra"])),
+            )
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise DataError(f"The stored formula is damaged: {error!r}.") from None
+        widths = {len(stratum) for stratum in encoder.strata} or {0}
+        if encoder.terms and widths != {len(encoder.parsed.strata)}:
+            raise DataError("The stored formula is damaged: its strata do not match.")
+        return encoder
+
+    @functools.cached_property
+    def _products(self) -> list[list[tuple[str, _Product]]]:
+        """For each linear term, its columns' names and recipes."""
+        spanned: set = {(frozenset(), frozenset())}  # the baseline holds the intercept
+        terms, total = [], 0
+        for factors in self.parsed.linear:
+            names = tuple(f.name for f in factors if f.name in self.levels)
+            measurements = frozenset(f.name for f in factors) - set(names)
+            columns = []
+            for block in categories.codings(names, measurements, spanned):
+                used = [f for f in factors if f.name in block or f.name in measurements]
+                choices = [self._choices(f, block.get(f.name)) for f in used]
+                total += math.prod(map(len, choices))
+                if total > limits.COEFFICIENTS:
+                    raise DataError(
+                        f"With {':'.join(f.name for f in factors)!r} the model has {total:,} "
+                        f"coefficients; the limit is {limits.COEFFICIENTS:,}. Merge levels or drop "
+                        "interactions."
+                    )
+                for choice in product(*reversed(choices)):
+                    labels, levels = zip(*reversed(choice), strict=True)
+                    columns.append((":".join(labels), tuple(zip(used, levels, strict=True))))
+            terms.append(columns)
+        return terms
+
+    def _choices(self, factor: Factor, whole: bool | None) -> list[tuple[str, int | None]]:
+        name = factor.node.name
+        if whole is None:
+            return [(name, None)]
+        levels = list(enumerate(self.levels[factor.name]))[0 if whole else 1 :]
+        return [(f"{name}[{'' if whole else 'T.'}{level}]", code) for code, level in levels]
+
+    def _stratum_codes(self, evaluate: Evaluator) -> np.ndarray:
+        matches = np.ones((len(self.strata), 1), dtype=bool)
+        codes = np.zeros(evaluate.table.size, dtype=np.intp)
+        for node, labels in zip(self.parsed.strata, zip(*self.strata, strict=True), strict=True):
+            levels = tuple(dict.fromkeys(labels))
+            own = categories.level_codes(evaluate(node), levels, evaluate.table)
+            pairs, codes = np.unique(codes * len(levels) + own, return_inverse=True)
+            wanted = np.array([levels.index(level) for level in labels])
+            matches = matches[:, pairs // len(levels)] & (wanted[:, None] == pairs % len(levels))
+        if (unseen := matches.sum(axis=0)[codes] == 0).any():
+            raise DataError(
+                f"{self.terms[-1].name} has a combination of levels in "
+                f"{evaluate.table.rows(unseen)} that the fit never saw."
+            )
+        return matches.argmax(axis=0).astype(np.int32)[codes]
+
+
+def _columns(nodes: Any) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for node in nodes for name in node.columns))
+
+
+def _finite(name: str, values: np.ndarray, table: Table) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise DataError(
+            f"{name!r} is not a finite number in {table.rows(~np.isfinite(values))}. Correct those "
+            "values, or choose another transform."
+        )
+    return values
+
+
+def _find_strata(nodes: tuple[Node, ...], evaluate: Evaluator) -> tuple[tuple[str, ...], ...]:
+    if not nodes:
+        return ()
+    columns = [evaluate(node) for node in nodes]
+    codes = np.zeros(evaluate.table.size, dtype=np.intp)
+    for column in columns:
+        values, own = np.unique(column.values, return_inverse=True)
+        _, first, codes = np.unique(
+            codes * len(values) + own, return_index=True, return_inverse=True
+        )
+        if len(first) > limits.STRATA:
+            raise DataError(
+                f"With {column.name!r} there are {len(first):,} strata; the limit is "
+                f"{limits.STRATA}. Merge levels, or pass an identifier as cluster=."
+            )
+    return tuple(tuple(column.label(column.values[row]) for column in columns) for row in first)

@@ -1,0 +1,99 @@
+"""From a formula's terms to the model of the array level."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv._engine.parameters import constrain
+from jaxsurv._errors import DataError
+from jaxsurv._formulas.rows import Rows
+from jaxsurv._models.families import Additive
+from jaxsurv._models.index import Index
+from jaxsurv._models.model import Estimator, Model
+from jaxsurv._models.smooth import Smooth
+from jaxsurv._models.terms import Linear, Strata, Term
+
+FORMULA_TERMS = (Linear, Smooth, Index, Strata)
+
+
+def model_for(rows: Rows, bare: Model, own: tuple[Term, ...]) -> Model:
+    """The family and baseline of `bare`, with the formula's terms under positional names."""
+    if rows.changes is not None and not isinstance(bare.family, Additive):
+        raise DataError("Covariates that change over time need model='additive'.")
+    if isinstance(bare.family, Estimator):
+        _check_for_regression(rows)
+    linear = [name for t in rows.encoder.terms if t.kind == "linear" for name in t.covariates]
+    terms: list[Term | Strata] = [Linear(*linear)] if linear else []
+    for term in rows.encoder.terms:
+        if term.kind == "smooth":
+            terms.append(Smooth(term.key, **term.options))
+        elif term.kind == "index":
+            terms.append(Index(*term.covariates, name=term.key, **term.options))
+        elif term.kind == "strata":
+            terms.append(Strata(term.key, len(term.labels)))
+    return Model(bare.family, bare.baseline, [*terms, *own])
+
+
+def start_of_time(model: Model) -> float:
+    """Minus infinity for the linear model, whose thresholds may be negative; else 0."""
+    family: Any = model.family
+    return -np.inf if isinstance(family, Estimator) and not family.log_time else 0.0  # type: ignore
+
+
+def may_merge(model: Model, se: Any) -> bool:
+    """Whether equal rows can become one heavier row with no change in any result."""
+    resampled = not (se is None or se in ("auto", "information", "sandwich", "profile"))
+    built_in = all(isinstance(term, Linear | Smooth | Strata) for term in model.terms)
+    return built_in and not resampled and not isinstance(model.family, Estimator)
+
+
+def own_terms(terms: Term | Iterable[Term]) -> tuple[Term, ...]:
+    given = (terms,) if isinstance(terms, Term | Strata | str) else tuple(terms)
+    for term in given:
+        if not isinstance(term, Term) or isinstance(term, FORMULA_TERMS):
+            raise TypeError(
+                f"terms= takes your own instances of Term, or a Network; not "
+                f"{type(term).__name__}. Write columns, s(), index() and strata() in the formula."
+            )
+    return given  # type: ignore[return-value]
+
+
+def columns_read(terms: tuple[Term, ...]) -> tuple[str, ...]:
+    """The covariates that terms ask for, found by tracing those that do not say."""
+    names: list[str] = []
+
+    class Asked(dict):
+        def __missing__(self, name: str) -> Any:
+            names.append(name)
+            return jnp.arange(8.0)
+
+    def evaluate(term: Term) -> Any:
+        prepared = term.prepare(Asked(), jnp.ones(8))
+        return prepared(constrain(prepared.start()), Asked())
+
+    for term in terms:
+        if (known := term._columns()) is None:
+            jax.eval_shape(lambda term=term: evaluate(term))
+        names += known or ()
+    return tuple(dict.fromkeys(names))
+
+
+def _check_for_regression(rows: Rows) -> None:
+    other = (rows.left > rows.origin) & np.isfinite(rows.right)
+    other |= rows.entry is not None and rows.entry > 0
+    if other.any():
+        raise DataError(
+            f"The linear model takes only current-status rows, but {rows.table.rows(other)} are "
+            "interval-censored, exact or truncated. Use model='cox', 'probit' or 'additive'."
+        )
+    if "Intercept" in rows.encoder.coef_names:
+        raise DataError("The name 'Intercept' is taken in the linear model. Rename that column.")
+    thresholds = np.where(np.isinf(rows.right), rows.left, rows.right)
+    if thresholds.min() == thresholds.max():
+        raise DataError(
+            "Every row has the same threshold, which leaves the linear model without a scale. "
+            "Use model='probit' or 'odds'."
+        )

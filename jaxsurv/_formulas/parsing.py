@@ -1,0 +1,259 @@
+"""A formula's text as a response and terms, with all that can be checked without a table."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from jaxsurv import _limits as limits
+from jaxsurv._errors import DataError
+from jaxsurv._formulas import algebra
+from jaxsurv._formulas.expressions import check, increasing
+from jaxsurv._formulas.syntax import Node, Token, arguments, expression, tokenize
+
+_RESPONSES = {
+    "Interval": (("left", "right"), ("entry", "origin")),
+    "CurrentStatus": (("time", "event"), ("origin",)),
+    "Surv": (("time", "event"), ("entry", "origin")),
+}
+_FORMS = "Interval(left, right), CurrentStatus(time, event) or Surv(time, event)"
+_DEPTH = {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}
+
+
+@dataclass(frozen=True)
+class Response:
+    """The left side: `form` is "Interval", "CurrentStatus" or "Surv"."""
+
+    form: str
+    parts: dict[str, Node]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(c for part in self.parts.values() for c in part.columns))
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One variable of a linear term. `C()` makes it a category, whatever its type."""
+
+    node: Node
+    category: bool = False
+    reference: Any = None
+
+    @property
+    def name(self) -> str:
+        return f"C({self.node})" if self.category else self.node.name
+
+
+@dataclass(frozen=True)
+class Curve:
+    """An `s()` or an `index()`, with the options given."""
+
+    nodes: tuple[Node, ...]
+    options: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Formula:
+    response: Response
+    linear: tuple[tuple[Factor, ...], ...]
+    smooths: tuple[Curve, ...]
+    index: Curve | None
+    strata: tuple[Node, ...]
+
+    @functools.cached_property
+    def nodes(self) -> tuple[Node, ...]:
+        """Every expression on the right side."""
+        curves = (*self.smooths, *([self.index] if self.index else []))
+        linear = (factor.node for term in self.linear for factor in term)
+        return tuple(dict.fromkeys((*linear, *(n for c in curves for n in c.nodes), *self.strata)))
+
+    @functools.cached_property
+    def columns(self) -> tuple[str, ...]:
+        """The table's columns that the right side reads."""
+        return tuple(dict.fromkeys(name for node in self.nodes for name in node.columns))
+
+
+@functools.lru_cache(maxsize=128)
+def has_dot(text: str) -> bool:
+    """Whether the formula says '.', for all the other columns."""
+    return Token("sign", ".") in tokenize(text)
+
+
+@functools.lru_cache(maxsize=128)
+def parse(text: str, available: tuple[str, ...] = ()) -> Formula:
+    """Parses a formula. '.' stands for the `available` columns that are not otherwise taken."""
+    tokens = tokenize(text)
+    tildes = [position for position, token in enumerate(tokens) if token.text == "~"]
+    if len(tildes) != 1 or tildes[0] in (0, len(tokens) - 1):
+        raise DataError(
+            f"A formula has a response, one '~' and terms, as in 'Interval(left, right) ~ age'. "
+            f"The response is {_FORMS}; write '~ 1' for no covariates."
+        )
+    response = _response(tokens[: tildes[0]])
+    others = [name for name in available if name not in response.columns]
+    skeleton, atoms = _skeleton(tokens[tildes[0] + 1 :], others)
+    linear, smooths, indexes = [], [], []
+    strata: list[Node] = []
+    for numbers in algebra.expand(skeleton):
+        nodes = [atoms[number] for number in numbers]
+        special = next((node for node in nodes if node.calls("s", "index", "strata")), None)
+        if special is None:
+            linear.append(tuple(map(_factor, nodes)))
+        elif len(nodes) > 1:
+            remedy = "x:C(g) gives each stratum its own effect of x."
+            raise DataError(
+                f"{special} cannot be part of an interaction; add it with '+'. "
+                + (remedy if special.value == "strata" else "Columns and categories can interact.")
+            )
+        elif special.value == "s":
+            smooths.append(_smooth(special))
+        elif special.value == "index":
+            indexes.append(_index(special))
+        else:
+            strata.extend(_variables(special, ()))
+    if len(indexes) > 1:
+        raise DataError("A formula may have one index(). Merge them, or use s() for the others.")
+    index = indexes[0] if indexes else None
+    return Formula(response, tuple(linear), tuple(smooths), index, tuple(dict.fromkeys(strata)))
+
+
+def _response(tokens: list[Token]) -> Response:
+    if tokens[0].text not in _RESPONSES or len(tokens) == 1:
+        raise DataError(f"The formula's left side must be {_FORMS}.")
+    call = expression(tokens)
+    if not call.calls(*_RESPONSES):
+        raise DataError(f"The formula's left side must be {_FORMS}.")
+    if call.value == "Surv" and len(call.args) == 3:
+        start, stop, event = call.args
+        raise DataError(
+            f"Surv() takes entry by name: Surv({stop}, {event}, entry={start}). For events between "
+            "two times, use Interval(left, right)."
+        )
+    if call.value == "CurrentStatus" and "entry" in dict(call.options):
+        raise DataError(
+            "CurrentStatus() takes no entry. Use Interval(left, right, entry=...), with 'left' "
+            "empty for a subject who had the event and 'right' empty for one who had not."
+        )
+    parts = arguments(call, *_RESPONSES[call.value])
+    for part in parts.values():
+        check(part)
+    return Response(call.value, parts)
+
+
+def _skeleton(tokens: list[Token], others: list[str]) -> tuple[str, list[Node]]:
+    """Replaces each column and call by a stand-in, leaving only the operators between terms."""
+    pieces: list[Any] = []
+    position = 0
+    while position < len(tokens):
+        kind, text = tokens[position]
+        end = position + 1
+        if text == "{":
+            end = _closing(tokens, position)
+            pieces.append(Node("call", "I", (expression(tokens[position + 1 : end - 1]),)))
+        elif kind in ("name", "quoted"):
+            if kind == "name" and end < len(tokens) and tokens[end].text == "(":
+                end = _closing(tokens, end)
+            pieces.append(expression(tokens[position:end]))
+        elif text in ("+", "-", "*", "/", ":", "**", "^", "(", ")", ".") or kind == "number":
+            pieces.append("**" if text == "^" else text)
+        else:
+            raise DataError(
+                f"The formula has {text[:40]!r} between its terms. Join terms with +, -, :, * or "
+                "/; put a comparison inside I(), and backticks around a name with spaces or signs."
+            )
+        position = end
+    numbers: dict[Node, int] = {}
+
+    def stand_in(node: Node) -> str:
+        return f"f{numbers.setdefault(node, len(numbers))}"
+
+    calls = [p for p in pieces if isinstance(p, Node) and p.calls("s", "index", "strata", "C")]
+    taken = {name for call in calls for name in call.columns}
+    for position, piece in enumerate(pieces):
+        if isinstance(piece, Node):
+            pieces[position] = stand_in(piece)
+        elif piece == ".":
+            rest = " + ".join(stand_in(Node("column", n)) for n in others if n not in taken)
+            if len(numbers) > limits.TERMS or pieces.count(".") > 1:
+                raise DataError(f"'.' may be used once, for at most {limits.TERMS:,} columns.")
+            pieces[position] = f"({rest or 1})" if len(pieces) > 1 else rest or "1"
+    return " ".join(pieces), list(numbers)
+
+
+def _closing(tokens: list[Token], start: int) -> int:
+    depth = 0
+    for position in range(start, len(tokens)):
+        depth += _DEPTH.get(tokens[position].text, 0)
+        if depth == 0:
+            return position + 1
+    raise DataError("The formula's '~' must stand outside all brackets.")
+
+
+def _variable(node: Node) -> Node:
+    check(node)
+    if not node.columns:
+        raise DataError(f"{node} names no column. Write names bare or in backticks, not in quotes.")
+    return node
+
+
+def _factor(node: Node) -> Factor:
+    if not node.calls("C"):
+        return Factor(_variable(node))
+    if len(node.args) == 2 and node.args[1].calls("Treatment", "contr.treatment"):
+        raise DataError(f"Choose the reference level with C({node.args[0]}, ref=...).")
+    bound = arguments(node, ("x",), ("ref",))
+    reference = bound.get("ref", Node("constant"))
+    if reference.kind != "constant":
+        raise DataError(f"In {node}, ref must be a number or a level in quotes.")
+    return Factor(_variable(bound["x"]), True, reference.value)
+
+
+def _variables(call: Node, options: tuple[str, ...]) -> tuple[Node, ...]:
+    unknown = [key for key, _ in call.options if key not in options]
+    if unknown or not call.args:
+        allowed = f"the options {', '.join(options)}" if options else "no options"
+        raise DataError(f"{call}: {call.value}() takes columns and {allowed}.")
+    category = next((arg for arg in call.args if arg.calls("C")), None)
+    if category is not None and call.value != "strata":
+        raise DataError(
+            f"{call.value}() cannot hold the category {category}. Make it a term of its own."
+        )
+    return tuple(_factor(arg).node for arg in call.args)
+
+
+def _smooth(call: Node) -> Curve:
+    nodes = _variables(call, ("df", "penalty", "knots"))
+    if len(nodes) > 1:
+        raise DataError(f"{call}: s() takes one column. Use s(a) + s(b), or index(a, b).")
+    return Curve(nodes, _curve_options(call))
+
+
+def _index(call: Node) -> Curve:
+    nodes = _variables(call, ("df",))
+    if len(nodes) == 1:
+        raise DataError(f"An index needs two or more columns. For one, use s({nodes[0]}).")
+    if len(set(nodes)) < len(nodes) or len(nodes) > limits.INDEX_COLUMNS:
+        raise DataError(f"index() takes up to {limits.INDEX_COLUMNS} columns, each of them once.")
+    return Curve(nodes, _curve_options(call))
+
+
+def _curve_options(call: Node) -> dict[str, Any]:
+    given = {k: node.value if node.kind == "constant" else node for k, node in call.options}
+    options: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    if "knots" in options:
+        options["knots"] = increasing(dict(call.options)["knots"], call, "s(age, knots=[40, 60])")
+        if "df" in options or len(options["knots"]) + 4 > limits.BASIS:
+            raise DataError(f"In {call}, give either df or up to {limits.BASIS - 4} knots.")
+    if "df" in options:
+        if options["df"] not in range(4, limits.BASIS + 1):
+            raise DataError(
+                f"In {call}, df must be a whole number from 4 (a cubic) to {limits.BASIS}."
+            )
+        options["df"] = int(options["df"])
+    penalty = options.get("penalty", "auto")
+    if penalty not in ("auto", "rate") and not (
+        isinstance(penalty, float) and 0 <= penalty < math.inf
+    ):
+        raise DataError(f"In {call}, penalty must be 'auto', 'rate' or a number, at least 0.")
+    return options

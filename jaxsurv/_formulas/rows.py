@@ -1,0 +1,56 @@
+"""The checked rows of a fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsurv._formulas.columns import Table
+from jaxsurv._formulas.encoder import Encoder
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows of a table that a fit uses: checked, in the table's order, and not padded.
+
+    Attributes:
+        table: those rows of the user's table, with all its columns.
+        encoder: the map from a table to `covariates`.
+        left: 0 where left-censored (minus infinity if times may be negative); never below `entry`.
+        right: infinity where right-censored.
+        entry: None if no row is truncated.
+        weights: positive frequencies; ones if none were given.
+        covariates: by array-level name. With `changes`, one that varies has a column per period.
+        changes: the times at which each subject's covariates change, padded with infinity.
+        cluster: codes from 0, or None.
+        dropped: positions in the user's table of the rows left out for a missing value.
+        weightless: the number of rows left out because their weight is zero.
+        origin: the start of time: 0, or minus infinity if times may be negative.
+        notes: what the summary should say about the way the table was read.
+    """
+
+    table: Table
+    encoder: Encoder
+    left: np.ndarray
+    right: np.ndarray
+    entry: np.ndarray | None
+    weights: np.ndarray
+    covariates: dict[str, np.ndarray]
+    changes: np.ndarray | None
+    cluster: np.ndarray | None
+    dropped: np.ndarray
+    weightless: int
+    origin: float
+    notes: tuple[str, ...]
+
+    @property
+    def n(self) -> int:
+        return len(self.left)
+
+    @property
+    def kinds(self) -> dict[str, int]:
+        """The number of rows of each kind. The first four add up to `n`."""
+        exact, right = self.left == self.right, np.isinf(self.right)
+        left = (self.left <= self.origin) & ~exact & ~right
+        masks = {"exact": exact, "left": left, "interval": ~(exact | left | right), "right": right}
+        counts = {kind: int(np.count_nonzero(mask)) for kind, mask in masks.items()}
+        return counts | {"truncated": 0 if self.entry is None else int(np.sum(self.entry > 0))}

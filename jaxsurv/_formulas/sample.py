@@ -1,0 +1,189 @@
+"""From a formula and a user's table to the checked rows of a fit."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxsurv._errors import DataError
+from jaxsurv._formulas import histories
+from jaxsurv._formulas.columns import Column, Table
+from jaxsurv._formulas.design import check_design
+from jaxsurv._formulas.encoder import Encoder
+from jaxsurv._formulas.expressions import Evaluator, check_codes
+from jaxsurv._formulas.parsing import Formula, has_dot, parse
+from jaxsurv._formulas.response import missing_responses, read_response, since_origin
+from jaxsurv._formulas.rows import Rows
+from jaxsurv._formulas.syntax import Node
+from jaxsurv._text import label, plural
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A table, with what the arguments of `fit` say about its rows."""
+
+    table: Table
+    weights: Column | None
+    cluster: Column | None
+    subject: Column | None
+    since: str | None
+    dropped: np.ndarray
+    weightless: int = 0
+
+    @classmethod
+    def of(cls, table: Any, weights: Any, cluster: Any, subject: Any, since: Any) -> "Sample":
+        table = Table.of(table)
+        if table.size == 0:
+            raise DataError("The table has no rows.")
+        if (subject is None) != (since is None):
+            raise ValueError(
+                "A long table needs both subject=, the column that identifies subjects, and "
+                "since=, the time from which each row's covariates hold."
+            )
+
+        def column(name: str, given: Any) -> Column | None:
+            if given is None:
+                return None
+            return table[given] if isinstance(given, str) else table.with_array(name, given)
+
+        frequencies = column("weights", weights)
+        if frequencies is not None:
+            frequencies = Column(frequencies.name, "number", _frequencies(frequencies, table))
+        groups, subjects = column("cluster", cluster), column("subject", subject)
+        return cls(table, frequencies, groups, subjects, since, np.zeros(0, dtype=np.intp))
+
+    @property
+    def columns(self) -> list[Column]:
+        return [c for c in (self.weights, self.cluster, self.subject) if c is not None]
+
+    def without(self, mask: np.ndarray) -> "Sample":
+        kept = np.flatnonzero(~mask)
+        parts = {"weights": self.weights, "cluster": self.cluster, "subject": self.subject}
+        columns: dict[str, Any] = {
+            k: c and replace(c, values=c.values[kept]) for k, c in parts.items()
+        }
+        return replace(self, table=self.table.take(kept), **columns)
+
+
+def usable(sample: Sample, formula: str, extra: tuple[str, ...], missing: str) -> Sample:
+    """Leaves out rows of weight zero and, if asked to, rows with a missing value."""
+    if missing not in ("error", "drop"):
+        raise ValueError(f"missing must be 'error' or 'drop', not {missing!r}.")
+    parsed = parse(formula, _available(sample, formula))
+    if sample.weights is not None and (zero := sample.weights.values == 0).any():
+        if zero.all():
+            raise DataError(f"{sample.weights.name!r} is zero in every row.")
+        if sample.subject is not None:
+            histories.check_constant(sample.weights, sample.subject, sample.table)
+        sample = replace(sample.without(zero), weightless=int(zero.sum()))
+    table = sample.table
+    masks = {k: mask for k, mask in _gaps(sample, parsed, extra).items() if mask.any()}
+    if not masks:
+        return sample
+    problems = "; ".join(f"{k} in {table.rows(mask)}" for k, mask in list(masks.items())[:5])
+    if missing == "error":
+        raise DataError(
+            f"{problems}. Fill in those values, or pass missing='drop' to leave the rows out."
+        )
+    gone = np.logical_or.reduce(list(masks.values()))
+    if sample.subject is not None:
+        gone |= np.isin(sample.subject.values, sample.subject.values[gone])
+    if gone.all():
+        raise DataError(f"No row is complete: {problems}.")
+    return replace(sample.without(gone), dropped=np.union1d(sample.dropped, table.positions[gone]))
+
+
+def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) -> Rows:
+    """The arrays of a sample that has no missing value."""
+    table, available = sample.table, _available(sample, formula)
+    parsed = parse(formula, available)
+    times = read_response(parsed.response, table, start=origin)
+    weights = np.ones(table.size) if sample.weights is None else sample.weights.values
+    for node in parsed.nodes:
+        check_codes(node, table)
+    encoder = Encoder.learn(formula, available, Evaluator(table, {}, weights), extra)
+    if not np.isfinite(times.right).any():
+        raise DataError(
+            f"There are no events: all {plural(table.size, 'row')} are right-censored, so nothing "
+            "can be estimated. See that the response has its columns and codes the right way round."
+        )
+    count = len(encoder.coef_names) + len(encoder.loading_names)
+    if count >= table.size:
+        raise DataError(
+            f"The formula has {plural(count, 'coefficient')} and the table only "
+            f"{plural(table.size, 'row')}. Drop terms or merge levels; if a category identifies "
+            "subjects, pass it as cluster=."
+        )
+    covariates = encoder.covariates(table)
+    rows = Rows(
+        table=table,
+        encoder=encoder,
+        left=times.left,
+        right=times.right,
+        entry=times.entry,
+        weights=weights,
+        covariates=covariates,
+        changes=None,
+        cluster=None if sample.cluster is None else _cluster_codes(sample.cluster),
+        dropped=sample.dropped,
+        weightless=sample.weightless,
+        origin=origin,
+        notes=tuple(_notes(sample, parsed, times.raised)),
+    )
+    if sample.subject is None or sample.since is None:
+        check_design(encoder, covariates)
+        return rows
+    since = since_origin(Node("column", sample.since), parsed.response, table)
+    return histories.by_subject(rows, sample.subject, Column(sample.since, "number", since))
+
+
+def _available(sample: Sample, formula: str) -> tuple[str, ...]:
+    if not isinstance(formula, str):
+        raise TypeError(
+            "The first argument is the formula, such as 'Interval(left, right) ~ age', not "
+            f"{type(formula).__name__}."
+        )
+    if not has_dot(formula):
+        return ()
+    taken = {sample.since, *(column.name for column in sample.columns)}
+    return tuple(name for name in sample.table.names if name not in taken)
+
+
+def _gaps(sample: Sample, parsed: Formula, extra: tuple[str, ...]) -> dict[str, np.ndarray]:
+    table = sample.table
+    names = (*parsed.columns, *extra, *([sample.since] if sample.since else []))
+    columns = [*(table[name] for name in names), *sample.columns]
+    gaps = {f"{column.name!r} is missing": np.isnan(column.values) for column in columns}
+    return missing_responses(parsed.response, table) | gaps
+
+
+def _frequencies(column: Column, table: Table) -> np.ndarray:
+    values = table.numbers(column)
+    if (bad := (values < 0) | (values == np.inf)).any():
+        raise DataError(
+            f"{column.name!r} is negative or infinite in {table.rows(bad)}, for example "
+            f"{label(values[bad][0])}. Weights are frequencies: finite, and at least 0."
+        )
+    return values
+
+
+def _cluster_codes(column: Column) -> np.ndarray:
+    groups, codes = np.unique(column.values, return_inverse=True)
+    if len(groups) < 2:
+        raise DataError(f"{column.name!r} puts every row in one cluster; at least two are needed.")
+    return codes.astype(np.int32)
+
+
+def _notes(sample: Sample, parsed: Formula, raised: int) -> list[str]:
+    notes = []
+    if len(sample.dropped):
+        notes.append(f"Left out for missing values: {plural(len(sample.dropped), 'row')}.")
+    if sample.weightless:
+        notes.append(f"Left out for a weight of zero: {plural(sample.weightless, 'row')}.")
+    if raised:
+        notes.append(f"The left end was raised to the entry time in {plural(raised, 'row')}.")
+    origin = parsed.response.parts.get("origin")
+    if origin is not None:
+        days = Evaluator(sample.table, {}).dated(origin).kind == "date"
+        notes.append(f"Times are {'in days' if days else 'counted'} from {origin}.")
+    return notes

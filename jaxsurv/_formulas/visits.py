@@ -1,0 +1,136 @@
+"""From one row per visit to one interval per subject."""
+
+import warnings
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._errors import DataError
+from jaxsurv._formulas.columns import Column, Table, as_array
+from jaxsurv._formulas.expressions import Evaluator
+from jaxsurv._formulas.response import event_flags, times_or_dates
+from jaxsurv._formulas.syntax import Node
+from jaxsurv._text import listing, plural
+
+_ADDED = ("left", "right", "first_visit")
+
+
+def intervals_from_visits(
+    table: Any,
+    subject: str,
+    time: str,
+    result: str,
+    *,
+    contradictions: Literal["error", "first", "last", "drop"] = "error",
+    missing: Literal["error", "drop"] = "error",
+) -> pd.DataFrame:
+    """Turn a long table of visits and test results into one interval for each subject.
+
+    The event lies after the last negative test, and no later than the first positive one.
+
+    Args:
+        table: one row for each visit, in any order.
+        subject: the column that identifies subjects.
+        time: the column of visit times or dates.
+        result: the column that says whether the event had happened: 0/1, true/false or yes/no.
+        contradictions: what to do with a subject who tests negative at or after a positive test.
+            "error" names them; "first" believes the first positive test; "last" believes the last
+            negative one; "drop" leaves the subject out. All but "error" warn, and name them too.
+        missing: "drop" leaves out visits that have no subject, time or result.
+
+    Returns:
+        One row for each subject, in order of appearance: the subject; `left`, missing if the first
+        test was positive; `right`, missing if none was; `first_visit`, which is the entry time if
+        only subjects negative then were enrolled; and every other column as at the first visit.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> visits = {"id": [1, 1, 1, 2, 2], "month": [3, 6, 9, 3, 7], "hiv": [0, 0, 1, 0, 0]}
+        >>> js.intervals_from_visits(visits, "id", "month", "hiv")
+           id  left  right  first_visit
+        0   1   6.0    9.0          3.0
+        1   2   7.0    NaN          3.0
+    """
+    if contradictions not in ("error", "first", "last", "drop") or missing not in ("error", "drop"):
+        raise ValueError(
+            "contradictions must be 'error', 'first', 'last' or 'drop'; missing must be 'error' "
+            "or 'drop'."
+        )
+    visits = Table.of(table)
+    others = [name for name in visits.names if name not in (subject, time, result)]
+    if taken := [name for name in (subject, *others) if name in _ADDED]:
+        raise DataError(f"The result will have a column {listing(taken)}. Rename the table's own.")
+    kept = _complete(visits, subject, time, result, missing)
+    ids, moments, positive = _columns(kept, subject, time, result)
+    owner, subjects = pd.factorize(ids.values)
+    when, positive = moments.values, positive == 1
+
+    def extreme(choose: np.ufunc, mask: np.ndarray) -> np.ndarray:
+        found = np.full(len(subjects), np.nan)
+        choose.at(found, owner[mask], when[mask])
+        return found
+
+    left, right = extreme(np.fmax, ~positive), extreme(np.fmin, positive)
+    if (reverts := left >= right).any():
+        names = listing(map(ids.label, subjects[reverts]), 20)
+        problem = (
+            f"{result!r} is negative at or after a positive test for "
+            f"{plural(int(reverts.sum()), 'subject')} ({names})."
+        )
+        if contradictions == "error":
+            raise DataError(
+                f"{problem} Correct the results, or pass contradictions='first' to believe the "
+                "first positive test, 'last' to believe the last negative one, or 'drop'."
+            )
+        warnings.warn(f"{problem} Settled by contradictions={contradictions!r}.", stacklevel=2)
+        if contradictions == "first":
+            left = extreme(np.fmax, ~positive & ~(when >= right[owner]))
+        else:
+            right = extreme(np.fmin, positive & ~(when <= left[owner]))
+
+    order = np.lexsort((when, owner))
+    first = order[np.unique(owner[order], return_index=True)[1]]
+    ends = dict(zip(_ADDED, (left, right, when[first]), strict=True))
+    if moments.kind == "date":
+        ends = {
+            name: np.rint(days * 86400).astype("m8[s]") + np.datetime64(0, "s")
+            for name, days in ends.items()
+        }
+    carried = {
+        name: as_array(visits.raw(name), visits.size)[kept.positions[first]]
+        for name in (subject, *others)
+    }
+    frame = pd.DataFrame({subject: carried[subject]} | ends | carried).infer_objects()
+    return frame[~reverts].reset_index(drop=True) if contradictions == "drop" else frame
+
+
+def _columns(
+    visits: Table, subject: str, time: str, result: str
+) -> tuple[Column, Column, np.ndarray]:
+    moments = times_or_dates(Node("column", time), Evaluator(visits, {}))
+    return visits[subject], moments, event_flags(visits[result], visits, in_formula=False)
+
+
+def _complete(visits: Table, subject: str, time: str, result: str, missing: str) -> Table:
+    ids, moments, positive = _columns(visits, subject, time, result)
+    gaps = {
+        subject: np.isnan(ids.values),
+        time: ~np.isfinite(moments.values),
+        result: np.isnan(positive),
+    }
+    for name, mask in gaps.items():
+        if mask.any() and missing == "error":
+            raise DataError(
+                f"{name!r} is missing in {visits.rows(mask)}. Fill in those values, or pass "
+                "missing='drop' to leave those visits out."
+            )
+    whole = ~np.logical_or.reduce(list(gaps.values()))
+    lost = np.setdiff1d(ids.values[~gaps[subject]], ids.values[whole])
+    if len(lost):
+        warnings.warn(
+            f"Left out for having no complete visit: {plural(len(lost), 'subject')} "
+            f"({listing(map(ids.label, lost), 20)}).",
+            stacklevel=3,
+        )
+    return visits.take(np.flatnonzero(whole))

@@ -1,0 +1,1 @@
+"""Predictions, tests, residuals, warnings and the summary: functions of a fitted record."""

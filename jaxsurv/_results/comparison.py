@@ -1,0 +1,141 @@
+"""Fits side by side: AIC and BIC, and the likelihood ratio of nested ones."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._engine.solution import Status
+from jaxsurv._formulas.encoder import FormulaTerm
+from jaxsurv._results import hypotheses, likelihood, overview
+from jaxsurv._results.estimates import Estimates
+from jaxsurv._results.fitted_data import FittedData
+from jaxsurv._results.significance import joint_test
+from jaxsurv._text import listing
+
+
+class Compared(NamedTuple):
+    estimates: Estimates
+    data: FittedData
+
+
+def criteria_table(fits: dict[str, Compared]) -> pd.DataFrame:
+    check_comparable(fits)
+    rows = [
+        (fit.loglik, overview.parameter_count(fit), *overview.criteria(fit))
+        for fit, _ in fits.values()
+    ]
+    index = pd.Index(list(fits), dtype=object, name="fit")
+    table = pd.DataFrame(rows, index, columns=["loglik", "df", "aic", "bic"])
+    for name in ("aic", "bic"):
+        table[f"delta_{name}"] = table[name] - table[name].min()
+    return table.sort_values("aic", kind="stable")
+
+
+def check_comparable(fits: dict[str, Compared]) -> None:
+    first, *rest = fits
+    for name, fit in fits.items():
+        if fit.estimates.is_regression:
+            raise ValueError(
+                f"{name!r} is a linear regression, which does not maximise a regular likelihood, "
+                "so it is not comparable by AIC, BIC or a likelihood ratio."
+            )
+        if fit.estimates.status > Status.DIVERGES:
+            raise ValueError(
+                f"{name!r} did not converge, so it is not comparable. {fit.estimates.status.advice}"
+            )
+    for name in rest:
+        one, other = fits[first], fits[name]
+        pair = f"{first!r} and {name!r} are not comparable"
+        if one.data.fingerprint != other.data.fingerprint:
+            totals = one.estimates.design.total, other.estimates.design.total
+            detail = "{:,.10g} and {:,.10g} rows".format(*totals)
+            detail = detail if totals[0] != totals[1] else "different times, events or weights"
+            raise ValueError(
+                f"{pair}: they were fitted to different data ({detail}). Use the same rows, "
+                "response and time units; with missing='drop', drop incomplete rows first."
+            )
+        if (one.estimates.baseline == "step") != (other.estimates.baseline == "step"):
+            raise ValueError(
+                f"{pair}: a step baseline's likelihood is not on the scale of a smooth one's, and "
+                "its jumps are not ordinary parameters. Give both the same kind of baseline."
+            )
+        if one.estimates.baseline == "step" and _strata(one) != _strata(other):
+            raise ValueError(
+                f"{pair}: their strata differ, and a step baseline has no fixed number of "
+                "parameters. Use baseline='spline' to choose the strata."
+            )
+
+
+def _strata(fit: Compared) -> set[str]:
+    terms = fit.estimates.encoder.terms
+    return {column for term in terms if term.kind == "strata" for column in term.columns}
+
+
+def nested_test(one: Compared, other: Compared) -> pd.DataFrame:
+    """The likelihood ratio of two fits, in either order."""
+    check_comparable({"this fit": one, "the other": other})
+    small, large = sorted((one.estimates, other.estimates), key=_size)
+    likelihood.check_applies(small)
+    likelihood.check_applies(large)
+    if reason := _not_nested(small, large):
+        raise ValueError(
+            f"The likelihood ratio has no chi-squared law here: {reason}. Use jaxsurv.compare."
+        )
+    statistic, df = 2 * (large.loglik - small.loglik), _size(large) - _size(small)
+    if statistic < -1e-4:
+        raise ValueError(
+            "The larger model fits worse, so they are not nested. Use jaxsurv.compare."
+        )
+    known = {term.name for term in small.encoder.terms}
+    added = " + ".join(term.name for term in large.encoder.terms if term.name not in known)
+    return hypotheses.test_frame(
+        {added or "larger model": joint_test(max(statistic, 0), round(df))}
+    )
+
+
+def _size(fit: Estimates) -> float:
+    return overview.parameter_count(fit)
+
+
+def _not_nested(small: Estimates, large: Estimates) -> str:
+    if small.title != large.title:
+        return f"the models differ ({small.title}; {large.title})"
+    curves = [term for fit in (small, large) for term in fit.fitted.predictor.curves]
+    if any(term.curve.strength is not None for term in curves):
+        return "a curve is penalised; give it a df, or test it with wald_test"
+    if bool(small.encoder.loading_names) != bool(large.encoder.loading_names):
+        return "without its curve, an index has no direction"
+    lacking = [term.name for term in small.encoder.terms if not _spans(large, term, small)]
+    if lacking:
+        return f"the fits are not nested, as the larger lacks {listing(lacking)}"
+    if np.isclose(_size(small), _size(large)):
+        return "the fits have the same number of parameters"
+    return ""
+
+
+def _spans(large: Estimates, term: FormulaTerm, small: Estimates) -> bool:
+    """Whether the larger fit can reproduce one term of the smaller."""
+    for other in large.encoder.terms:
+        if term.kind == other.kind == "smooth" and term.name == other.name:
+            inner, outer = (
+                fit.fitted.predictor[t.key].curve.knots
+                for fit, t in ((small, term), (large, other))
+            )
+            return bool(np.isclose(inner[:, None], outer).any(axis=1).all())
+        if term.kind == other.kind and term.kind in ("index", "strata"):
+            return set(term.columns) <= set(other.columns) and term.options == other.options
+        if term.kind == "linear" and _linear_within(term, other):
+            return True
+    return False
+
+
+def _linear_within(term: FormulaTerm, other: FormulaTerm) -> bool:
+    parts = set(term.name.split(":"))
+    if other.kind == "smooth":
+        return term.name == other.labels[0]
+    if other.kind == "strata":
+        return set(term.columns) <= set(other.columns)
+    # A category spans every function of its column.
+    categories = {f"C({column})" for column in term.columns}
+    return other.kind == "linear" and set(other.name.split(":")) in (parts, categories)

@@ -1,0 +1,173 @@
+"""The curves of smooth terms and of the index: bands, and the test that one is zero."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PyTree
+
+from jaxsurv._engine.compiling import jit_summary
+from jaxsurv._engine.uncertainty import push_forward
+from jaxsurv._errors import DataError
+from jaxsurv._formulas.encoder import FormulaTerm
+from jaxsurv._results.estimates import Estimates
+from jaxsurv._results.significance import check_level, critical_value, joint_test
+from jaxsurv._results.subjects import numbers, warn
+
+POINTS = 200
+_SIMULATIONS = 10_000
+
+
+class Shape(NamedTuple):
+    """A curve that is linear in its parameters: `basis @ params` at some values."""
+
+    basis: np.ndarray
+    params: np.ndarray
+    root: np.ndarray | None
+    bounded: bool  # whether every parameter has a finite standard error
+
+
+def curved_terms(fit: Estimates) -> list[FormulaTerm]:
+    return [term for term in fit.encoder.terms if term.kind in ("smooth", "index")]
+
+
+def edf(fit: Estimates, term: FormulaTerm) -> float:
+    return float(fit.fitted.predictor[term.key].curve.edf)
+
+
+def span(fit: Estimates, term: FormulaTerm) -> tuple[float, float]:
+    """The least and greatest value of the term's variable in the data."""
+    if term.kind != "index":
+        return fit.design.ranges[term.covariates[0]]
+    with jax.enable_x64(True):
+        low, high = np.asarray(_span(fit.fitted.predictor[term.key]))
+    return float(low), float(high)
+
+
+def variable(fit: Estimates, term: FormulaTerm, covariates: dict[str, np.ndarray]) -> np.ndarray:
+    """The term's variable, for each row."""
+    if term.kind != "index":
+        return covariates[term.covariates[0]].ravel()
+    return fit.params["index"]["direction"] @ np.stack([covariates[k] for k in term.covariates])
+
+
+def find(fit: Estimates, name: str) -> FormulaTerm:
+    smooths = {t.labels[0]: t for t in fit.encoder.terms if t.kind == "smooth"}
+    term = smooths.get(name) or fit.encoder.term(str(name))
+    plain = term.kind == "linear" and term.labels == (term.name,) and len(term.columns) == 1
+    if term.kind not in ("smooth", "index") and not plain:
+        raise DataError(
+            f"{term.name!r} is not a curve of one variable. See fit.summary() for its "
+            "coefficients, or fit.survival(times, table) for its groups."
+        )
+    return term
+
+
+def effect(
+    fit: Estimates, term: FormulaTerm, values: Any, level: float, simultaneous: bool
+) -> pd.DataFrame:
+    low, high = span(fit, term)
+    grid = np.linspace(low, high, POINTS)
+    values = grid if values is None else numbers(values, "values")
+    if not np.isfinite(values).all():
+        raise DataError("values must be finite.")
+    if ((values < low - 1e-9 * (high - low)) | (values > high + 1e-9 * (high - low))).any():
+        warn(f"The data reach from {low:.6g} to {high:.6g}; beyond, {term.name} is extrapolated.")
+    curve = shape(fit, term, values)
+    estimate, se = curve.basis @ curve.params, np.full(len(values), np.nan)
+    multiple = critical_value(level, fit.df)
+    if curve.root is not None:
+        se = np.linalg.norm(curve.basis @ curve.root.T, axis=1) if curve.bounded else se
+        se = np.where(np.isnan(se), np.inf, se)
+        if simultaneous and curve.bounded:
+            slopes = curve.root @ shape(fit, term, grid).basis.T
+            multiple = max(multiple, _largest_deviation(slopes, check_level(level), fit.df))
+    ends = {"lower": estimate - multiple * se, "upper": estimate + multiple * se}
+    return pd.DataFrame({"value": values, "estimate": estimate, "se": se, **ends})
+
+
+def shape(fit: Estimates, term: FormulaTerm, values: np.ndarray) -> Shape:
+    def own(tree: PyTree) -> np.ndarray:
+        if term.kind == "linear":
+            return tree["coef"][..., list(term.positions)]
+        return tree[term.key]["curve"] if term.kind == "index" else tree[term.key]
+
+    if term.kind == "linear":
+        centre = fit.fitted.predictor["coef"].moments.centre[term.positions[0]]
+        basis = (values - centre)[:, None]
+    else:
+        arguments = fit.fitted.predictor[term.key], fit.params[term.key]
+        padded = np.resize(values, (-(-len(values) // POINTS), POINTS))
+        with jax.enable_x64(True):
+            basis = np.concatenate([_basis(*arguments, part) for part in padded])[: len(values)]
+    if fit.errors is None:
+        return Shape(basis, own(fit.params), None, False)
+    bounded = bool(np.isfinite(own(fit.errors.se)).all())
+    return Shape(basis, own(fit.params), own(fit.errors.root), bounded)
+
+
+@jit_summary
+def _basis(term: Any, params: PyTree, values: Array) -> Float[Array, "values df-1"]:
+    def at(curve: Array) -> Array:
+        return term.effect(params | {"curve": curve} if isinstance(params, dict) else curve, values)
+
+    curve = params["curve"] if isinstance(params, dict) else params
+    return push_forward(at, curve, np.eye(curve.size)).T
+
+
+@jit_summary
+def _span(term: Any) -> Float[Array, " 2"]:
+    return term.span
+
+
+def _largest_deviation(slopes: np.ndarray, level: float, df: float) -> float:
+    """A quantile of the largest standardised error along the curve (Ruppert et al., 2003)."""
+    se = np.linalg.norm(slopes, axis=0)
+    _, sizes, shapes = np.linalg.svd(slopes[:, se > 0] / se[se > 0], full_matrices=False)
+    kept = sizes > 1e-6 * sizes[0]
+    # Unlike a Generator's, this stream is the same in every release of NumPy.
+    random = np.random.RandomState(0)
+    shapes *= np.sign(shapes @ np.linspace(1, 2, shapes.shape[1]))[:, None]
+    errors = (random.standard_normal((kept.sum(), _SIMULATIONS)).T * sizes[kept]) @ shapes[kept]
+    largest = np.abs(errors).max(axis=1)
+    if np.isfinite(df):
+        largest /= np.sqrt(random.chisquare(df, _SIMULATIONS) / df)
+    return float(np.quantile(largest, level))
+
+
+def zero_test(fit: Estimates, term: FormulaTerm) -> dict[str, float]:
+    """The Wald test of Wood (2013): the curve's leading components, as many as it really uses."""
+    frozen = fit.fitted.predictor[term.key]
+    knots, size = frozen.curve.knots, len(frozen.curve.mean) - 1
+    # The knots are quantiles, so these values are spread like the data.
+    standard = np.interp(np.linspace(0, len(knots) - 1, POINTS), np.arange(len(knots)), knots)
+    curve = shape(fit, term, frozen.moments.centre[0] + frozen.moments.spread[0] * standard)
+    rank = size if frozen.curve.strength is None else _rank(curve.basis, edf(fit, term))
+    if curve.root is None or not curve.bounded:
+        return joint_test(np.nan, rank, fit.df)
+    _, sizes, shapes = np.linalg.svd(curve.root @ curve.basis.T, full_matrices=False)
+    if len(sizes) < rank or sizes[rank - 1] <= 1e-10 * sizes[0]:
+        return joint_test(np.nan, rank, fit.df)
+    components = shapes[:rank] @ (curve.basis @ curve.params) / sizes[:rank]
+    return joint_test(float(components @ components), rank, fit.df)
+
+
+def _rank(basis: np.ndarray, edf: float) -> int:
+    """`trace(2 F - F F)`, rounded up, for the smoother F of this basis that has `edf`."""
+    centred = basis - basis.mean(axis=0)
+    line, rest = centred[:, :1], centred[:, 1:]
+    rest = rest - line @ (line.T @ rest) / np.sum(line**2)
+    information = np.linalg.svd(rest, compute_uv=False) ** 2
+    kept = information / (information + information[0] * np.geomspace(1e4, 1e-14, 400)[:, None])
+    wide = 1 + np.interp(edf - 1, kept.sum(axis=1), (2 * kept - kept**2).sum(axis=1))
+    return int(min(np.ceil(wide - 0.05), basis.shape[1]))
+
+
+def curve_table(fit: Estimates) -> pd.DataFrame:
+    """An index gets no test: if its curve is zero, it has no direction, and Wald's law fails."""
+    rows = {}
+    for term in curved_terms(fit):
+        tested = term.kind == "smooth" and fit.errors is not None
+        rows[term.name] = {"edf": edf(fit, term), **(zero_test(fit, term) if tested else {})}
+    return pd.DataFrame.from_dict(rows, orient="index", dtype=float).rename_axis("term")

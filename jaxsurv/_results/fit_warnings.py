@@ -1,0 +1,202 @@
+"""The notes and warnings of a finished fit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from jaxsurv._engine.resampling import Bootstrap, Jackknife
+from jaxsurv._engine.solution import Solution, Status
+from jaxsurv._engine.uncertainty import Uncertainty
+from jaxsurv._formulas.rows import Rows
+from jaxsurv._models.families import Transformation
+from jaxsurv._models.links import OddsRate
+from jaxsurv._models.model import Estimator, Model
+from jaxsurv._results import data_warnings
+from jaxsurv._text import label, listing
+
+Reasons = Iterator[tuple[tuple[str, ...], str]]  # some coefficients, and what is wrong with them
+
+_FAILED_SHARE = 0.05
+_FOLLOWED = 20  # subjects followed from time 0, who fix the level of the baseline
+_FAR = 10
+_HALF_CHI_SQUARE = 1.92
+_INDEX_LEVEL = 0.005
+_FEW_CLUSTERS = 15
+# A coefficient's SE, times its column's own SD and the root of the number of events, is 1 to 5
+# in an ordinary fit of a transformation model.
+_FLAT = 50.0
+
+
+@dataclass(frozen=True)
+class Verdict:
+    uncertainty: Uncertainty | None
+    unidentified: tuple[str, ...]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def judge(
+    rows: Rows, model: Model, solution: Solution, spread: Uncertainty | None, method: Any
+) -> Verdict:
+    """Takes NumPy arrays. Coefficients without an estimate get an infinite standard error."""
+    status, names = Status(int(solution.status)), rows.encoder.coef_names
+    warnings = [
+        *(_breaks(rows, model, solution) or data_warnings.gaps(rows)),
+        *data_warnings.warnings(rows),
+    ]
+    unidentified: dict[str, None] = {}
+    if model._estimator is None and (reason := data_warnings.no_maximum(rows)):
+        warnings.append(reason)
+        unidentified |= dict.fromkeys(names)
+    else:
+        fit = rows, model, solution, spread
+        for found, reason in chain(
+            data_warnings.separations(rows), _unbounded(*fit), _plateaus(*fit)
+        ):
+            if not set(found) <= set(unidentified):
+                warnings.append(reason)
+                unidentified |= dict.fromkeys(found)
+    if not status.converged and not (status == Status.DIVERGES and unidentified):
+        warnings.append(f"The fit did not converge. {status.advice}")
+    if isinstance(model.family, Estimator) and status.converged:
+        warnings += solution.fitted.doubts()
+    if spread is not None and status.converged:
+        warnings += _doubtful_errors(rows, spread, method)
+    if spread is not None and (status.converged or status == Status.SMOOTHING_UNSETTLED):
+        warnings += _flat_index(rows, solution, spread)
+    if spread is not None and unidentified:
+        se = spread.se["coef"].copy()
+        se[[names.index(name) for name in unidentified]] = np.inf
+        spread = replace(spread, se=spread.se | {"coef": se})
+    return Verdict(
+        spread, tuple(unidentified), (*rows.notes, *data_warnings.notes(rows)), tuple(warnings)
+    )
+
+
+def _breaks(rows: Rows, model: Model, solution: Solution) -> list[str]:
+    """A step curve can reach zero before later subjects enter, even with no gap in the risk set."""
+    if rows.entry is None or not isinstance(model.baseline, Estimator) or not solution.converged:
+        return []
+    exits, resumes = np.where(np.isinf(rows.right), rows.left, rows.right), set()
+    for _, time in solution.fitted.breaks():
+        later = rows.entry[exits > time]
+        resumes.add(max(time, later.min()) if len(later) else time)
+    times = [label(time) for time in sorted(resumes)]
+    if not times:
+        return []
+    return [
+        f"No subject links the period before {', '.join(times[-5:])} to the one after, so survival "
+        f"across it is not identified. {data_warnings.conditioning(times[-1])}"
+    ]
+
+
+def _unbounded(rows: Rows, model: Model, solution: Solution, spread: Uncertainty | None) -> Reasons:
+    """Coefficients that run to infinity, or along which the likelihood is flat."""
+
+    def named(mask: np.ndarray) -> tuple[str, ...]:
+        return tuple(name for name, bad in zip(rows.encoder.coef_names, mask, strict=False) if bad)
+
+    if found := named(solution.runaway["coef"]):
+        yield (
+            found,
+            (
+                f"The coefficient of {listing(found)} runs to infinity and is not identified: the "
+                "likelihood has no finite maximum, as when covariates separate the events from the "
+                "rest. No interval is given. Simplify the formula, or try another model."
+            ),
+        )
+    if spread is None or not rows.encoder.coef_names:
+        return
+    flat = np.isinf(spread.se["coef"])
+    if isinstance(model.family, Transformation):
+        moments = solution.fitted.predictor["coef"].moments
+        own = spread.se["coef"] * moments.spread
+        if (own > 1).any():
+            own = own / np.sqrt(np.diag(np.linalg.inv(moments.correlation)))
+            flat |= (own > 1) & (own**2 * (rows.weights @ np.isfinite(rows.right)) > _FLAT**2)
+    if found := named(flat):
+        yield (
+            found,
+            (
+                f"The coefficient of {listing(found)} is not identified: the likelihood is flat, "
+                "or almost so, as it changes. No interval is given. Simplify the formula, or try "
+                "another model."
+            ),
+        )
+
+
+def _doubtful_errors(rows: Rows, spread: Uncertainty, method: Any) -> Iterator[str]:
+    if isinstance(method, Bootstrap | Jackknife):
+        total = method.draws if isinstance(method, Bootstrap) else method.blocks
+        if (failed := int(spread.failed)) > _FAILED_SHARE * total:
+            yield (
+                f"{failed:,} of {total:,} {type(method).__name__.lower()} refits failed and were "
+                "left out, so the standard errors may be too small. Simplify the model, or use "
+                "se='sandwich'."
+            )
+    elif np.isnan(spread.se["coef"]).any():
+        yield "The standard errors could not be computed. Try se='bootstrap'."
+    if rows.cluster is not None and not isinstance(method, Jackknife):
+        count = rows.cluster.max() + 1
+        if count < _FEW_CLUSTERS:
+            yield (
+                f"With only {count} clusters, these standard errors tend to be too small. Use "
+                "se='jackknife', whose intervals allow for that."
+            )
+
+
+def _plateaus(rows: Rows, model: Model, solution: Solution, spread: Uncertainty | None) -> Reasons:
+    """Coefficients whose profile likelihood levels off, however sharp its peak.
+
+    When nobody is followed from the start, only the model's shape tells what share had the event
+    before entry. Under every link but the Cox model's, a coefficient can trade off against that.
+    """
+    link = model.family.link if isinstance(model.family, Transformation) else None
+    if link is None or (isinstance(link, OddsRate) and link.g == 0) or rows.entry is None:
+        return
+    if spread is None or not solution.converged or rows.weights @ (rows.entry == 0) >= _FOLLOWED:
+        return
+    from jaxsurv._engine.inference import profile_loglik
+
+    for position, name in enumerate(rows.encoder.coef_names):
+        estimate, se = solution.params["coef"][position], spread.se["coef"][position]
+        if not np.isfinite(se):
+            continue
+        grid = estimate + np.array([0, -_FAR, _FAR]) * se
+        coefficient = partial(_coefficient, position)
+        peak, *far = np.asarray(profile_loglik(solution, coefficient, grid))
+        if (level := peak - np.array(far) < _HALF_CHI_SQUARE).any():
+            yield (
+                (name,),
+                (
+                    f"The coefficient of {name!r} is not identified: {_FAR} standard errors away, "
+                    f"at {grid[1 + level.argmax()]:.3g}, the likelihood is about as high. With "
+                    "late entry, this model cannot tell the effect from the share who had the "
+                    "event before entering. No interval is given. Try model='cox' or 'additive'."
+                ),
+            )
+
+
+def _coefficient(position: int, params: dict[str, Any]) -> Any:
+    return params["coef"][position]
+
+
+def _flat_index(rows: Rows, solution: Solution, spread: Uncertainty) -> Iterator[str]:
+    """A Wald test of the curve, with a degree of freedom for each direction that was searched."""
+    if not rows.encoder.loading_names:
+        return
+    from scipy.special import chdtrc
+
+    curve, root = solution.params["index"]["curve"], spread.root["index"]["curve"]
+    df = solution.fitted.edf["index"] + len(rows.encoder.loading_names) - 1
+    known = np.isfinite(root).all() and not np.isinf(spread.se["index"]["direction"]).any()
+    if not known or chdtrc(df, np.sum(np.linalg.lstsq(root.T, curve)[0] ** 2)) > _INDEX_LEVEL:
+        yield (
+            "The index's curve cannot be told from a flat one, and then its direction means "
+            "nothing: do not interpret the loadings. Leave the index out, or make its columns "
+            "linear terms."
+        )

@@ -1,0 +1,70 @@
+"""The rows behind a fit, which a loaded fit may lack."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxsurv._errors import DataError
+from jaxsurv._formulas.padding import padded_data
+from jaxsurv._formulas.rows import Rows
+from jaxsurv._formulas.sample import Sample, encode
+from jaxsurv._models.data import Data
+from jaxsurv._models.model import Model
+from jaxsurv._results.estimates import Estimates, fingerprint
+from jaxsurv._results.record import FitRecord
+
+Fitter = Callable[[Rows, Model], FitRecord]
+
+
+@dataclass(frozen=True, eq=False)
+class FittedData:
+    """A new fit has its `record`. A loaded one has a `digest`, and perhaps `rows` and `model`."""
+
+    rows: Rows | None
+    model: Model | None
+    fitter: Fitter
+    record: FitRecord | None = None
+    digest: str | None = None
+
+    @property
+    def has_rows(self) -> bool:
+        return self.rows is not None
+
+    def need_rows(self, purpose: str) -> Rows:
+        if self.rows is None:
+            raise DataError(
+                f"{purpose} needs the rows of the data, which were not saved with this fit. Save "
+                "it with rows=True, or fit it again."
+            )
+        return self.rows
+
+    def need_record(self, purpose: str) -> FitRecord:
+        self.need_rows(purpose)
+        return self.record or self._refitted
+
+    def refit(self, baseline: Any) -> FitRecord:
+        """The same rows, family and terms, without standard errors."""
+        assert self.rows is not None and self.model is not None
+        return self.fitter(self.rows, Model(self.model.family, baseline, self.model.terms))
+
+    def turnbull(self, table: dict[str, np.ndarray]) -> tuple[Estimates, "FittedData"]:
+        """The nonparametric fit to the columns `left`, `right`, `entry` and `weights`."""
+        sample = Sample.of(table, "weights", None, None, None)
+        rows = encode(sample, "Interval(left, right, entry=entry) ~ 1", (), 0.0)
+        record = self.fitter(rows, Model("cox", "step"))
+        return Estimates.of(record), FittedData(rows, record.model, self.fitter, record)
+
+    @functools.cached_property
+    def data(self) -> Data:
+        return padded_data(self.need_rows("This"), merge=True)[0]
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        return self.digest or fingerprint(self.need_rows("This"))
+
+    @functools.cached_property
+    def _refitted(self) -> FitRecord:
+        return self.refit(self.model and self.model.baseline)

@@ -1,0 +1,245 @@
+"""Survival and what follows from it, for each row of a table or averaged over the rows."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._errors import DataError
+from jaxsurv._results.bands import Band, Uncertain
+from jaxsurv._results.estimates import Estimates
+from jaxsurv._results.evaluation import Evaluator
+from jaxsurv._results.significance import check_level
+from jaxsurv._results.subjects import Subjects, read_start, warn
+from jaxsurv._text import label, listing
+
+_ANCHORS = 32
+_LOOSE = 1.5  # the ratio of a cumulative hazard's limits, past which they may fail to rise
+
+
+class Forecast:
+    """A fit's curves for some subjects, who are known to be event-free at the time `start`."""
+
+    def __init__(self, fit: Estimates, subjects: Subjects, given: Any, level: float | None) -> None:
+        self.fit, self.subjects, self.start = fit, subjects, read_start(fit, given)
+        self.level = 0.95 if level is None else check_level(level)
+        self.evaluator = Evaluator(fit, level)
+        self.conditional = self.start > (-np.inf if fit.family == "linear" else 0)
+        self.negative = self.evaluator.negative_hazard(subjects)
+        self.unbounded = [n for n, se in zip(fit.names, fit.se, strict=True) if np.isinf(se)]
+
+    def coarse(self) -> "Forecast":
+        """The same curves, for use at many times: a costly band may be a little wider."""
+        return self
+
+    def cumulative_hazard(self, times: np.ndarray) -> Band:
+        """`times` is one vector, or has a row for each subject."""
+
+        def band(where: np.ndarray, block: Subjects, times: np.ndarray) -> Band:
+            def at_anchors(rows: np.ndarray) -> Band:
+                return self._positive(
+                    self._cumulative(where[rows], block.take(rows), self._anchors)
+                )
+
+            pointwise = self._positive(self._cumulative(where, block, times))
+            return self._tightened(pointwise, times, at_anchors)
+
+        return self._each(times, band)
+
+    def survival(self, times: np.ndarray) -> Band:
+        return self.cumulative_hazard(times).falling(_decay)
+
+    def hazard(self, times: np.ndarray) -> Band:
+        if self.fit.baseline == "step" or self.fit.is_regression:
+            raise ValueError(
+                "This estimator gives a distribution, but no hazard. Use cumulative_hazard, or a "
+                "likelihood family with baseline='spline' or 'piecewise'."
+            )
+        if np.isinf(times).any():
+            raise DataError("The hazard needs finite times.")
+
+        def band(where: np.ndarray, block: Subjects, times: np.ndarray) -> Band:
+            rate = self._doubt(self.evaluator.hazard(block, times), where, None)
+            # A flat stretch of a monotone baseline has a hazard of 0, in any family.
+            rate = rate.map(lambda x: np.maximum(x, 0), np.ones_like)
+            return rate.positive_band(self.level, multiplicative=False)
+
+        return self._each(np.maximum(times, 1e-12 * self.fit.design.last), band)
+
+    def mean_over_time(self, times: np.ndarray, shares: np.ndarray) -> Band:
+        """Each subject's survival averaged over `times`, in proportion to `shares`."""
+
+        def band(where: np.ndarray, block: Subjects, times: np.ndarray) -> Band:
+            own = shares if shares.ndim == 1 else shares[where]
+            curves = self._survival(where, block, times)
+            mean = curves.linear(lambda x: np.sum(x * own, axis=-1, keepdims=True))
+            return self._of_average(mean).falling(_decay)
+
+        return self._each(times, band)
+
+    def mean_over_subjects(self, times: np.ndarray) -> Uncertain:
+        """Survival at each time, averaged over the subjects."""
+        shares, total = self.subjects.weights / self.subjects.weights.sum(), None
+        for where, block in self.evaluator.blocks(self.subjects, len(times) + 1):
+            part = self._survival(where, block, times).linear(shares[where].__matmul__)
+            total = part if total is None else total + part
+        assert total is not None
+        return total
+
+    def standardized(self, times: np.ndarray) -> Band:
+        """`mean_over_subjects`, with a band on the scale that is used for one subject."""
+
+        def at(times: np.ndarray) -> Band:
+            return self._of_average(
+                self.mean_over_subjects(times).linear(lambda x: x[..., None, :])
+            )
+
+        band = self._tightened(at(times), times, lambda _: at(self._anchors))
+        return Band(*(x[0] for x in band)).falling(_decay)
+
+    def curve_frame(self, times: np.ndarray, band: Band) -> pd.DataFrame:
+        return self.frame("time", times, band)
+
+    def frame(self, name: str, points: np.ndarray, band: Band) -> pd.DataFrame:
+        """One line for each subject and point, subjects outermost."""
+        rows = self.subjects.table.row_labels.to_flat_index().repeat(len(points))
+        columns = {"row": rows, name: np.tile(points, len(self.subjects))}
+        return pd.DataFrame(columns | {k: x.ravel() for k, x in band._asdict().items()})
+
+    def warn(self, times: np.ndarray) -> None:
+        """Says what is doubtful about these subjects at these times."""
+        for message in (*self._doubts(), *self._extrapolations(times)):
+            warn(message)
+
+    def _doubts(self) -> Iterable[str]:
+        fit, table = self.fit, self.subjects.table
+        if not fit.status.converged:
+            yield f"The fit did not converge ({fit.status.name}), so do not rely on its curves."
+        elif self.unbounded:
+            yield f"The effect of {listing(self.unbounded)} is not identified; nor is any band."
+        if self.negative.any():
+            yield (
+                f"The additive model implies a negative hazard in {table.rows(self.negative)}, "
+                "whose covariates lie beyond those of the data. It is counted as zero, and the "
+                "band spans all that is possible."
+            )
+        for term in fit.encoder.terms:
+            if term.kind == "smooth":
+                values = self.subjects.covariates[term.covariates[0]]
+                low, high = fit.design.ranges[term.covariates[0]]
+                if (beyond := (values < low) | (values > high)).any():
+                    yield (
+                        f"{term.labels[0]!r} is outside the data's range, {low:.6g} to {high:.6g}, "
+                        f"in {table.rows(beyond)}. There {term.name} is extrapolated as a line."
+                    )
+
+    def _extrapolations(self, times: np.ndarray) -> Iterable[str]:
+        design = self.fit.design
+        times = np.where(np.isfinite(times), times, self.start)
+        if self.fit.is_regression:
+            beyond = self.evaluator.beyond_thresholds(self.subjects, times) & (times > self.start)
+            if beyond.any():
+                yield (
+                    f"In {self.subjects.table.rows(beyond.any(axis=1))}, the curve at "
+                    f"{_span(np.broadcast_to(times, beyond.shape)[beyond])} is an extrapolation: "
+                    "no threshold reached so far into the error law."
+                )
+            return
+        if (late := times[times > design.last]).size:
+            yield (
+                f"Follow-up ends at {design.last:.6g}, so the curve at {_span(late)} is an "
+                "extrapolation beyond the data."
+            )
+        if self.start < design.start:
+            yield (
+                f"Nobody is observed before {design.start:.6g}, so starting the curve at "
+                f"{label(self.start)} is an extrapolation, which the data cannot support."
+            )
+        elif (
+            self.start == design.start and (early := times[(times > 0) & (times < self.start)]).size
+        ):
+            yield (
+                f"Curves are conditional on reaching the first entry, {design.start:.6g}, and "
+                f"so say nothing about {_span(early)}."
+            )
+
+    def _of_average(self, survival: Uncertain) -> Band:
+        def cumulative(mean: np.ndarray) -> np.ndarray:
+            # Shares that sum to one may round to a little more or less.
+            return np.where(mean > 1 - 1e-14, 0, -np.log(mean))
+
+        return self._positive(survival.map(cumulative, lambda mean: -1 / mean))
+
+    @property
+    def _anchors(self) -> np.ndarray:
+        design = self.fit.design
+        return np.linspace(max(design.first, self.start), max(design.last, self.start), _ANCHORS)
+
+    def _tightened(
+        self, band: Band, times: np.ndarray, at_anchors: Callable[[np.ndarray], Band]
+    ) -> Band:
+        """Where the data say little about a cumulative hazard, other times bound it better."""
+        loose = band.upper > _LOOSE * band.lower
+        if self.fit.baseline == "step" or not loose.any():
+            return band
+        rows, limits = np.flatnonzero(loose.any(axis=1)), np.stack(band)
+        own = times if times.ndim == 1 else times[rows]
+        tight = Band(*limits[:, rows]).rising(own, self._anchors, at_anchors(rows))
+        limits[:, rows] = np.where(loose[rows], tight, limits[:, rows])
+        return Band(*limits)
+
+    def _each(
+        self, times: np.ndarray, band: Callable[[np.ndarray, Subjects, np.ndarray], Band]
+    ) -> Band:
+        blocks = self.evaluator.blocks(self.subjects, times.shape[-1] + _ANCHORS)
+        parts = [band(w, block, times if times.ndim == 1 else times[w]) for w, block in blocks]
+        return Band(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _log_survival(self, block: Subjects, times: np.ndarray) -> Uncertain:
+        if not self.conditional:
+            return self.evaluator.log_survival(block, times)
+        ends = np.concatenate([np.full((*times.shape[:-1], 1), self.start), times], axis=-1)
+        both = self.evaluator.log_survival(block, np.maximum(ends, self.start))
+        self._check_reached(block, both.value[:, 0])
+        return both.linear(lambda x: x[..., 1:]) - both.linear(lambda x: x[..., :1])
+
+    def _check_reached(self, block: Subjects, log_survival: np.ndarray) -> None:
+        if (gone := np.isneginf(log_survival)).any():
+            raise DataError(
+                f"The fitted chance of reaching {label(self.start)} is 0 in "
+                f"{block.table.rows(gone)}, so survival given that is undefined. Choose an earlier "
+                "time for given=."
+            )
+
+    def _cumulative(self, where: np.ndarray, block: Subjects, times: np.ndarray) -> Uncertain:
+        log_s = self._log_survival(block, times)
+        cumulative = log_s.map(lambda x: np.maximum(-x, 0) + 0.0, lambda x: -np.ones_like(x))
+        settled = (times <= self.start) | (times == np.inf)
+        exact = np.where(times == np.inf, np.inf, 0)
+        cumulative = self._doubt(cumulative, where, times)
+        return cumulative.exactly(exact, settled)
+
+    def _survival(self, where: np.ndarray, block: Subjects, times: np.ndarray) -> Uncertain:
+        return self._cumulative(where, block, times).map(_decay, lambda x: -_decay(x))
+
+    def _doubt(self, curves: Uncertain, where: np.ndarray, times: np.ndarray | None) -> Uncertain:
+        """Without `times`, for a quantity that depends on the shape of the curve."""
+        fit = self.fit
+        unknown = self.negative[where, None] | (bool(self.unbounded) or not fit.status.converged)
+        if fit.design.first == fit.design.last and self.evaluator.kind != "ends":
+            unknown = unknown | (times is None or times != fit.design.last)
+        return curves.unless(unknown)
+
+    def _positive(self, cumulative: Uncertain) -> Band:
+        multiplicative = self.fit.family != "additive" and not self.conditional
+        return cumulative.positive_band(self.level, multiplicative=multiplicative)
+
+
+def _decay(cumulative: np.ndarray) -> np.ndarray:
+    return np.exp(-cumulative)
+
+
+def _span(times: np.ndarray) -> str:
+    low, high = f"{times.min():.6g}", f"{times.max():.6g}"
+    return f"time {low}" if low == high else f"times {low} to {high}"

@@ -1,0 +1,180 @@
+"""The rows and the times that a prediction is asked for."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxsurv
+from jaxsurv._errors import DataError, FitWarning
+from jaxsurv._formulas.columns import Column, Table, as_array
+from jaxsurv._formulas.rows import Rows
+from jaxsurv._results.estimates import Estimates
+from jaxsurv._text import label, listing
+
+_PACKAGE = os.path.dirname(jaxsurv.__file__)
+_MOST_GROUPS = 50
+
+
+def warn(message: str) -> None:
+    """Raises a `FitWarning` at the caller's own line."""
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, FitWarning, stacklevel=depth)
+
+
+@dataclass(frozen=True, eq=False)
+class Subjects:
+    """Rows of covariates, under their array-level names."""
+
+    table: Table
+    covariates: dict[str, np.ndarray]
+    weights: np.ndarray
+    changes: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, fit: Estimates, table: Any, weights: Any = None) -> "Subjects":
+        if table is None:
+            if needed := fit.encoder.columns:
+                raise DataError(
+                    f"Predictions need a table with the columns {listing(needed, 12)}, such as "
+                    f"{{{needed[0]!r}: [...]{', ...' * (len(needed) > 1)}}}."
+                )
+            table = pd.DataFrame(index=[0])
+        table = Table.of(table.to_dict() if isinstance(table, pd.Series) else table)
+        if table.size == 0:
+            raise DataError("The table has no rows.")
+        return cls(table, fit.encoder.covariates(table), _weights(table, weights))
+
+    @classmethod
+    def fitted(cls, rows: Rows) -> "Subjects":
+        return cls(rows.table, rows.covariates, rows.weights, rows.changes)
+
+    @classmethod
+    def made_up(cls, covariates: dict[str, np.ndarray]) -> "Subjects":
+        size = max(map(len, covariates.values()), default=1)
+        return cls(Table(pd.DataFrame(index=range(size))), covariates, np.ones(size))
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def take(self, positions: np.ndarray) -> "Subjects":
+        covariates = {name: x[positions] for name, x in self.covariates.items()}
+        changes = None if self.changes is None else self.changes[positions]
+        return Subjects(self.table.take(positions), covariates, self.weights[positions], changes)
+
+    def blocks(self, size: int) -> Iterator[tuple[np.ndarray, "Subjects"]]:
+        for start in range(0, len(self), size):
+            where = np.arange(start, min(start + size, len(self)))
+            yield where, self if size >= len(self) else self.take(where)
+
+    def merged(self) -> "Subjects":
+        """For averages: each distinct row once, with the sum of its weights."""
+        if self.changes is not None:
+            return self
+        columns = [np.zeros(len(self)), *self.covariates.values()]
+        group = pd.Series(self.weights).groupby(columns, sort=False).ngroup().to_numpy()
+        first = np.unique(group, return_index=True)[1]
+        return replace(self.take(first), weights=np.bincount(group, self.weights))
+
+    def with_value(self, fit: Estimates, column: str, value: Any) -> "Subjects":
+        """The same subjects, had each of them had `value` in `column`."""
+        if column not in fit.encoder.columns:
+            raise DataError(
+                f"{column!r} is not a covariate of this model, so setting it changes nothing. The "
+                f"covariates are {listing(fit.encoder.columns, 12) or 'none'}."
+            )
+        changed = [term for term in fit.encoder.terms if column in term.columns]
+        for term in changed:
+            if len(term.columns) > 1 and any(self.covariates[k].ndim > 1 for k in term.covariates):
+                raise DataError(
+                    f"{term.name!r} changes over time. Pass a table of fixed covariates."
+                )
+        others = (name for name in fit.encoder.columns if name != column)
+        table = {name: plain(self.table[name]) for name in others}
+        table[column] = as_array([value] * len(self), len(self))
+        # Other terms keep their values, which may be histories.
+        names = {column, *(name for term in changed for name in term.covariates)}
+        new = {k: x for k, x in fit.encoder.covariates(table).items() if k in names}
+        return replace(self, covariates=self.covariates | new)
+
+    def groups(self, column: str) -> dict[Any, np.ndarray]:
+        """The positions of the rows that have each value of a column."""
+        found = self.table[column]
+        if (missing := np.isnan(found.values)).any():
+            raise DataError(f"{column!r} is missing in {self.table.rows(missing)}.")
+        codes = np.unique(found.values)
+        if len(codes) > _MOST_GROUPS:
+            raise DataError(
+                f"{column!r} has {len(codes):,} distinct values, too many for one curve each. Cut "
+                "it into groups or, where values= is taken, choose some."
+            )
+        values = pd.Series(plain(replace(found, values=codes))).tolist()
+        values = [int(v) if isinstance(v, float) and v.is_integer() else v for v in values]
+        return {v: np.flatnonzero(found.values == c) for v, c in zip(values, codes, strict=True)}
+
+
+def plain(column: Column) -> Any:
+    """A column as an array that a table would read back alike."""
+    if column.kind == "text":
+        return pd.Categorical.from_codes(
+            np.nan_to_num(column.values, nan=-1).astype(int), column.levels
+        )
+    if column.kind == "date":
+        return pd.to_datetime(column.values, unit="D").to_numpy()
+    return column.values.astype(bool) if column.kind == "flag" else column.values
+
+
+def _weights(table: Table, weights: Any) -> np.ndarray:
+    if weights is None:
+        return np.ones(table.size)
+    column = table[weights] if isinstance(weights, str) else table.with_array("weights", weights)
+    values = table.numbers(column)
+    if (bad := ~((values >= 0) & (values < np.inf))).any():
+        raise DataError(f"{column.name!r} is missing, negative or infinite in {table.rows(bad)}.")
+    if not values.any():
+        raise DataError(f"{column.name!r} is zero in every row.")
+    return values
+
+
+def numbers(values: Any, name: str) -> np.ndarray:
+    """An argument that is one number or a flat sequence of them."""
+    try:
+        if np.asarray(values).dtype.kind in "Mm" or (
+            hasattr(values, "keys") and np.ndim(values) != 1
+        ):
+            raise TypeError
+        array = np.atleast_1d(np.asarray(values, dtype=float))
+    except (TypeError, ValueError):
+        array = np.zeros((0, 0))
+    if array.ndim != 1 or array.size == 0:
+        raise DataError(
+            f"{name} must be a number or a flat sequence of numbers, in the units of the fit; not "
+            f"this {type(values).__name__}. A table of covariates comes after it."
+        )
+    if np.isnan(array).any():
+        raise DataError(f"{name} has a missing value.")
+    return array
+
+
+def read_times(fit: Estimates, times: Any, name: str = "times") -> np.ndarray:
+    values = numbers(times, name)
+    if fit.family != "linear" and (values < 0).any():
+        raise DataError(f"{name} cannot be negative, but has {label(values.min())}.")
+    return values
+
+
+def read_start(fit: Estimates, given: Any) -> float:
+    """The time that subjects are known to reach event-free: by default, the first entry."""
+    if given is None:
+        return fit.design.start
+    values = read_times(fit, given, "given")
+    if values.size != 1 or values[0] == np.inf:
+        raise DataError("given is one finite time, which every subject is known to reach.")
+    return float(values[0])

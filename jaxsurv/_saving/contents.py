@@ -1,0 +1,184 @@
+"""What a saved fit holds, and the checks that a loaded one must pass."""
+
+import copy
+import functools
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxsurv._engine.solution import Status
+from jaxsurv._errors import DataError
+from jaxsurv._formulas.encoder import Encoder
+from jaxsurv._models.curves import Fitted
+from jaxsurv._results.estimates import FAMILIES, Design, Errors, Estimates
+from jaxsurv._results.evaluation import Evaluator
+from jaxsurv._results.fitted_data import FittedData, Fitter
+from jaxsurv._results.subjects import Subjects
+from jaxsurv._saving import archive, rows, tags
+from jaxsurv._saving.trees import MissingPart, Reader, Writer
+
+
+def save(path: str | PathLike, fit: Estimates, source: FittedData, with_rows: bool) -> None:
+    arrays = archive.Arrays()
+    write, design, errors = Writer(arrays), fit.design, fit.errors
+    document = {
+        "formula": fit.encoder.to_json(),
+        "family": fit.family,
+        "baseline": fit.baseline,
+        "title": fit.title,
+        "status": fit.status.name,
+        "loglik": write(fit.loglik),
+        "notes": list(fit.notes),
+        "warnings": list(fit.warnings),
+        "data": {
+            "rows": design.n,
+            "weight": design.total,
+            "kinds": design.kinds,
+            "clusters": design.clusters,
+            "start": write(design.start),
+            "first": design.first,
+            "last": design.last,
+            "covariates": {k: [*ends, design.means[k]] for k, ends in design.ranges.items()},
+            "digest": source.fingerprint,
+        },
+        "curves": write(fit.fitted),
+        "params": write(fit.params),
+        "errors": errors
+        and {
+            "method": errors.method,
+            "se": write(errors.se),
+            "root": write(errors.root),
+            "draws": write(errors.draws),
+            "failed": errors.failed,
+            "df": write(errors.df),
+        },
+        "probe": write(_probe(fit) if write.own else None),
+        "rows": None,
+    }
+    if with_rows:
+        kept = source.need_rows("Saving with rows=True")
+        document["rows"] = write(rows.pack(kept, source.model))
+    archive.write(Path(path).expanduser(), document, arrays)
+
+
+def load(path: str | PathLike, own: list[object], fitter: Fitter) -> tuple[Estimates, FittedData]:
+    """`own` holds the user's objects, and `fitter` can fit the saved rows again."""
+    file = Path(path).expanduser()
+    document, arrays = archive.read(file)
+    read = Reader(arrays, own)
+    try:
+        fit = _estimates(document, read)
+        _check(fit)
+        kept, model = None, None
+        if document["rows"] is not None:
+            kept, model = rows.unpack(read(document["rows"]), fit)
+        source = FittedData(kept, model, fitter, None, str(document["data"]["digest"]))
+        probe = read(document["probe"])
+        if probe is not None and not np.allclose(_probe(fit), probe, 1e-6, 1e-9, equal_nan=True):
+            raise MissingPart(
+                "The link, baseline or term that was passed does not give the curves of the saved "
+                "fit. Pass the one that the model was fitted with."
+            )
+    except MissingPart as error:
+        raise DataError(str(error)) from None
+    except Exception as error:
+        raise archive.damaged(file, error) from error
+    return fit, source
+
+
+def _estimates(document: dict[str, Any], read: Reader) -> Estimates:
+    data, stored = document["data"], document["errors"]
+    covariates = {name: tuple(map(float, x)) for name, x in data["covariates"].items()}
+    kinds = ("exact", "left", "interval", "right", "truncated")
+    design = Design(
+        n=int(data["rows"]),
+        total=float(data["weight"]),
+        kinds={kind: int(data["kinds"][kind]) for kind in kinds},
+        clusters=None if data["clusters"] is None else int(data["clusters"]),
+        start=float(read(data["start"])),
+        first=float(data["first"]),
+        last=float(data["last"]),
+        ranges={name: (low, high) for name, (low, high, _) in covariates.items()},
+        means={name: mean for name, (_, _, mean) in covariates.items()},
+    )
+    fitted = read(document["curves"])
+    if not isinstance(fitted, Fitted):
+        raise ValueError("it has no curves")
+    # The parameters of a user's term may hold functions, which its starting values have too.
+    parts: dict[str, Any] = {term.name: term for term in fitted.predictor.terms}
+    parts["baseline"] = getattr(fitted, "baseline", None)
+    own = {k: x for k, x in parts.items() if x is not None and not tags.by_class(type(x))}
+    starts = {key: part.start() for key, part in own.items()}
+    errors = stored and Errors(
+        method=str(stored["method"]),
+        se=read(stored["se"], starts),
+        root=read(stored["root"], starts),
+        draws=read(stored["draws"], starts),
+        failed=int(stored["failed"]),
+        df=float(read(stored["df"])),
+    )
+    return Estimates(
+        encoder=Encoder.from_json(document["formula"]),
+        family=str(document["family"]),
+        title=str(document["title"]),
+        baseline=str(document["baseline"]),
+        fitted=fitted,
+        params=read(document["params"], starts),
+        loglik=float(read(document["loglik"])),
+        status=Status[document["status"]],
+        errors=errors,
+        measure=functools.partial(copy.copy, design),
+        notes=tuple(map(str, document["notes"])),
+        warnings=tuple(map(str, document["warnings"])),
+    )
+
+
+def _check(fit: Estimates) -> None:
+    """That the parts fit together, so that no later call can fail obscurely or run away."""
+    fitted, encoder = fit.fitted, fit.encoder
+    found: Any = type(fitted)
+    kind = "step-curves" if fit.baseline == "step" else "smooth-curves"
+    kind = "regression-curves" if fit.is_regression else kind
+    if fit.family not in (*FAMILIES, "link") or found is not tags.by_tag(kind).kind:
+        raise ValueError("its model is unknown")
+    strata, baseline = getattr(fitted, "strata", None), getattr(fitted, "baseline", None)
+    if (0 if strata is None else strata.levels) != len(encoder.strata):
+        raise ValueError("its strata do not match its formula")
+    is_spline = type(baseline) is tags.by_tag("monotone-spline").kind
+    if is_spline and getattr(baseline, "degree", None) not in (1, 2, 3):
+        raise ValueError("its baseline has no valid degree")
+    names = {name for term in encoder.terms for name in term.covariates} | set(encoder.extra)
+    if fit.coef.shape != (len(fit.names),) or names != set(fit.design.ranges):
+        raise ValueError("its coefficients do not match its formula")
+    if fit.errors is not None:
+        _check_errors(fit.errors, eqx.filter(fit.params, eqx.is_array))
+    for term in encoder.terms:
+        if term.kind in ("smooth", "index"):
+            float(fitted.predictor[term.key].curve.edf)
+    float(fitted.dof)
+    with jax.enable_x64(True):
+        covariates = dict.fromkeys(names, np.zeros(1))
+        eqx.filter_eval_shape(fitted.log_survival, fit.params, np.ones(1), covariates)
+
+
+def _check_errors(errors: Errors, params: Any) -> None:
+    shapes = jax.tree.map(np.shape, params)
+    if jax.tree.map(np.shape, errors.se) != shapes:
+        raise ValueError("its standard errors do not match its parameters")
+    for stack in filter(None, (errors.root, errors.draws)):
+        depths = {len(x) for x in jax.tree.leaves(stack)}
+        if len(depths) != 1 or jax.tree.map(lambda x: x.shape[1:], stack) != shapes:
+            raise ValueError("its covariance does not match its parameters")
+
+
+def _probe(fit: Estimates) -> np.ndarray:
+    """Curves for made-up subjects, by which `load` can tell that it was given the same code."""
+    design, shares = fit.design, np.array([0.0, 0.3, 0.5, 1.0])
+    covariates = {name: low + shares * (high - low) for name, (low, high) in design.ranges.items()}
+    subjects = Subjects.made_up(covariates | ({"strata": 0 * shares} if fit.encoder.strata else {}))
+    times = design.first + shares * (design.last - design.first)
+    return Evaluator(fit, None).log_survival(subjects, times).value

@@ -1,0 +1,60 @@
+"""The rows of a fit, for a file that is asked to hold them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._formulas import models
+from jaxsurv._formulas.columns import Column, Table
+from jaxsurv._formulas.rows import Rows
+from jaxsurv._models.model import Model
+from jaxsurv._results.estimates import Estimates
+from jaxsurv._results.subjects import plain
+
+_VECTORS = ("left", "right", "entry", "weights", "cluster", "changes")
+
+
+def pack(rows: Rows, model: Model | None) -> dict[str, Any]:
+    """Of the user's table, only the row labels and the columns that the formula reads are kept."""
+    labels = rows.table.row_labels
+    names = dict.fromkeys((*rows.encoder.parsed.response.columns, *rows.encoder.columns))
+    columns = {name: rows.table[name] for name in names}
+    terms = () if model is None else model.terms
+    return {
+        **{name: getattr(rows, name) for name in _VECTORS},
+        "covariates": rows.covariates,
+        "labels": labels.to_numpy() if labels.dtype == np.int64 else list(map(str, labels)),
+        "columns": {
+            name: {"kind": column.kind, "values": column.values, "levels": column.levels}
+            for name, column in columns.items()
+        },
+        "baseline": model and model.baseline,
+        "terms": tuple(t for t in terms if not isinstance(t, models.FORMULA_TERMS)),
+    }
+
+
+def unpack(stored: dict[str, Any], fit: Estimates) -> tuple[Rows, Model | None]:
+    """The rows, and the model to refit them with. Nothing refits a linear regression."""
+    vectors = {name: stored[name] for name in _VECTORS}
+    arrays = [*stored["covariates"].values(), *(x for x in vectors.values() if x is not None)]
+    if any(len(x) != fit.design.n for x in (*arrays, vectors["left"], stored["labels"])):
+        raise ValueError("its rows differ in number")
+    columns = {
+        name: plain(Column(name, column["kind"], column["values"], column["levels"]))
+        for name, column in stored["columns"].items()
+    }
+    rows = Rows(
+        table=Table(pd.DataFrame(columns, index=stored["labels"])),
+        encoder=fit.encoder,
+        covariates=stored["covariates"],
+        dropped=np.zeros(0, dtype=np.intp),
+        weightless=0,
+        origin=-np.inf if fit.family == "linear" else 0.0,
+        notes=(),
+        **vectors,
+    )
+    if fit.is_regression:
+        return rows, None
+    family = fit.fitted.scale.link if fit.baseline == "step" else fit.fitted.family
+    return rows, models.model_for(rows, Model(family, stored["baseline"]), stored["terms"])

@@ -1,1 +1,0 @@
-"""Tables in, fits out: reading, formulas, validation, predictions, plots and saving."""

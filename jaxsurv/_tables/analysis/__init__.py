@@ -1,1 +1,0 @@
-"""All that a `Fit` does, one job to a file."""

@@ -1,5 +1,0 @@
-"""Plots of data and of fits. Only this package imports Matplotlib."""
-
-from jaxsurv._tables.plots.intervals import plot_intervals
-
-__all__ = ["plot_intervals"]

@@ -1,5 +1,0 @@
-"""Tables from files, as people and their programs save them."""
-
-from jaxsurv._tables.reading.files import read_table
-
-__all__ = ["read_table"]

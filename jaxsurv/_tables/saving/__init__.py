@@ -1,5 +1,0 @@
-"""The stored form of a fit. docs/results.md describes it."""
-
-from jaxsurv._tables.saving.contents import load, save
-
-__all__ = ["load", "save"]

@@ -1,0 +1,131 @@
+"""Small tables, a user's own classes, and what is compared between a fit and its saved copy.
+
+Run as a script, `python -m tests.cases`, it adds the samples of the current version
+of the saved format that are not there yet. A sample is never written twice.
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import jaxsurv as js
+
+SAMPLES = Path(__file__).parent / "samples"
+COHORT = "Interval(left, right, entry=entry) ~ x + arm"
+MICE = "CurrentStatus(time, event) ~ germ_free"
+
+
+def cohort(seed=0, n=200):
+    """One population, seen at visits after a late entry, followed up, and inspected once."""
+    rng = np.random.default_rng(seed)
+    x, w, u, v = rng.normal(size=(4, n))
+    arm, entry = rng.choice(["a", "b", "c"], n), rng.uniform(1, 6, n)
+    wait = rng.exponential(8 * np.exp(-0.5 * x - 0.4 * (arm == "b") - np.sin(w) - 0.6 * (u - v)))
+    gap, stop, seen = rng.uniform(1, 4, n), rng.uniform(2, 25, n), rng.uniform(0.5, 20, n)
+    left = np.minimum(wait // gap, 5) * gap
+    right = np.where(wait > 5 * gap, np.inf, left + gap)
+    exact = np.isfinite(right) & (rng.random(n) < 0.3)
+    ends = {"left": np.where(exact, wait, left), "right": np.where(exact, wait, right)}
+    return pd.DataFrame({name: entry + end for name, end in ends.items()}).assign(
+        entry=entry,
+        time=np.minimum(wait, stop),
+        died=wait <= stop,
+        seen=seen,
+        event=wait <= seen,
+        x=x,
+        w=w,
+        u=u,
+        v=v,
+        arm=arm,
+        treated=(x > 0) * 1,
+        site=rng.choice(["north", "south"], n),
+    )
+
+
+class Extreme(js.Link):
+    def log_survival(self, z):
+        return -jnp.exp(z)
+
+
+class Straight(js.Baseline):
+    def start(self):
+        return js.Positive(1.0)
+
+    def __call__(self, shape, u):
+        return shape * u
+
+
+class Shaped(js.Term):
+    """It learns a centre from the data, and holds a function."""
+
+    function: object = eqx.field(static=True)
+    centre: object = 0.0
+    name = "shaped"
+
+    def prepare(self, covariates, weights):
+        return Shaped(self.function, weights @ covariates["w"] / weights.sum())
+
+    def start(self):
+        return {"height": jnp.array(0.1)}
+
+    def __call__(self, params, covariates):
+        return params["height"] * self.function(covariates["w"] - self.centre)
+
+
+def own():
+    return {"link": Extreme(), "baseline": Straight(), "terms": [Shaped(jnp.tanh)]}
+
+
+def network():
+    mlp = eqx.nn.MLP(2, "scalar", 2, 1, jnp.tanh, dtype=jnp.float64, key=jax.random.key(0))
+    return js.Network(mlp, "u", "v")
+
+
+def describe(fit):
+    """The summary, and predictions with their bands, as plain lists."""
+    summary, new = fit.summary(), cohort(1, 3)
+    frames = {"coefficients": summary.coefficients, "curves": summary.curves}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", js.FitWarning)
+        frames["survival"] = fit.survival([0, 3, 8, 15, 100], new)
+        frames["quantile"] = fit.quantile([0.3], new)
+        frames |= {name: fit.effect(name, [-1, 0.5], simultaneous=True) for name in fit.edf.index}
+    text = [summary.title, *summary.facts.values(), *summary.warnings, *summary.coefficients.index]
+    return {"text": text} | {k: x.to_numpy(float).ravel().tolist() for k, x in frames.items()}
+
+
+def write_samples():
+    from jaxsurv._saving.archive import VERSION
+
+    jax.config.update("jax_enable_x64", True)
+    parts, late = own(), "Surv(entry + time, died, entry=entry) ~ x"
+    status = "CurrentStatus(seen, event) ~ x"
+    pieces = js.PiecewiseLinear(knots=[5.0, 10.0])
+    requests = {
+        "additive": (COHORT, "additive", pieces, js.Jackknife(10)),
+        "curves": (f"{status} + s(w) + index(u, v) + strata(site)", "probit"),
+        "cauchy": (f"{status} * arm + scale(w)", "cauchy", "spline", js.Bootstrap(20)),
+        "power": (status, js.ExponentialPower(1.5), "spline", None),
+        "step": (status, "odds", "step"),
+        "step-cox": (late, "cox", "step"),
+        "step-odds": (late, js.OddsRate(0.5), "step", None),
+        "aft": (status, "aft"),
+        "own": (status, parts["link"], parts["baseline"]),
+    }
+    for name, (formula, *arguments) in requests.items():
+        path = SAMPLES / f"fit-v{VERSION}-{name}.jaxsurv"
+        if not path.exists():
+            terms = [*parts["terms"], network()] if name == "own" else []
+            fit = js.fit(formula, cohort(), *arguments, terms=terms)
+            fit.save(path, rows=name in ("additive", "step"))
+            path.with_suffix(".json").write_text(json.dumps(describe(fit)) + "\n")
+
+
+if __name__ == "__main__":
+    write_samples()
