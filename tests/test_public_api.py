@@ -47,7 +47,7 @@ import sys
 import jaxsurv as js
 assert not {"jax", "numpy"} & set(sys.modules)
 js.Model("cox", js.Step(), [js.Linear("x"), js.Smooth("w")]), js.maximize, js.Bootstrap(10)
-assert not {"pandas", "formulaic", "matplotlib"} & set(sys.modules)
+assert not {"pandas", "matplotlib"} & set(sys.modules)
 import jax
 from jax._src.xla_bridge import backends_are_initialized
 assert not backends_are_initialized() and not jax.config.jax_enable_x64

@@ -146,12 +146,13 @@ def run(arguments: argparse.Namespace) -> int:
 def _columns(arguments: argparse.Namespace) -> tuple[str, ...] | None:
     """The columns that the fit reads; None for all."""
     from jaxsurv._formulas.parsing import has_dot, parse
+    from jaxsurv._formulas.sample import response_of
 
     if has_dot(arguments.formula):
         return None
     parsed = parse(arguments.formula)
     named = (arguments.weights, arguments.cluster, arguments.subject, arguments.since)
-    return (*parsed.response.columns, *parsed.columns, *filter(None, named))
+    return (*response_of(parsed).columns, *parsed.columns, *filter(None, named))
 
 
 def _objects(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -14,7 +14,15 @@ _CUBIC = 4
 
 
 def check_design(encoder: Encoder, covariates: dict[str, np.ndarray]) -> None:
-    """Raises for a constant or collinear column, or a curve of a column with too few values."""
+    """Raises for a constant or collinear column, or a curve of a column with too few values.
+
+    Each part is checked alone: it has its own intercept, and no strata.
+    """
+    for predictor in (encoder, *encoder.parts.values()):
+        _check_predictor(predictor, covariates)
+
+
+def _check_predictor(encoder: Encoder, covariates: dict[str, np.ndarray]) -> None:
     named: dict[str, list[tuple[str, np.ndarray]]] = {"linear": [], "smooth": [], "index": []}
     for term in encoder.terms:
         if term.kind in named:
@@ -29,7 +37,7 @@ def check_design(encoder: Encoder, covariates: dict[str, np.ndarray]) -> None:
     if not additive and not index:
         return
     names, columns = zip(*additive, *index, strict=True)
-    gram = _correlations(names, columns, covariates.get("strata"))
+    gram = _correlations(names, columns, covariates["strata"] if encoder.strata else None)
     split = len(additive)
     for part in (slice(split), slice(split, None)):
         _check_rank(names[part], gram[part, part], len(columns[0]))
@@ -40,8 +48,9 @@ def check_design(encoder: Encoder, covariates: dict[str, np.ndarray]) -> None:
         )
         if (own < _OWN_VARIANCE).all():
             raise DataError(
-                "Every column of the index is also in another term, so the slope of its curve is "
-                "not identified. Take at least one of them out of the other terms."
+                f"Every column of the {encoder.prefix}index is also in another term, so the slope "
+                "of its curve is not identified. "
+                "Take at least one of them out of the other terms."
             )
 
 

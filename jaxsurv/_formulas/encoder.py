@@ -3,7 +3,8 @@
 import functools
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any, Literal
 
@@ -32,6 +33,8 @@ class FormulaTerm:
             loading's name. For strata, one label per stratum instead.
         positions: for a linear term, its places in `params["coef"]`.
         options: `df`, `penalty` and `knots`, where the formula gives them.
+        part: the parameter whose predictor holds it; None for the main predictor. The names,
+            labels, covariates and keys of a part start with it, as in "cured~", but for "coef".
     """
 
     name: str
@@ -42,10 +45,12 @@ class FormulaTerm:
     labels: tuple[str, ...]
     positions: tuple[int, ...] = ()
     options: dict[str, Any] = field(default_factory=dict)
+    part: str | None = None
 
 
 # One column of a linear term: a product of measurements (None) and of indicators of levels.
 _Product = tuple[tuple[Factor, int | None], ...]
+_Levels = dict[str, tuple[str, ...]]
 
 
 @dataclass(frozen=True)
@@ -59,54 +64,47 @@ class Encoder:
         strata: the combinations of levels that occur, in the order of their codes.
         moments: the mean and SD behind each `center()` and `scale()`.
         extra: numeric columns that terms outside the formula read, under their own names.
+        parts: an encoder for each part after a ';'. `levels`, `terms`, `coef_names` and
+            `loading_names` leave the parts out; `columns`, `all_terms` and `covariates` cover them.
+        part: which of those this is; None for the whole formula's.
     """
 
     formula: str
     available: tuple[str, ...]
-    levels: dict[str, tuple[str, ...]]
+    levels: _Levels
     strata: tuple[tuple[str, ...], ...]
     moments: Moments
     extra: tuple[str, ...] = ()
+    parts: dict[str, "Encoder"] = field(default_factory=dict)
+    part: str | None = None
 
     @classmethod
     def learn(
         cls, formula: str, available: tuple[str, ...], evaluate: Evaluator, extra: tuple[str, ...]
     ) -> "Encoder":
         """Freezes the levels and moments of a table that has no missing covariate."""
-        parsed, table = parse(formula, available), evaluate.table
-        levels: dict[str, tuple[str, ...]] = {}
-        for factor in dict.fromkeys(factor for term in parsed.linear for factor in term):
-            column = evaluate(factor.node)
-            if factor.category or column.kind == "text":
-                if not factor.category:
-                    categories.check_not_measurement(column, table)
-                found = categories.find_levels(column, factor.reference)
-                if levels.setdefault(factor.name, found) != found:
-                    raise DataError(f"Give {factor.name} the same ref= wherever it appears.")
-                if len(found) < 2:
-                    raise DataError(
-                        f"{column.name!r} is constant: every row is {found[0]!r}. Take it out of "
-                        "the formula."
-                    )
-        for curve in (*parsed.smooths, *([parsed.index] if parsed.index else [])):
-            for column in map(evaluate, curve.nodes):
-                if column.kind == "text":
-                    raise DataError(
-                        f"{'index' if curve is parsed.index else 's'}() needs numbers, but "
-                        f"{column.name!r} is a category or text ({listing(column.levels, 3)}). "
-                        "Make it a term of its own, or convert it to numbers."
-                    )
+        parsed = parse(formula, available)
+        levels = _find_levels(parsed, evaluate)
+        parts = {name: _find_levels(part, evaluate) for name, part in parsed.parts.items()}
         strata = _find_strata(parsed.strata, evaluate)
-        encoder = cls(formula, available, levels, strata, evaluate.moments, extra)
-        names = Counter((*encoder.coef_names, *encoder.loading_names))
-        names.update(term.name for term in encoder.terms if term.kind == "smooth")
+        whole = cls(formula, available, levels, strata, evaluate.moments, extra)
+        encoder = whole._with_parts(parts)
+        names = Counter(f"{name}~Intercept" for name in parts)
+        for term in encoder.all_terms:
+            names.update({"smooth": (term.name,), "strata": ()}.get(term.kind, term.labels))
         if repeated := [name for name, count in names.items() if count > 1]:
             raise DataError(f"The formula has {listing(repeated)} twice. Remove or rename one.")
         return encoder
 
     @functools.cached_property
     def parsed(self) -> Formula:
-        return parse(self.formula, self.available)
+        whole = parse(self.formula, self.available)
+        return whole if self.part is None else whole.parts[self.part]
+
+    @property
+    def prefix(self) -> str:
+        """What the names of a part start with."""
+        return "" if self.part is None else f"{self.part}~"
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -147,21 +145,43 @@ class Encoder:
             name = f"strata({', '.join(node.name for node in parsed.strata)})"
             columns, labels = _columns(parsed.strata), tuple(map(", ".join, self.strata))
             terms.append(FormulaTerm(name, "strata", columns, "strata", ("strata",), labels))
-        return tuple(terms)
+        return tuple(map(self._prefixed, terms))
+
+    @property
+    def all_terms(self) -> tuple[FormulaTerm, ...]:
+        """The main predictor's terms, then those of each part."""
+        return (*self.terms, *(term for part in self.parts.values() for term in part.terms))
+
+    def _prefixed(self, term: FormulaTerm) -> FormulaTerm:
+        return replace(
+            term,
+            name=self.prefix + term.name,
+            key=term.key if term.kind == "linear" else self.prefix + term.key,
+            covariates=tuple(self.prefix + name for name in term.covariates),
+            labels=tuple(self.prefix + label for label in term.labels),
+            part=self.part,
+        )
 
     def term(self, name: str) -> FormulaTerm:
-        """The term called `name`, or else the one whose only column or variable is `name`."""
+        """The term called `name`, or else the one whose only column or variable is `name`.
+
+        A term of a part is asked for with its prefix: "cured~s(age)", or "cured~age".
+        """
+        head, _, tail = (piece.strip() for piece in name.partition("~"))
+        owner = self if head == self.part else self.parts.get(head)
+        owner, bare = (owner, tail) if owner and tail else (self, name)
+        full = owner.prefix + bare
         tests = (
-            lambda term: term.name == name,
-            lambda term: term.name.replace(" ", "") == name.replace(" ", ""),
-            lambda term: term.kind == "smooth" and name == term.labels[0],
-            lambda term: term.kind == "index" and name.startswith("index("),
-            lambda term: term.columns == (name,),
+            lambda term: term.name == full,
+            lambda term: term.name.replace(" ", "") == full.replace(" ", ""),
+            lambda term: term.kind == "smooth" and full == term.labels[0],
+            lambda term: term.kind == "index" and bare.startswith("index("),
+            lambda term: term.columns == (bare,),
         )
         for test in tests:
-            if len(found := list(filter(test, self.terms))) == 1:
+            if len(found := list(filter(test, owner.terms))) == 1:
                 return found[0]
-        names = listing((term.name for term in self.terms), 20) or "none"
+        names = listing((term.name for term in self.all_terms), 20) or "none"
         raise DataError(f"{name!r} does not name one term of the formula. Its terms are {names}.")
 
     def covariates(self, table: Any) -> dict[str, np.ndarray]:
@@ -172,9 +192,10 @@ class Encoder:
                 raise DataError(
                     f"{name!r} is missing in {table.rows(missing)}. Fill in or remove those rows."
                 )
-        if table.size * len(self.coef_names) > limits.CELLS:
+        count = sum(len(term.positions) for term in self.all_terms)
+        if table.size * count > limits.CELLS:
             raise DataError(
-                f"{table.size:,} rows by {len(self.coef_names):,} coefficients is more than the "
+                f"{table.size:,} rows by {count:,} coefficients is more than the "
                 f"limit of {limits.CELLS:,} values. Merge equal rows into weights, or drop terms."
             )
         evaluate = Evaluator(table, dict(self.moments))
@@ -196,8 +217,11 @@ class Encoder:
         for letter, nodes in (("s", [c.nodes[0] for c in self.parsed.smooths]), ("u", index)):
             for number, node in enumerate(nodes):
                 result[f"_{letter}{number}"] = _finite(node.name, evaluate.numbers(node), table)
+        result = {self.prefix + name: array for name, array in result.items()}
         if self.strata:
             result["strata"] = self._stratum_codes(evaluate)
+        for part in self.parts.values():
+            result |= part.covariates(table)
         for name in self.extra:
             if name in result:
                 raise DataError(f"The name {name!r} is taken by a term. Rename that column.")
@@ -206,6 +230,7 @@ class Encoder:
 
     def to_json(self) -> dict[str, Any]:
         """Plain lists, dicts, strings and numbers. The file that holds them carries the version."""
+        parts = {name: {"levels": part.to_json()["levels"]} for name, part in self.parts.items()}
         return {
             "formula": self.formula,
             "available": list(self.available),
@@ -213,26 +238,37 @@ class Encoder:
             "strata": [list(stratum) for stratum in self.strata],
             "moments": {name: list(pair) for name, pair in self.moments.items()},
             "extra": list(self.extra),
-        }
+        } | ({"parts": parts} if parts else {})
 
     @classmethod
     def from_json(cls, stored: Any) -> "Encoder":
         """The inverse of `to_json`. The formula is parsed afresh, under the same rules."""
+
+        def levels(of: Any) -> _Levels:
+            return {str(name): tuple(map(str, found)) for name, found in of["levels"].items()}
+
         try:
             encoder = cls(
                 str(stored["formula"]),
                 tuple(map(str, stored["available"])),
-                {str(name): tuple(map(str, v)) for name, v in stored["levels"].items()},
+                levels(stored),
                 tuple(tuple(map(str, stratum)) for stratum in stored["strata"]),
                 {str(name): (float(m), float(s)) for name, (m, s) in stored["moments"].items()},
                 tuple(map(str, stored["extra"])),
-            )
+            )._with_parts({str(k): levels(part) for k, part in stored.get("parts", {}).items()})
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise DataError(f"The stored formula is damaged: {error!r}.") from None
         widths = {len(stratum) for stratum in encoder.strata} or {0}
         if encoder.terms and widths != {len(encoder.parsed.strata)}:
             raise DataError("The stored formula is damaged: its strata do not match.")
+        if encoder.parts.keys() != encoder.parsed.parts.keys():
+            raise DataError("The stored formula is damaged: its parts do not match.")
         return encoder
+
+    def _with_parts(self, levels: dict[str, _Levels]) -> "Encoder":
+        names = sorted(levels, key=[*self.parsed.parts, *levels].index) if levels else []
+        bare = replace(self, strata=(), extra=())
+        return replace(self, parts={k: replace(bare, levels=levels[k], part=k) for k in names})
 
     @functools.cached_property
     def _products(self) -> list[list[tuple[str, _Product]]]:
@@ -283,7 +319,7 @@ class Encoder:
         return matches.argmax(axis=0).astype(np.int32)[codes]
 
 
-def _columns(nodes: Any) -> tuple[str, ...]:
+def _columns(nodes: Iterable[Node]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for node in nodes for name in node.columns))
 
 
@@ -294,6 +330,33 @@ def _finite(name: str, values: np.ndarray, table: Table) -> np.ndarray:
             "values, or choose another transform."
         )
     return values
+
+
+def _find_levels(parsed: Formula, evaluate: Evaluator) -> _Levels:
+    """The levels of one predictor's categories. Its curves may have none."""
+    levels: _Levels = {}
+    for factor in dict.fromkeys(factor for term in parsed.linear for factor in term):
+        column = evaluate(factor.node)
+        if factor.category or column.kind == "text":
+            if not factor.category:
+                categories.check_not_measurement(column, evaluate.table)
+            found = categories.find_levels(column, factor.reference)
+            if levels.setdefault(factor.name, found) != found:
+                raise DataError(f"Give {factor.name} the same ref= wherever it appears.")
+            if len(found) < 2:
+                raise DataError(
+                    f"{column.name!r} is constant: every row is {found[0]!r}. Take it out of "
+                    "the formula."
+                )
+    for curve in (*parsed.smooths, *([parsed.index] if parsed.index else [])):
+        for column in map(evaluate, curve.nodes):
+            if column.kind == "text":
+                raise DataError(
+                    f"{'index' if curve is parsed.index else 's'}() needs numbers, but "
+                    f"{column.name!r} is a category or text ({listing(column.levels, 3)}). "
+                    "Make it a term of its own, or convert it to numbers."
+                )
+    return levels
 
 
 def _find_strata(nodes: tuple[Node, ...], evaluate: Evaluator) -> tuple[tuple[str, ...], ...]:

@@ -19,7 +19,7 @@ def check_constant(column: Column, subject: Column, table: Table) -> None:
     if (differs := differs & ~np.isnan(column.values)).any():
         raise DataError(
             f"{column.name} differs between the rows of {_subjects(subject, differs)}: see "
-            f"{table.rows(differs)}. In a long table only the covariates of linear terms may "
+            f"{table.rows(differs)}. In a long table only the main predictor's linear terms may "
             "change; repeat everything else on each of a subject's rows."
         )
 
@@ -28,7 +28,7 @@ def by_subject(rows: Rows, subject: Column, since: Column) -> Rows:
     """Joins each subject's rows. A row's covariates hold from `since` until the next row's."""
     entry = np.zeros(rows.n) if rows.entry is None else rows.entry
     linear = {name for t in rows.encoder.terms if t.kind == "linear" for name in t.covariates}
-    owners = {name: t.name for t in rows.encoder.terms for name in t.covariates}
+    owners = {name: t.name for t in rows.encoder.all_terms for name in t.covariates}
     fixed = [("The response", x) for x in (rows.left, rows.right, entry)]
     fixed += [("The weight", rows.weights)]
     fixed += [] if rows.cluster is None else [("The cluster", rows.cluster)]

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from itertools import accumulate
 from typing import Any
 
 from jaxsurv import _limits as limits
@@ -38,7 +39,7 @@ class Factor:
 
     node: Node
     category: bool = False
-    reference: Any = None
+    reference: str | float | None = None
 
     @property
     def name(self) -> str:
@@ -55,18 +56,22 @@ class Curve:
 
 @dataclass(frozen=True)
 class Formula:
-    response: Response
+    """A response, if there is one, the main predictor's terms, and the `parts` after each ';'."""
+
+    response: Response | None
     linear: tuple[tuple[Factor, ...], ...]
     smooths: tuple[Curve, ...]
     index: Curve | None
     strata: tuple[Node, ...]
+    parts: dict[str, "Formula"] = field(default_factory=dict)
 
     @functools.cached_property
     def nodes(self) -> tuple[Node, ...]:
-        """Every expression on the right side."""
+        """Every expression on the right side, of all parts."""
         curves = (*self.smooths, *([self.index] if self.index else []))
         linear = (factor.node for term in self.linear for factor in term)
-        return tuple(dict.fromkeys((*linear, *(n for c in curves for n in c.nodes), *self.strata)))
+        own = (*linear, *(node for curve in curves for node in curve.nodes), *self.strata)
+        return tuple(dict.fromkeys((*own, *(n for p in self.parts.values() for n in p.nodes))))
 
     @functools.cached_property
     def columns(self) -> tuple[str, ...]:
@@ -83,16 +88,62 @@ def has_dot(text: str) -> bool:
 @functools.lru_cache(maxsize=128)
 def parse(text: str, available: tuple[str, ...] = ()) -> Formula:
     """Parses a formula. '.' stands for the `available` columns that are not otherwise taken."""
-    tokens = tokenize(text)
-    tildes = [position for position, token in enumerate(tokens) if token.text == "~"]
-    if len(tildes) != 1 or tildes[0] in (0, len(tokens) - 1):
+    main, *further = _split(tokenize(text), ";")
+    sides = _split(main, "~")
+    if len(sides) != 2 or not sides[1]:
         raise DataError(
             f"A formula has a response, one '~' and terms, as in 'Interval(left, right) ~ age'. "
-            f"The response is {_FORMS}; write '~ 1' for no covariates."
+            f"The response is {_FORMS}; write '~ 1' for no covariates, and a ';' before each "
+            "further part, as in '; cured ~ age'."
         )
-    response = _response(tokens[: tildes[0]])
-    others = [name for name in available if name not in response.columns]
-    skeleton, atoms = _skeleton(tokens[tildes[0] + 1 :], others)
+    response = _response(sides[0]) if sides[0] else None
+    others = [name for name in available if response is None or name not in response.columns]
+    parts: dict[str, Formula] = {}
+    for tokens in further:
+        name, part = _part(tokens, others)
+        if parts.setdefault(name, part) is not part:
+            raise DataError(f"The formula has two parts for {name!r}. Join their terms with '+'.")
+    return replace(_predictor(sides[1], others), response=response, parts=parts)
+
+
+def _split(tokens: list[Token], sign: str) -> list[list[Token]]:
+    pieces: list[list[Token]] = [[]]
+    depth = 0
+    for token in tokens:
+        depth += _DEPTH.get(token.text, 0)
+        if token.text != sign:
+            pieces[-1].append(token)
+        elif depth:
+            raise DataError(f"The formula's {sign!r} must stand outside all brackets.")
+        else:
+            pieces.append([])
+    return pieces
+
+
+def _part(tokens: list[Token], others: list[str]) -> tuple[str, Formula]:
+    match _split(tokens, "~"):
+        case [[Token("name" | "quoted") as token], [_, *_] as terms]:
+            name = expression([token]).name
+        case _:
+            found = repr(" ".join(token.text for token in tokens)[:60]) if tokens else "nothing"
+            raise DataError(
+                f"The formula has {found} after a ';'. A further part is the name of one "
+                "parameter, one '~' and terms, as in '; cured ~ age' or '; shape ~ 1'."
+            )
+    try:
+        part = _predictor(terms, others)
+    except DataError as error:
+        raise DataError(f"In the part for {name!r}: {error}") from None
+    if part.strata:
+        raise DataError(
+            f"The part for {name!r} cannot hold strata(), which splits the baseline, and a part "
+            f"has none. Use C({part.strata[0]}) there to give each level its own value."
+        )
+    return name, part
+
+
+def _predictor(tokens: list[Token], others: list[str]) -> Formula:
+    skeleton, atoms = _skeleton(tokens, others)
     linear, smooths, indexes = [], [], []
     strata: list[Node] = []
     for numbers in algebra.expand(skeleton):
@@ -115,7 +166,7 @@ def parse(text: str, available: tuple[str, ...] = ()) -> Formula:
     if len(indexes) > 1:
         raise DataError("A formula may have one index(). Merge them, or use s() for the others.")
     index = indexes[0] if indexes else None
-    return Formula(response, tuple(linear), tuple(smooths), index, tuple(dict.fromkeys(strata)))
+    return Formula(None, tuple(linear), tuple(smooths), index, tuple(dict.fromkeys(strata)))
 
 
 def _response(tokens: list[Token]) -> Response:
@@ -143,7 +194,7 @@ def _response(tokens: list[Token]) -> Response:
 
 def _skeleton(tokens: list[Token], others: list[str]) -> tuple[str, list[Node]]:
     """Replaces each column and call by a stand-in, leaving only the operators between terms."""
-    pieces: list[Any] = []
+    pieces: list[Node | str] = []
     position = 0
     while position < len(tokens):
         kind, text = tokens[position]
@@ -177,17 +228,13 @@ def _skeleton(tokens: list[Token], others: list[str]) -> tuple[str, list[Node]]:
             rest = " + ".join(stand_in(Node("column", n)) for n in others if n not in taken)
             if len(numbers) > limits.TERMS or pieces.count(".") > 1:
                 raise DataError(f"'.' may be used once, for at most {limits.TERMS:,} columns.")
-            pieces[position] = f"({rest or 1})" if len(pieces) > 1 else rest or "1"
-    return " ".join(pieces), list(numbers)
+            pieces[position] = f"( {rest or 1} )"
+    return " ".join(map(str, pieces)), list(numbers)
 
 
 def _closing(tokens: list[Token], start: int) -> int:
-    depth = 0
-    for position in range(start, len(tokens)):
-        depth += _DEPTH.get(tokens[position].text, 0)
-        if depth == 0:
-            return position + 1
-    raise DataError("The formula's '~' must stand outside all brackets.")
+    depths = accumulate(_DEPTH.get(token.text, 0) for token in tokens[start:])
+    return next(end for end, depth in enumerate(depths, start + 1) if depth == 0)
 
 
 def _variable(node: Node) -> Node:

@@ -11,7 +11,7 @@ from jaxsurv._formulas.columns import Column, Table
 from jaxsurv._formulas.design import check_design
 from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._formulas.expressions import Evaluator, check_codes
-from jaxsurv._formulas.parsing import Formula, has_dot, parse
+from jaxsurv._formulas.parsing import Formula, Response, has_dot, parse
 from jaxsurv._formulas.response import missing_responses, read_response, since_origin
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._formulas.syntax import Node
@@ -97,7 +97,7 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
     """The arrays of a sample that has no missing value."""
     table, available = sample.table, _available(sample, formula)
     parsed = parse(formula, available)
-    times = read_response(parsed.response, table, start=origin)
+    times = read_response(response_of(parsed), table, start=origin)
     weights = np.ones(table.size) if sample.weights is None else sample.weights.values
     for node in parsed.nodes:
         check_codes(node, table)
@@ -107,7 +107,7 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
             f"There are no events: all {plural(table.size, 'row')} are right-censored, so nothing "
             "can be estimated. See that the response has its columns and codes the right way round."
         )
-    count = len(encoder.coef_names) + len(encoder.loading_names)
+    count = sum(len(t.labels) for t in encoder.all_terms if t.kind in ("linear", "index"))
     if count >= table.size:
         raise DataError(
             f"The formula has {plural(count, 'coefficient')} and the table only "
@@ -133,8 +133,18 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
     if sample.subject is None or sample.since is None:
         check_design(encoder, covariates)
         return rows
-    since = since_origin(Node("column", sample.since), parsed.response, table)
+    since = since_origin(Node("column", sample.since), response_of(parsed), table)
     return histories.by_subject(rows, sample.subject, Column(sample.since, "number", since))
+
+
+def response_of(parsed: Formula) -> Response:
+    """The left side, for a caller that has no other response."""
+    if parsed.response is None:
+        raise DataError(
+            "The formula has no left side. Give it one, as in 'Interval(left, right) ~ age', or "
+            "pass response=."
+        )
+    return parsed.response
 
 
 def _available(sample: Sample, formula: str) -> tuple[str, ...]:
@@ -154,7 +164,7 @@ def _gaps(sample: Sample, parsed: Formula, extra: tuple[str, ...]) -> dict[str, 
     names = (*parsed.columns, *extra, *([sample.since] if sample.since else []))
     columns = [*(table[name] for name in names), *sample.columns]
     gaps = {f"{column.name!r} is missing": np.isnan(column.values) for column in columns}
-    return missing_responses(parsed.response, table) | gaps
+    return missing_responses(response_of(parsed), table) | gaps
 
 
 def _frequencies(column: Column, table: Table) -> np.ndarray:
@@ -182,7 +192,7 @@ def _notes(sample: Sample, parsed: Formula, raised: int) -> list[str]:
         notes.append(f"Left out for a weight of zero: {plural(sample.weightless, 'row')}.")
     if raised:
         notes.append(f"The left end was raised to the entry time in {plural(raised, 'row')}.")
-    origin = parsed.response.parts.get("origin")
+    origin = response_of(parsed).parts.get("origin")
     if origin is not None:
         days = Evaluator(sample.table, {}).dated(origin).kind == "date"
         notes.append(f"Times are {'in days' if days else 'counted'} from {origin}.")

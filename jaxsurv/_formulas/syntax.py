@@ -12,7 +12,7 @@ _NAME = r"[^\W\d][\w.]*"
 _TOKEN = re.compile(
     r"""\s*(?:(?P<quoted>`(?:[^`]|``)*`)|(?P<string>"[^"]*"|'[^']*')"""
     r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<name>{_NAME})|(?P<sign>\*\*|[=!<>]=|[-+*/:^~(),\[\]{{}}=<>&|!.]))"
+    rf"|(?P<name>{_NAME})|(?P<sign>\*\*|[=!<>]=|[-+*/:^~(),\[\]{{}}=<>&|!.;]))"
 )
 _CONSTANTS = {"True": True, "TRUE": True, "False": False, "FALSE": False, "None": None}
 _WORDS = {"and", "or", "not", "in"}

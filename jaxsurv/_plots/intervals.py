@@ -8,6 +8,7 @@ from jaxsurv._errors import DataError
 from jaxsurv._formulas.columns import Table
 from jaxsurv._formulas.parsing import parse
 from jaxsurv._formulas.response import Times, read_response
+from jaxsurv._formulas.sample import response_of
 from jaxsurv._results.subjects import Subjects
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ def plot_intervals(
     if table.size == 0:
         raise DataError("The table has no rows.")
     whole = formula if "~" in "".join(formula.split("`")[::2]) else f"{formula} ~ 1"
-    response = parse(whole, table.names).response
+    response = response_of(parse(whole, table.names))
     times = read_response(response, table, start=-np.inf if response.form == "CurrentStatus" else 0)
     everyone = Subjects(table, {}, np.ones(table.size))
     groups = {None: np.arange(table.size)} if by is None else everyone.groups(by)

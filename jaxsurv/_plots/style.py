@@ -61,7 +61,9 @@ def rug(ax: Axes, values: np.ndarray) -> None:
     ax.vlines(values, 0, 0.025, color="black", alpha=0.35, linewidth=0.6, **place)
 
 
-def time_name(response: Response) -> str:
+def time_name(response: Response | None) -> str:
+    if response is None:
+        return "time"
     name = response.parts["time"].name if "time" in response.parts else "time"
     origin = response.parts.get("origin")
     return name if origin is None else f"time since {origin.name}"

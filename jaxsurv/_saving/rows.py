@@ -18,7 +18,8 @@ _VECTORS = ("left", "right", "entry", "weights", "cluster", "changes")
 def pack(rows: Rows, model: Model | None) -> dict[str, Any]:
     """Of the user's table, only the row labels and the columns that the formula reads are kept."""
     labels = rows.table.row_labels
-    names = dict.fromkeys((*rows.encoder.parsed.response.columns, *rows.encoder.columns))
+    response = rows.encoder.parsed.response
+    names = dict.fromkeys((*(response.columns if response else ()), *rows.encoder.columns))
     columns = {name: rows.table[name] for name in names}
     terms = () if model is None else model.terms
     return {

@@ -1,6 +1,5 @@
 import json
 
-import formulaic
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -41,17 +40,33 @@ def design(terms, table=TABLE):
 
 
 @pytest.mark.parametrize(
-    "terms",
+    ("terms", "names"),
     [
-        *("x + a", "a * b", "a * x", "a:x", "a:b", "a / x", "a / b", "a * b * x"),
-        *("(x + z + a) ** 2", "a * b - a:b", "x:z + b", "b + a:b:x"),
+        ("x + a", "x a[T.q] a[T.r]"),
+        ("a * b", "a[T.q] a[T.r] b[T.v] a[T.q]:b[T.v] a[T.r]:b[T.v]"),
+        ("b * x", "b[T.v] x b[T.v]:x"),
+        ("a:x", "a[p]:x a[q]:x a[r]:x"),
+        ("a:b", "b[T.v] a[T.q]:b[u] a[T.r]:b[u] a[T.q]:b[v] a[T.r]:b[v]"),
+        ("b / x", "b[T.v] b[u]:x b[v]:x"),
+        ("a / b", "a[T.q] a[T.r] a[p]:b[T.v] a[q]:b[T.v] a[r]:b[T.v]"),
+        ("(x + z) / w", "x z x:z:w"),
+        ("x * z * w", "x z w x:z x:w z:w x:z:w"),
+        ("(x + z + b) ** 2", "x z b[T.v] x:z x:b[T.v] z:b[T.v]"),
+        ("(x + z + w)^2 - w:x", "x z w x:z z:w"),
+        ("x:z + b + z:x", "b[T.v] x:z"),
+        ("x * z:w", "x z:w x:z:w"),
+        ("-x + z - -w - 1 + 1", "z w"),
     ],
 )
-def test_columns_are_those_of_formulaic(terms):
-    expected = formulaic.model_matrix(terms, TABLE).drop(columns="Intercept")
+def test_operators_expand_to_columns_that_are_what_their_names_say(terms, names):
+    def factor(name):
+        column, _, level = name.rstrip("]").replace("[T.", "[").partition("[")
+        return TABLE[column] == level if level else TABLE[column]
+
     found = design(terms)
-    assert sorted(found.columns) == sorted(expected.columns)
-    np.testing.assert_allclose(found, expected[found.columns])
+    assert list(found.columns) == names.split()
+    for name in found:
+        np.testing.assert_allclose(found[name], np.prod([*map(factor, name.split(":"))], axis=0))
 
 
 @pytest.mark.parametrize(
@@ -139,7 +154,11 @@ def test_no_code_is_run(template, tmp_path):
     [
         ("X", "no column 'X'. Did you mean 'x'"),
         ("x - 1", "intercept cannot be removed"),
+        ("0 + x", "intercept cannot be removed"),
         ("x z", "cannot be read"),
+        ("x +", "cannot be read"),
+        ("(x + z) ** 1.5", "cannot be read"),
+        ("2 * x", "A number cannot be part of a term"),
         ("bs(x)", r"Use s\(x\)"),
         ("log(x)", r"log\(x\) is undefined in \d+ rows"),
         ("log(k - 1)", "not a finite number"),
@@ -206,7 +225,9 @@ grammatical = st.recursive(
     ),
     max_leaves=5,
 )
-soup = st.lists(atoms | st.sampled_from([*signs, *calls, *"()[]{}.~`'\n"]), max_size=8).map("".join)
+soup = st.lists(atoms | st.sampled_from([*signs, *calls, *"()[]{}.~;`'\n"]), max_size=8).map(
+    "".join
+)
 
 
 @settings(max_examples=400)
