@@ -44,6 +44,20 @@ def release_compiled_code():
         make_room()
 
 
+@pytest.fixture
+def compilations():
+    """A list that grows whenever XLA compiles."""
+    events = []
+
+    def listen(event, seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 def real_file(name):
     if not (REAL_DATA / name).exists():
         pytest.skip("the reference data are not beside this checkout")

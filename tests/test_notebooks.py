@@ -42,7 +42,7 @@ def test_notebook_runs_draws_and_bears_out_its_claims(path):
 
 def test_a_notebook_shows_progress_in_one_output():
     code = """
-from jaxsurv._studies.progress import progress_bar
+from jaxsurv._engine.progress import progress_bar
 with progress_bar("Study", show=True) as update:
     update(1, 4), update(4, 4)
 """

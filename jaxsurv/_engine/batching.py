@@ -14,10 +14,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxprs_in_params
-from jaxtyping import Array, PyTree
+from jax.extend.core import Jaxpr, jaxprs_in_params
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxsurv._engine.compiling import is_tracing, jit_batch
+from jaxsurv._engine.settings import current_settings, using
+from jaxsurv._engine.tracing import Program, split, trace
 
 Progress = Callable[[int, int], None]
 
@@ -44,8 +46,8 @@ def batch_map(
     `vmap` or `grad` this is a `lax.map`, and `progress` is not called.
 
     Args:
-        function: A pure function. The same function, with items of the same shape, is compiled
-            once however many items there are; so pass what varies in `args`, not in a closure.
+        function: A pure function. It is traced in each call, and compiled again only if it then
+            does something else. The number of items and the values of arrays do not count.
         xs: A pytree whose arrays share their leading axis.
         *args: Pytrees common to all items. Arrays are traced, and all else is static.
         width: The number of items in one `vmap`. By default, chosen by backend and memory.
@@ -150,9 +152,9 @@ def _item(function: Callable, common: PyTree, args: tuple, x: PyTree) -> tuple[P
     return _unwrap_keys(arrays), _Static(static)
 
 
-@eqx.filter_jit
+@jit_batch
 def _call(task: Callable, x: PyTree) -> tuple[PyTree, _Static]:
-    """Under `jit`, so that asking for shapes and running share one trace."""
+    """Under `jit`, so that the trace of a task that holds no user's code is reused."""
     return task(x)
 
 
@@ -162,6 +164,10 @@ def _group(task: Callable, xs: PyTree, width: int) -> tuple[PyTree, _Static]:
     # A vmap of width 1 would still turn every `cond` into a select of both branches.
     result = _call(task, jax.tree.map(lambda leaf: leaf[0], xs))
     return jax.tree.map(lambda leaf: leaf[None], result)
+
+
+def _run_group(program: Program, captured: list, shared: list, xs: PyTree) -> list[Array]:
+    return program(captured, shared + jax.tree.leaves(xs))
 
 
 def _default_width(task: Callable, xs: PyTree) -> int:
@@ -174,7 +180,7 @@ def _default_width(task: Callable, xs: PyTree) -> int:
     return width_for_memory(max(_array_bytes(jaxpr), default=1), memory)
 
 
-def _array_bytes(jaxpr: Any) -> Iterator[int]:
+def _array_bytes(jaxpr: Jaxpr) -> Iterator[int]:
     for equation in jaxpr.eqns:
         for variable in equation.outvars:
             if hasattr(variable.aval, "shape"):
@@ -208,12 +214,12 @@ def _capacity(items: PyTree, width: int) -> int:
 
 
 @jit_batch
-def run_chunk(task: Callable, xs: PyTree, count: Array, width: int) -> tuple[PyTree, _Static]:
+def run_chunk(task: Callable, xs: PyTree, count: Array, width: int) -> list[Array]:
     """Run the first `count` items of a buffer. The count is traced: one program serves all."""
 
-    def run(group: Any) -> tuple[PyTree, _Static]:
+    def run(group: ArrayLike) -> list[Array]:
         items = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, group * width, width), xs)
-        return _group(task, items, width)
+        return task(items)
 
     def store(group: Array, results: PyTree) -> PyTree:
         return jax.tree.map(
@@ -253,22 +259,24 @@ def _chunks(
     threads = len(devices)
     if devices[0].platform == "cpu":
         threads = max(threads, min(cores or available_cores(), math.ceil(total / width)))
+    # Traced once, here: the threads see only the program.
+    group = jax.tree.map(lambda leaf: np.zeros((width, *leaf.shape[1:]), leaf.dtype), xs)
+    traced = trace(_group, task, group, width, derivatives=0)
+    task = eqx.Partial(_run_group, traced.program, traced.captured, split(task)[0])
     shared, static = eqx.partition(task, eqx.is_array)
     tasks = [eqx.combine(jax.device_put(shared, device), static) for device in devices]
-    # These settings belong to a thread, and a new thread does not inherit them.
-    config: Any = jax.config
-    x64, precision = config.jax_enable_x64, config.jax_default_matmul_precision
+    settings = current_settings()
 
     def run(thread: int, start: int, count: int) -> tuple[slice, PyTree]:
         rows = start + np.minimum(np.arange(buffer), max(count - 1, 0))
         slot = thread % len(devices)
-        with jax.enable_x64(x64), jax.default_matmul_precision(precision):
+        with using(settings):
             items = jax.tree.map(lambda leaf: leaf[rows], xs)
             items, size = jax.device_put((items, np.int32(count)), devices[slot])
             result = run_chunk(tasks[slot], items, size, width)
         # The copy lets go of the buffer, which may be mostly empty.
-        result = jax.tree.map(lambda leaf: np.asarray(leaf)[:count].copy(), result)
-        return slice(start, start + count), result
+        result = [np.asarray(leaf)[:count].copy() for leaf in result]
+        return slice(start, start + count), traced.result.fill(result)
 
     # An empty chunk compiles the program here, rather than once in each thread.
     rows, empty = run(0, 0, 0)

@@ -3,6 +3,10 @@
 A fit is hundreds of tiny kernels, so on a CPU compiling it takes thousands of times as long as
 running it on a small table. Options can be given only to an outermost `jit`; inside a user's own
 `jit`, `vmap` or `grad`, these functions are ordinary.
+
+They never run stale code. If the function or an argument holds a user's code, it is traced afresh
+in each call, and compiled code is found by the program that results. To pay only for tracing the
+user's part, pass that through `tracing.trace` first.
 """
 
 import functools
@@ -10,12 +14,14 @@ import gc
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 from jax.extend.core import get_opaque_trace_state
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
+
+from jaxsurv._engine.tracing import DERIVATIVES, Skeleton, is_fixed, occasion, split, trace
 
 Function = TypeVar("Function", bound=Callable)
 
@@ -52,58 +58,63 @@ def make_room() -> None:
         gc.collect()
 
 
-class _Skeleton(eqx.Module):
-    """A pytree without its arrays."""
-
-    structure: Any = eqx.field(static=True)
-    constants: tuple = eqx.field(static=True)  # with their types, since 1 == 1.0 == True
-
-
-def _split(tree: PyTree) -> tuple[list, _Skeleton]:
-    leaves, structure = jax.tree.flatten(tree)
-    constants = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
-    arrays = [leaf for leaf, constant in zip(leaves, constants, strict=True) if constant is None]
-    return arrays, _Skeleton(structure, constants)
-
-
-def _join(arrays: list, skeleton: _Skeleton) -> PyTree:
-    rest = iter(arrays)
-    return skeleton.structure.unflatten(
-        next(rest) if c is None else c[1] for c in skeleton.constants
-    )
+class _Result(eqx.Module):
+    arrays: list[Array]
+    skeleton: Skeleton = eqx.field(static=True)
 
 
 def _jit_by_size(quick_up_to: int, function: Function) -> Function:
     compiled = False
 
-    def run(arrays: list, skeleton: _Skeleton) -> tuple[list, _Skeleton]:
+    def run(arrays: list[Array], skeleton: Skeleton) -> _Result:
         nonlocal compiled
         compiled = True
-        args, kwargs = _join(arrays, skeleton)
-        return _split(function(*args, **kwargs))
+        called, args, kwargs = skeleton.fill(arrays)
+        return _Result(*split(called(*args, **kwargs)))
 
-    run.__name__ = run.__qualname__ = function.__name__
-    plain = jax.jit(run)
-    tuned = {effort: jax.jit(run, compiler_options=options) for effort, options in _OPTIONS.items()}
+    run.__name__ = run.__qualname__ = getattr(function, "__name__", "run")
+    plain = jax.jit(run, static_argnums=1)
+    tuned = {
+        effort: jax.jit(run, static_argnums=1, compiler_options=options)
+        for effort, options in _OPTIONS.items()
+    }
 
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def run_fixed(arrays: list[Array], skeleton: Skeleton) -> PyTree:
         nonlocal compiled
-        arrays, skeleton = _split((args, kwargs))
-        if is_tracing():
-            return _join(*plain(arrays, skeleton))
+        tracing = is_tracing()
         chosen_by_user = "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
         largest = max((array.size for array in arrays), default=0)
         chosen = tuned["quick" if largest <= quick_up_to else "full"]
-        if chosen_by_user or jax.default_backend() != "cpu":
+        if tracing or chosen_by_user or jax.default_backend() != "cpu":
             chosen = plain
-        result = chosen(arrays, skeleton)
-        if compiled:
+        # One occasion for all fixed code, whose traces therefore last.
+        with occasion("fixed"):
+            result = chosen(arrays, skeleton)
+        if compiled and not tracing:
             compiled = False
             make_room()
-        return _join(*result)
+        return result.skeleton.fill(result.arrays)
+
+    @functools.wraps(function)
+    def call(*args: PyTree, **kwargs: PyTree) -> PyTree:
+        arrays, skeleton = split((function, args, kwargs))
+        if is_fixed(skeleton):
+            return run_fixed(arrays, skeleton)
+        if is_tracing() and occasion.value is not None:
+            # This is a part of a larger program, which is itself being traced afresh.
+            result = jax.jit(lambda arrays: run(arrays, skeleton))(arrays)
+            return result.skeleton.fill(result.arrays)
+        derivatives = DERIVATIVES if is_tracing() else 0
+        traced = trace(_apply, function, args, kwargs, derivatives=derivatives)
+        return traced.result.fill(
+            run_fixed(*split((traced.program, (traced.captured, arrays), {})))
+        )
 
     return call  # type: ignore[return-value]
+
+
+def _apply(function: Callable, args: tuple, kwargs: dict[str, PyTree]) -> PyTree:
+    return function(*args, **kwargs)
 
 
 def jit_batch(function: Function) -> Function:

@@ -1,8 +1,6 @@
 """The functions that users hand to `maximize`, made fit to store and to differentiate twice."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxsurv._engine.chart import Point
+from jaxsurv._engine.tracing import trace
 
 
 class Composed(eqx.Module):
@@ -42,27 +41,6 @@ class Composed(eqx.Module):
         return self.row(self.predictors(params, data), data)
 
 
-@dataclass(frozen=True)
-class _Program:
-    """Equal when the same function traced to the same operations, so compiled code is reused."""
-
-    source: int
-    text: str
-    structure: Any
-    jaxpr: Any = field(compare=False, repr=False)
-    function: Callable = field(compare=False, repr=False)  # keeps `source` from being reused
-
-
-class _Closed(eqx.Module):
-    captured: list[Array]
-    program: _Program = eqx.field(static=True)
-
-    def __call__(self, *args: PyTree) -> PyTree:
-        arrays = jax.tree.leaves(eqx.filter(args, eqx.is_array))
-        results = jax.core.eval_jaxpr(self.program.jaxpr, self.captured, *arrays)
-        return self.program.structure.unflatten(results)
-
-
 def close_over(function: Callable, *args: PyTree) -> Callable:
     """Turn the arrays that a function captures into leaves, for arguments shaped like `args`.
 
@@ -73,13 +51,8 @@ def close_over(function: Callable, *args: PyTree) -> Callable:
         predictors = close_over(function.predictors, *args)
         values = jax.tree.map(jnp.zeros_like, eqx.filter_eval_shape(predictors, *args))
         return Composed(close_over(function.row, values, args[1]), predictors)
-    arrays, rest = eqx.partition(args, eqx.is_array)
-    traced, shapes = jax.make_jaxpr(
-        lambda arrays: function(*eqx.combine(arrays, rest)), return_shape=True
-    )(arrays)
-    structure = jax.tree.structure(shapes)
-    program = _Program(id(function), str(traced.jaxpr), structure, traced.jaxpr, function)
-    return _Closed([jnp.asarray(constant) for constant in traced.consts], program)
+    # A constant, such as a penalty of 0, is an array like any other result.
+    return trace(lambda *args: jax.tree.map(jnp.asarray, function(*args)), *args)
 
 
 class Affine(eqx.Module):

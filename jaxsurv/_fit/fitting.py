@@ -112,7 +112,7 @@ def _uncertainty(
     method = resolve(request.se, solution._problem.default_method, cluster is not None)
     if method in ("information", "sandwich"):
         return method, uncertainty(solution, method, cluster=cluster)
-    from jaxsurv._studies.progress import progress_bar
+    from jaxsurv._engine.progress import progress_bar
 
     name = method if isinstance(method, str) else type(method).__name__
     key = jax.random.key(request.seed)

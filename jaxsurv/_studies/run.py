@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxsurv._engine.progress import progress_bar
 from jaxsurv._studies import checkpoint as storage
 from jaxsurv._studies.checkpoint import Archive
 from jaxsurv._studies.cluster import check_client, run_on_cluster
 from jaxsurv._studies.program import Job, make_jobs
-from jaxsurv._studies.progress import progress_bar
 from jaxsurv._studies.records import Chunk, Record
 from jaxsurv._studies.resume import check_resumable
 from jaxsurv._studies.scenarios import Scenario, Scenarios, expand

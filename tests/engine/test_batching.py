@@ -51,17 +51,34 @@ def test_trees_keys_and_static_values_pass_through():
     assert result["label"] == "static"
 
 
-def test_one_trace_serves_every_length_and_argument():
-    traces = []
+def test_one_compilation_serves_every_length_and_argument(compilations):
+    for length in (1, 3, 200):
+        compilations.clear()
+        xs = np.arange(float(length))
+        scaled = js.batch_map(lambda x, factor: x * factor, xs, np.array(float(length)))
+        assert_array_equal(scaled, xs * length)
+        assert length == 1 or not compilations
 
-    def scale(x, factor):
-        traces.append(x)
+
+@pytest.mark.parametrize("width", [None, 2])
+def test_a_function_is_read_afresh_in_each_call(width):
+    def scaled(x):
         return x * factor
 
-    for length in (1, 3, 200):
-        xs = np.arange(float(length))
-        assert_array_equal(js.batch_map(scale, xs, np.array(float(length))), xs * length)
-    assert len(traces) == 1
+    for factor in (2.0, 3.0):
+        assert js.batch_map(scaled, np.ones(3), width=width).tolist() == [factor] * 3
+        mapped = jax.vmap(lambda xs: js.batch_map(scaled, xs, width=width))(np.ones((1, 3)))
+        assert mapped.tolist() == [[factor] * 3]
+
+
+@pytest.mark.parametrize("partitionable", [False, True])
+def test_the_callers_random_bits_reach_the_threads(partitionable):
+    def draw(key):
+        return jax.random.bits(key, (3,))
+
+    keys = jax.random.split(jax.random.key(0), 50)
+    with jax.threefry_partitionable(partitionable):
+        assert_array_equal(js.batch_map(draw, keys), jax.vmap(draw)(keys))
 
 
 def test_it_nests_and_differentiates_through_a_closure():

@@ -9,25 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import jaxsurv as js
-from jaxsurv._studies.progress import progress_bar
+from jaxsurv._engine.progress import progress_bar
 
 
 def sample_mean(key, n=5, shift=0.0):
     x = shift + jax.random.normal(key, (n, 2))
     return {"estimate": x.mean(0), "se": x.std(0, ddof=1) / n**0.5, "first": x[0]}
-
-
-@pytest.fixture
-def compilations():
-    events = []
-
-    def listen(event, seconds, **_):
-        if event.endswith(("backend_compile_duration", "jaxpr_trace_duration")):
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_keys_are_crossed_and_results_are_long():
@@ -83,16 +70,15 @@ def test_a_second_study_compiles_nothing(compilations):
 
 
 def test_a_changed_closure_is_not_served_from_the_cache():
-    shift, settings, traces = 0.0, {"scale": 1.0}, []
+    shift, settings = 0.0, {"scale": 1.0}
 
     def replicate(key):
-        traces.append(key)
         return {"estimate": (shift + 1) * settings["scale"]}
 
     def estimate():
         return js.monte_carlo(replicate, 1).results.estimate[0]
 
-    assert [estimate(), estimate(), len(traces)] == [1, 1, 1]
+    assert estimate() == 1
     shift = 1.0
     assert estimate() == 2
     settings["scale"] = 5.0

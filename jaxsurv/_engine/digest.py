@@ -1,0 +1,135 @@
+"""What a traced program says, in a form that can be compared.
+
+The printed jaxpr will not do: it leaves out the arrays that inner functions hold, and it gives
+only the names of derivative rules and callbacks.
+"""
+
+import enum
+import hashlib
+import weakref
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+# The Python rules of these act only when the program is transformed again.
+_WITH_RULES = {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
+_PLAIN = (bool, int, float, complex, str, type(None), enum.Enum, np.dtype, jax.core.ShapedArray)
+
+
+class Digest(NamedTuple):
+    """Equal digests mean equal programs.
+
+    Attributes:
+        text: A hash of the operations and constants, the same in any process.
+        objects: What has no text, such as callbacks. These are compared as JAX compares them.
+        calls_python: Whether the program calls back, and so does more than its text says.
+    """
+
+    text: str
+    objects: tuple[object, ...]
+    calls_python: bool
+
+
+# JAX reuses the jaxprs of inner functions, so most of a large program has been read before.
+_KNOWN: weakref.WeakKeyDictionary[Jaxpr, dict[tuple, Digest]] = weakref.WeakKeyDictionary()
+
+
+def digest(jaxpr: Jaxpr, derivatives: int, within: tuple[str, ...] = ()) -> Digest:
+    """Digest a program, with the rules that this many further derivatives would use.
+
+    `within` names the rules that are being read, since a rule usually calls its own function.
+    """
+    known = _KNOWN.setdefault(jaxpr, {})
+    if (derivatives, within) not in known:
+        known[derivatives, within] = _Reader(derivatives, within).read(jaxpr)
+    return known[derivatives, within]
+
+
+def digest_arrays(arrays: Iterable[jax.typing.ArrayLike]) -> str:
+    """A hash of the exact values."""
+    result = hashlib.sha256()
+    for array in arrays:
+        if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+            array = jax.random.key_data(array)
+        values = np.asarray(array)
+        result.update(f"{values.dtype.str}{values.shape}".encode() + values.tobytes())
+    return result.hexdigest()
+
+
+class _Reader:
+    def __init__(self, derivatives: int, within: tuple[str, ...]) -> None:
+        self.derivatives, self.within = derivatives, within
+        self.names: dict[Var, str] = {}
+        self.objects: list[object] = []
+        self.calls_python = False
+
+    def read(self, jaxpr: Jaxpr) -> Digest:
+        lines = [self.declare(jaxpr.constvars), self.declare(jaxpr.invars)]
+        lines += [*map(self.equation, jaxpr.eqns), self.use(jaxpr.outvars)]
+        text = hashlib.sha256(ascii(lines).encode()).hexdigest()
+        return Digest(text, tuple(self.objects), self.calls_python)
+
+    def declare(self, variables: Iterable[Var]) -> str:
+        types = []
+        for variable in variables:
+            self.names[variable] = str(len(self.names))
+            types.append(repr(variable.aval))
+        return " ".join(types)
+
+    def use(self, atoms: Iterable[Var | Literal]) -> str:
+        return " ".join(
+            f"{x.aval!r}={digest_arrays([x.val])}" if isinstance(x, Literal) else self.names[x]
+            for x in atoms
+        )
+
+    def equation(self, equation: JaxprEqn) -> str:
+        name, params = equation.primitive.name, equation.params
+        self.calls_python |= name in ("pure_callback", "io_callback")
+        if name in _WITH_RULES:
+            called = self.spell([x for x in params.values() if isinstance(x, Jaxpr | ClosedJaxpr)])
+            settings = called + self.rule(equation, called) if self.derivatives else called
+        else:
+            settings = self.spell([item for item in sorted(params.items()) if item[0] != "name"])
+        # Random bits depend on this setting, which each equation remembers.
+        bits = equation.ctx.threefry_partitionable
+        return (
+            f"{name} {settings} {bits} {self.use(equation.invars)} {self.declare(equation.outvars)}"
+        )
+
+    def rule(self, equation: JaxprEqn, called: str) -> str:
+        if equation.primitive.name != "custom_jvp_call":
+            return self.spell(object())  # It cannot be read, so the program equals no other.
+        rule = equation.params["jvp_jaxpr_fun"]
+        name, run = f"{rule.debug_info.func_src_info} {called}", rule.call_wrapped
+        if name in self.within:
+            return ""
+        try:
+            jaxpr, constants, zeros = run(
+                *[False] * (len(equation.invars) - equation.params["num_consts"])
+            )
+        except Exception as error:  # A rule may refuse; it says so when a derivative is taken.
+            return type(error).__name__
+        inner = digest(jaxpr, self.derivatives - 1, (*self.within, name))
+        return self.spell([inner, constants, zeros])
+
+    def spell(self, value: object) -> str:
+        if isinstance(value, _PLAIN):
+            return repr(value)
+        if isinstance(value, Digest):
+            self.objects += value.objects
+            self.calls_python |= value.calls_python
+            return value.text
+        if isinstance(value, tuple | list):
+            return f"({','.join(map(self.spell, value))})"
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            inner = digest(getattr(value, "jaxpr", value), self.derivatives, self.within)
+            return self.spell([inner, getattr(value, "consts", ())])
+        if hasattr(value, "__array__") and not isinstance(value, type | jax.core.Tracer):
+            return digest_arrays([value])  # type: ignore[list-item]
+        if isinstance(value, jax.core.Tracer):
+            value = object()
+        self.objects.append(value)
+        return type(value).__name__
