@@ -2,7 +2,6 @@
 
 import re
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
@@ -13,9 +12,10 @@ from jaxsurv._text import as_number, label, listing
 
 _AMOUNT = re.compile(r"[-+<>$€£ ]*\d[\d.,]* ?([%$€£]|[^\W\d]{1,6})?")  # "12%", "<0,5", "70 kg"
 _SYNONYMS = {"True": "1", "False": "0", "1": "True", "0": "False"}
+Piece = tuple[frozenset[str], frozenset[str]]  # a product of measurements and of contrasts
 
 
-def find_levels(column: Column, reference: Any = None) -> tuple[str, ...]:
+def find_levels(column: Column, reference: str | float | None = None) -> tuple[str, ...]:
     """The levels that occur, the reference first."""
     values = np.unique(column.values)
     if len(values) > limits.LEVELS:
@@ -72,20 +72,24 @@ def _position(level: str, known: dict[str, int]) -> int:
 
 
 def codings(
-    categories: tuple[str, ...], measurements: frozenset[str], spanned: set
+    categories: tuple[str, ...],
+    measurements: frozenset[str],
+    held: frozenset[str],
+    spanned: set[Piece],
 ) -> list[dict[str, bool]]:
     """The blocks of columns that a term adds to those `spanned`, which is updated.
 
     A block maps categories to whether they keep their reference level. A term spans one piece for
     each subset of its categories; pieces that earlier terms gave are left out, and two that differ
-    by one category merge into a block where that category keeps every level.
+    by one category merge into a block where that category keeps every level. The baselines give the
+    intercept, and every piece made only of the factors `held` fixed within a stratum.
     """
     if len(categories) > limits.CATEGORIES_PER_TERM:
         raise DataError(f"An interaction may hold up to {limits.CATEGORIES_PER_TERM} categories.")
     blocks: list[dict[str, bool]] = []
     for size in range(len(categories) + 1):
         for subset in combinations(categories[::-1], size):
-            if (measurements, frozenset(subset)) in spanned:
+            if measurements.union(subset) <= held or (measurements, frozenset(subset)) in spanned:
                 continue
             spanned.add((measurements, frozenset(subset)))
             block = dict.fromkeys(subset, False)

@@ -2,21 +2,21 @@
 
 import datetime
 import difflib
+import enum
 import numbers
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from os import PathLike
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
-from jaxsurv._text import MISSING_WORDS, SHOWN, as_number, label, listing, plural
+from jaxsurv._formulas import dates, frames
+from jaxsurv._text import SHOWN, as_number, label, listing, plural
 
-ISO_DATE = re.compile(r"\d{4}-\d\d?-\d\d?([T ]\d\d?:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?")
+Kind = Literal["number", "flag", "text", "date"]
 
 
 @dataclass(frozen=True)
@@ -24,10 +24,11 @@ class Column:
     """Values as float64, NaN where missing. Text is codes into `levels`; dates are days."""
 
     name: str
-    kind: Literal["number", "flag", "text", "date"]
+    kind: Kind
     values: np.ndarray
     levels: tuple[str, ...] = ()
     declared: bool = False  # the table itself says that this is a category
+    zones: dates.Zones = ()  # those that its dates were given in; if any, its days are of UTC
 
     def label(self, value: float) -> str:
         """One of this column's values, as the user would write it."""
@@ -38,7 +39,8 @@ class Column:
         if self.kind == "flag":
             return str(bool(value))
         if self.kind == "date" and np.isfinite(value):
-            return str(np.datetime64(round(value * 86400), "s")).removesuffix("T00:00:00")
+            clock = dates.to_stamps(np.array([value]), self.zones).tz_localize(None)
+            return str(clock.round("s").to_numpy("M8[s]")[0]).removesuffix("T00:00:00")
         return label(value)
 
     def recoded(self, per_level: Iterable[float]) -> np.ndarray:
@@ -47,43 +49,34 @@ class Column:
         return lookup[np.nan_to_num(self.values, nan=-1).astype(np.intp)]
 
 
-def as_days(text: str) -> float | None:
-    """Days since 1970 of an ISO 8601 date, NaN if `text` marks a gap, else None."""
-    text = text.strip()
-    if text.lower() in MISSING_WORDS or text == "NaT":
-        return np.nan
-    if text.lower().lstrip("+-") in ("inf", "infinity"):
-        return float(text)
-    try:
-        return _days(pd.Timestamp(text)) if ISO_DATE.fullmatch(text) else None
-    except ValueError:
-        return None
+def on_one_clock(*columns: Column) -> list[Column]:
+    """The columns, with dates that name no time zone read in that of the others."""
+    zones = dates.distinct(zone for column in columns for zone in column.zones)
+    return [
+        replace(column, values=dates.in_utc(column.name, column.values, zones), zones=zones)
+        if column.kind == "date" and not column.zones
+        else column
+        for column in columns
+    ]
 
 
 class Table:
     """A pandas, Polars or Arrow table or a dict of arrays, or some of its rows.
 
-    A column is converted when it is first asked for. Messages name rows by the pandas index, or
-    else by position from 0.
+    A column is converted when it is first asked for. Messages name rows by the table's own labels,
+    or else by position from 0.
     """
 
-    def __init__(self, source: Any) -> None:
+    def __init__(self, source: object) -> None:
         self._cache: dict[str, Column] = {}
         self.kept: np.ndarray | None = None  # positions in the source; None for all
-        self._index = source.index if isinstance(source, pd.DataFrame) else None
-        if isinstance(source, pd.DataFrame):
-            keys, self.size = list(source.columns), len(source)
-        elif isinstance(source, Mapping):
-            keys, self.size = list(source), _common_length(source)
-        else:
-            source = _through_narwhals(source)
-            keys, self.size = source.columns, len(source)
-        self._source, self._source_size = source, self.size
+        self._source, keys, self.size, self._index = frames.opened(source)
+        self._source_size = self.size
         self.names = tuple(map(str, keys))
         self._keys = dict(zip(self.names, keys, strict=True))
 
     @classmethod
-    def of(cls, table: Any) -> "Table":
+    def of(cls, table: object) -> "Table":
         return table if isinstance(table, Table) else cls(table)
 
     def take(self, rows: np.ndarray) -> "Table":
@@ -111,20 +104,14 @@ class Table:
         more = ", ..." if len(where) > SHOWN else ""
         return f"{plural(len(where), 'row')} ({shown}{more})"
 
-    def with_array(self, name: str, values: Any) -> Column:
+    def with_array(self, name: str, values: object) -> Column:
         """A separate array with one value per row of the source, as a column."""
-        if _length(name, values) != self._source_size:
+        frames.check_labels(name, values, self._index)
+        if frames.length(name, values) != self._source_size:
             raise DataError(
                 f"'{name}' must be a column name or have one value for each of the table's "
                 f"{self._source_size:,} rows."
             )
-        if isinstance(values, pd.Series) and self._index is not None:
-            shuffled = not values.index.equals(self._index) and values.index.is_unique
-            if shuffled and self._index.isin(values.index).all():
-                raise DataError(
-                    f"'{name}' has the table's row labels in another order. Pass "
-                    f"{name}.loc[table.index] to match by label, or {name}.to_numpy() by position."
-                )
         return self._convert(name, values)
 
     def __getitem__(self, name: str) -> Column:
@@ -132,7 +119,7 @@ class Table:
             self._cache[name] = self._convert(name, self.raw(name))
         return self._cache[name]
 
-    def raw(self, name: str) -> Any:
+    def raw(self, name: str) -> object:
         """A column of the source, unconverted and with all its rows."""
         if name not in self._keys:
             lowered = {other.lower(): other for other in self.names}
@@ -147,8 +134,8 @@ class Table:
             raise DataError(f"The table has several columns named {name!r}. Rename all but one.")
         return self._source[self._keys[name]]
 
-    def _convert(self, name: str, values: Any) -> Column:
-        column = _column(name, as_array(values, self._source_size))
+    def _convert(self, name: str, values: object) -> Column:
+        column = _column(name, frames.as_array(values, self._source_size))
         return column if self.kept is None else replace(column, values=column.values[self.kept])
 
     def numbers(self, column: Column) -> np.ndarray:
@@ -170,76 +157,12 @@ class Table:
         return column.recoded(np.nan if value is None else value for value in parsed)
 
 
-def as_array(values: Any, size: int) -> Any:
-    """A NumPy or pandas array from any library's column; a scalar is repeated."""
-    if isinstance(values, pd.Series | pd.Index):
-        return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
-    if isinstance(values, np.ma.MaskedArray):
-        return np.array(values.tolist(), dtype=object)  # masked entries become None
-    if isinstance(values, pd.api.extensions.ExtensionArray):
-        return values
-    if isinstance(values, list | tuple | range):
-        return np.fromiter(values, dtype=object, count=len(values))
-    if type(values).__module__.partition(".")[0] in ("narwhals", "polars", "pyarrow"):
-        return _series_through_narwhals(values)
-    array = np.asarray(values)
-    return np.repeat(array, size) if array.ndim == 0 else array
-
-
-def _length(name: Any, values: Any) -> int | None:
-    if isinstance(values, str | bytes) or not hasattr(values, "__len__"):
-        return None
-    dimensions = getattr(values, "ndim", 1)
-    if dimensions > 1 or isinstance(values, Mapping | set | frozenset):
-        raise DataError(f"{str(name)!r} must be a flat sequence, with one value for each row.")
-    return len(values) if dimensions else None
-
-
-def _common_length(columns: Mapping) -> int:
-    lengths = {_length(name, values): name for name, values in columns.items()}
-    sizes = [size for size in lengths if size is not None]
-    if len(sizes) > 1:
-        found = ", ".join(f"{str(lengths[size])!r} has {size:,}" for size in sizes[:SHOWN])
-        raise DataError(f"The columns differ in length: {found}.")
-    return sizes[0] if sizes else min(len(columns), 1)
-
-
-def _through_narwhals(source: Any) -> Any:
-    import narwhals as nw
-
-    if isinstance(source, np.ndarray) and source.dtype.names:
-        return pd.DataFrame(source)
-    try:
-        if type(source).__name__ == "RecordBatch":
-            source = nw.from_arrow(source, backend="pyarrow")
-        frame = nw.from_native(source)
-        return frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-    except nw.exceptions.DuplicateError as error:
-        raise DataError(f"The table has columns of the same name. {error}") from None
-    except TypeError:
-        hint = " Read a file with js.read_table(path)." * isinstance(source, str | PathLike)
-        raise DataError(
-            "The table must be a pandas or Polars data frame, an Arrow table or a dict of arrays, "
-            f"not {type(source).__name__}.{hint}"
-        ) from None
-
-
-def _series_through_narwhals(values: Any) -> Any:
-    import narwhals as nw
-
-    series = nw.from_native(values, series_only=True, pass_through=True)
-    if not isinstance(series, nw.Series):
-        return np.asarray(values)
-    if isinstance(series.dtype, nw.Enum):
-        return pd.Categorical(series.to_list(), categories=series.dtype.categories)
-    if series.dtype == nw.Categorical:
-        return pd.Categorical(series.to_list())
-    return series.to_numpy()
-
-
-def _column(name: str, array: Any) -> Column:
+def _column(name: str, array: frames.Array) -> Column:
     if isinstance(array, pd.Categorical):
         return _text(name, array.codes, list(map(label, array.categories)), declared=True)
+    if isinstance(array.dtype, pd.DatetimeTZDtype):
+        days = dates.to_days(pd.DatetimeIndex(array).tz_convert(None).to_numpy())
+        return Column(name, "date", days, zones=(array.dtype.tz,))
     kind = array.dtype.kind
     if kind in "iu" and len(array) and (abs(array) > 2**53).any():
         kind = "O"  # identifiers that floats would merge
@@ -249,8 +172,8 @@ def _column(name: str, array: Any) -> Column:
         # Always a copy: the user's table may change after the fit.
         return Column(name, "flag" if kind == "b" else "number", array.astype(float))
     if kind in "Mm" and isinstance(array, np.ndarray):
-        span = array - np.datetime64(0, "D") if kind == "M" else array
-        return Column(name, "date" if kind == "M" else "number", span / np.timedelta64(1, "D"))
+        days = dates.to_days(array) if kind == "M" else array / np.timedelta64(1, "D")
+        return Column(name, "date" if kind == "M" else "number", days)
     try:
         codes, uniques = pd.factorize(np.asarray(array, dtype=object))
     except TypeError:
@@ -259,7 +182,7 @@ def _column(name: str, array: Any) -> Column:
 
 
 def _from_objects(name: str, codes: np.ndarray, uniques: list) -> Column:
-    def column(kind: Any, values: Iterable[float]) -> Column:
+    def column(kind: Kind, values: Iterable[float]) -> Column:
         return Column(name, kind, np.array([*values, np.nan], dtype=float)[codes])
 
     if uniques and all(isinstance(u, bool | np.bool_) for u in uniques):
@@ -269,12 +192,18 @@ def _from_objects(name: str, codes: np.ndarray, uniques: list) -> Column:
     if all(isinstance(u, numbers.Real | Decimal) and not _is_identifier(u) for u in uniques):
         return column("number", map(float, uniques))
     if all(isinstance(u, datetime.date | np.datetime64) for u in uniques):
-        return column("date", (_days(pd.Timestamp(u)) for u in uniques))
+        days, zones = dates.read(name, list(map(pd.Timestamp, uniques)))
+        return replace(column("date", days), zones=zones)
+    if isinstance(uniques[0], enum.Enum) and len(set(map(type, uniques))) == 1:
+        members = list(type(uniques[0]))
+        if all(u in members for u in uniques):
+            codes = np.array([*map(members.index, uniques), -1])[codes]
+            return _text(name, codes, list(map(label, members)), declared=True)
     names = [u.decode(errors="replace") if isinstance(u, bytes) else label(u) for u in uniques]
     return _text(name, codes, names, declared=False)
 
 
-def _is_identifier(value: Any) -> bool:
+def _is_identifier(value: object) -> bool:
     return isinstance(value, numbers.Integral) and abs(int(value)) > 2**53
 
 
@@ -284,7 +213,3 @@ def _text(name: str, codes: np.ndarray, names: list[str], *, declared: bool) -> 
     code = {level: float(position) for position, level in enumerate(levels)}
     lookup = np.array([*(code.get(text, np.nan) for text in names), np.nan])
     return Column(name, "text", lookup[codes], levels, declared)
-
-
-def _days(moment: pd.Timestamp) -> float:
-    return float((moment.to_datetime64() - np.datetime64(0, "D")) / np.timedelta64(1, "D"))

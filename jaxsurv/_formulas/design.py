@@ -11,6 +11,7 @@ from jaxsurv._text import label, listing, plural
 # The share of a column's variance that must be its own. Rounding leaves about 1e-15.
 _OWN_VARIANCE = 1e-11
 _CUBIC = 4
+_EMPTY_CELL = "Merge levels or drop the interaction."
 
 
 def check_design(encoder: Encoder, covariates: dict[str, np.ndarray]) -> None:
@@ -75,15 +76,8 @@ def _correlations(
     for name, column, row in zip(names, columns, centred, strict=True):
         low, high = column.min(), column.max()
         if high - low <= 4 * np.spacing(max(high, -low)):
-            empty = low == 0 and ":" in name
-            raise DataError(
-                f"{name!r} is constant: every row is {label(low)}. "
-                + (
-                    "Merge levels or drop the interaction."
-                    if empty
-                    else "Take it out of the formula."
-                )
-            )
+            remedy = _EMPTY_CELL if low == 0 and ":" in name else "Take it out of the formula."
+            raise DataError(f"{name!r} is constant: every row is {label(low)}. {remedy}")
         np.subtract(column, column.mean(), out=row)
         row /= high - low
         if strata is not None:
@@ -106,9 +100,11 @@ def _check_rank(names: Sequence[str], gram: np.ndarray, rows: int) -> None:
         if rest[0] < _OWN_VARIANCE:
             shares = np.abs(np.linalg.solve(root[:k, :k].T, root[k, :k]))
             others = [names[j] for j in np.flatnonzero(shares > 1e-5 * shares.max()).tolist()]
+            # A formula cannot take out one level's column.
+            crossed = ":" in name and "]" in name
             raise DataError(
                 f"{name!r} is collinear with {listing(others)}: in these {plural(rows, 'row')} it "
-                "is a linear function of them, so their effects cannot be told apart. Take one of "
-                "them out of the formula."
+                "is a linear function of them, so their effects cannot be told apart. "
+                + (_EMPTY_CELL if crossed else "Take one of them out of the formula.")
             )
         root[k:, k] = rest / np.sqrt(rest[0])

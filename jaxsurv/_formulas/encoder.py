@@ -84,9 +84,9 @@ class Encoder:
     ) -> "Encoder":
         """Freezes the levels and moments of a table that has no missing covariate."""
         parsed = parse(formula, available)
+        strata = evaluate.strata(parsed.strata)[1] if parsed.strata else ()
         levels = _find_levels(parsed, evaluate)
         parts = {name: _find_levels(part, evaluate) for name, part in parsed.parts.items()}
-        strata = _find_strata(parsed.strata, evaluate)
         whole = cls(formula, available, levels, strata, evaluate.moments, extra)
         encoder = whole._with_parts(parts)
         names = Counter(f"{name}~Intercept" for name in parts)
@@ -184,7 +184,7 @@ class Encoder:
         names = listing((term.name for term in self.all_terms), 20) or "none"
         raise DataError(f"{name!r} does not name one term of the formula. Its terms are {names}.")
 
-    def covariates(self, table: Any) -> dict[str, np.ndarray]:
+    def covariates(self, table: object) -> dict[str, np.ndarray]:
         """A table's covariates by array-level name: float64, but int32 codes for the strata."""
         table = Table.of(table)
         for name in self.columns:
@@ -273,13 +273,16 @@ class Encoder:
     @functools.cached_property
     def _products(self) -> list[list[tuple[str, _Product]]]:
         """For each linear term, its columns' names and recipes."""
-        spanned: set = {(frozenset(), frozenset())}  # the baseline holds the intercept
+        spanned: set[categories.Piece] = set()
         terms, total = [], 0
         for factors in self.parsed.linear:
             names = tuple(f.name for f in factors if f.name in self.levels)
             measurements = frozenset(f.name for f in factors) - set(names)
             columns = []
-            for block in categories.codings(names, measurements, spanned):
+            held = frozenset(f.name for f in factors if f.is_fixed_by(self.parsed.strata))
+            # A term that the baselines hold whole keeps its columns, and `check_design` names it.
+            held = held if len(held) < len(factors) else frozenset()
+            for block in categories.codings(names, measurements, held, spanned):
                 used = [f for f in factors if f.name in block or f.name in measurements]
                 choices = [self._choices(f, block.get(f.name)) for f in used]
                 total += math.prod(map(len, choices))
@@ -357,21 +360,3 @@ def _find_levels(parsed: Formula, evaluate: Evaluator) -> _Levels:
                     "Make it a term of its own, or convert it to numbers."
                 )
     return levels
-
-
-def _find_strata(nodes: tuple[Node, ...], evaluate: Evaluator) -> tuple[tuple[str, ...], ...]:
-    if not nodes:
-        return ()
-    columns = [evaluate(node) for node in nodes]
-    codes = np.zeros(evaluate.table.size, dtype=np.intp)
-    for column in columns:
-        values, own = np.unique(column.values, return_inverse=True)
-        _, first, codes = np.unique(
-            codes * len(values) + own, return_index=True, return_inverse=True
-        )
-        if len(first) > limits.STRATA:
-            raise DataError(
-                f"With {column.name!r} there are {len(first):,} strata; the limit is "
-                f"{limits.STRATA}. Merge levels, or pass an identifier as cluster=."
-            )
-    return tuple(tuple(column.label(column.values[row]) for column in columns) for row in first)

@@ -3,13 +3,14 @@
 import difflib
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import pairwise
-from typing import Any
+from itertools import pairwise, takewhile
 
 import numpy as np
 
+from jaxsurv import _limits as limits
 from jaxsurv._errors import DataError
-from jaxsurv._formulas.columns import Column, Table, as_days
+from jaxsurv._formulas import dates
+from jaxsurv._formulas.columns import Column, Table, on_one_clock
 from jaxsurv._formulas.syntax import Node, arguments
 from jaxsurv._text import label, listing
 
@@ -92,14 +93,32 @@ class Evaluator:
     def dated(self, node: Node) -> Column:
         """The expression, with text in ISO 8601 form read as dates."""
         column = self(node)
-        if column.kind != "text" or as_days(column.levels[0] if column.levels else "") is None:
+        moments = list(takewhile(lambda m: m is not None, map(dates.as_moment, column.levels)))
+        if len(moments) < len(column.levels) or all(isinstance(m, float) for m in moments):
             return column
-        days: list[Any] = [as_days(level) for level in column.levels]
-        if None in days or not np.isfinite(days).any():
-            return column
-        return Column(column.name, "date", column.recoded(days))
+        days, zones = dates.read(column.name, moments)
+        return Column(column.name, "date", column.recoded(days), zones=zones)
+
+    def strata(self, nodes: tuple[Node, ...]) -> tuple[np.ndarray, tuple[tuple[str, ...], ...]]:
+        """Each row's combination of values as a code, and the combinations that occur."""
+        columns = [self(node) for node in nodes]
+        codes = np.zeros(self.table.size, dtype=np.intp)
+        for column in columns:
+            values, own = np.unique(column.values, return_inverse=True)
+            _, first, codes = np.unique(
+                codes * len(values) + own, return_index=True, return_inverse=True
+            )
+            if len(first) > limits.STRATA:
+                raise DataError(
+                    f"With {column.name!r} there are {len(first):,} strata; the limit is "
+                    f"{limits.STRATA}. Merge levels, or pass an identifier as cluster=."
+                )
+        return codes, tuple(tuple(c.label(c.values[row]) for c in columns) for row in first)
 
     def _call(self, node: Node) -> Column:
+        if node.value == "strata":
+            codes, strata = self.strata(node.args)
+            return Column(node.name, "text", 1.0 * codes, tuple(map(", ".join, strata)), True)
         argument = node.args[0] if node.args else dict(node.options)["x"]
         if node.value == "I":
             return replace(self(argument), name=node.name)
@@ -137,12 +156,12 @@ class Evaluator:
             return Column(node.name, "flag", value)
         if len(node.args) == 1:
             return Column(node.name, "number", -self.numbers(node.args[0]))
-        left, right = map(self.dated, node.args)
+        left, right = on_one_clock(*map(self.dated, node.args))
         if left.kind == "date" and sign == "-" and right.kind == "date":
             return Column(node.name, "number", left.values - right.values)
         if left.kind == "date" and sign in ("+", "-"):
             shifted = _ARITHMETIC[sign](left.values, self.table.numbers(right))
-            return Column(node.name, "date", shifted)
+            return Column(node.name, "date", shifted, zones=left.zones)
         x, y = self.table.numbers(left), self.table.numbers(right)
         return self._defined(node, _ARITHMETIC[sign](x, y), x, y)
 
@@ -158,7 +177,7 @@ class Evaluator:
         return Column(node.name, "number", np.where(missing, np.nan, values))
 
     def _compare(self, sign: str, first: Node, second: Node) -> np.ndarray:
-        left, right = self.dated(first), self.dated(second)
+        left, right = on_one_clock(self.dated(first), self.dated(second))
         if left.kind == right.kind == "date":
             x, y = left.values, right.values
         elif left.kind == right.kind == "text":
@@ -186,7 +205,8 @@ def check_codes(node: Node, table: Table) -> None:
         for choice in other.args if other.kind == "list" else (other,):
             text = choice.value if choice.kind == "constant" else None
             comparable = column is not None and column.kind == "text" and isinstance(text, str)
-            if column and comparable and text not in column.levels and as_days(str(text)) is None:
+            unknown = column and comparable and text not in column.levels
+            if column and unknown and dates.as_moment(str(text)) is None:
                 raise DataError(
                     f"{column.name!r} never equals {text!r}; its values are "
                     f"{listing(column.levels)}."

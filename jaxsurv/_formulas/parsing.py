@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from typing import Any
@@ -45,6 +46,15 @@ class Factor:
     def name(self) -> str:
         return f"C({self.node})" if self.category else self.node.name
 
+    def is_fixed_by(self, strata: Sequence[Node]) -> bool:
+        """Whether it is constant within each stratum, whatever the table."""
+        if self.node in strata or self.node.calls("strata"):
+            return True
+        return all(Node("column", name) in strata for name in self.node.columns)
+
+
+_Term = tuple[Factor, ...]
+
 
 @dataclass(frozen=True)
 class Curve:
@@ -59,7 +69,7 @@ class Formula:
     """A response, if there is one, the main predictor's terms, and the `parts` after each ';'."""
 
     response: Response | None
-    linear: tuple[tuple[Factor, ...], ...]
+    linear: tuple[_Term, ...]
     smooths: tuple[Curve, ...]
     index: Curve | None
     strata: tuple[Node, ...]
@@ -148,25 +158,38 @@ def _predictor(tokens: list[Token], others: list[str]) -> Formula:
     strata: list[Node] = []
     for numbers in algebra.expand(skeleton):
         nodes = [atoms[number] for number in numbers]
-        special = next((node for node in nodes if node.calls("s", "index", "strata")), None)
-        if special is None:
-            linear.append(tuple(map(_factor, nodes)))
+        curve = next((node for node in nodes if node.calls("s", "index")), None)
+        if curve is None:
+            factors = tuple(map(_factor, nodes))
+            groups = [factor.node for factor in factors if factor.node.calls("strata")]
+            strata.extend(node for group in groups for node in group.args)
+            if len(groups) < len(factors):
+                linear.append(factors)
         elif len(nodes) > 1:
-            remedy = "x:C(g) gives each stratum its own effect of x."
             raise DataError(
-                f"{special} cannot be part of an interaction; add it with '+'. "
-                + (remedy if special.value == "strata" else "Columns and categories can interact.")
+                f"{curve} cannot be part of an interaction; add it with '+'. Columns, categories "
+                "and strata() can interact."
             )
-        elif special.value == "s":
-            smooths.append(_smooth(special))
-        elif special.value == "index":
-            indexes.append(_index(special))
+        elif curve.value == "s":
+            smooths.append(_smooth(curve))
         else:
-            strata.extend(_variables(special, ()))
+            indexes.append(_index(curve))
     if len(indexes) > 1:
         raise DataError("A formula may have one index(). Merge them, or use s() for the others.")
     index = indexes[0] if indexes else None
-    return Formula(None, tuple(linear), tuple(smooths), index, tuple(dict.fromkeys(strata)))
+    return Formula(
+        None, _without_margins(linear, strata), tuple(smooths), index, tuple(dict.fromkeys(strata))
+    )
+
+
+def _without_margins(terms: list[_Term], strata: list[Node]) -> tuple[_Term, ...]:
+    """Leaves out the `site` of `arm * site + strata(site)`, which the baselines hold."""
+    crossed = [set(term) for term in terms if not all(f.is_fixed_by(strata) for f in term)]
+    return tuple(
+        term
+        for term in terms
+        if not (all(f.is_fixed_by(strata) for f in term) and any(set(term) < c for c in crossed))
+    )
 
 
 def _response(tokens: list[Token]) -> Response:
@@ -245,6 +268,8 @@ def _variable(node: Node) -> Node:
 
 
 def _factor(node: Node) -> Factor:
+    if node.calls("strata"):
+        return Factor(Node("call", "strata", _variables(node, ())))
     if not node.calls("C"):
         return Factor(_variable(node))
     if len(node.args) == 2 and node.args[1].calls("Treatment", "contr.treatment"):
@@ -266,7 +291,7 @@ def _variables(call: Node, options: tuple[str, ...]) -> tuple[Node, ...]:
         raise DataError(
             f"{call.value}() cannot hold the category {category}. Make it a term of its own."
         )
-    return tuple(_factor(arg).node for arg in call.args)
+    return tuple(_factor(arg).node if arg.calls("C") else _variable(arg) for arg in call.args)
 
 
 def _smooth(call: Node) -> Curve:

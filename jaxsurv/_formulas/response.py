@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsurv._errors import DataError
-from jaxsurv._formulas.columns import Column, Table
+from jaxsurv._formulas import dates, ties
+from jaxsurv._formulas.columns import Column, Table, on_one_clock
 from jaxsurv._formulas.expressions import Evaluator, check_codes
 from jaxsurv._formulas.parsing import Response
 from jaxsurv._formulas.syntax import Node
@@ -17,6 +18,7 @@ _TRUTHS = {
     **dict.fromkeys(("true", "t", "yes", "y"), 1.0),
     **dict.fromkeys(("false", "f", "no", "n"), 0.0),
 }
+_TIMES = ("left", "right", "time", "entry", "origin")
 _LOCAL_DATE = re.compile(r"\s*\d{1,4}[-./ ](\d\d?|[^\W\d]{3,9})[-./ ]\d{1,4}\b")
 
 
@@ -28,47 +30,55 @@ class Times:
         left: never below `entry`.
         entry: None if no row is truncated.
         raised: the number of rows whose `left` was raised to `entry`.
+        rounded: the number of rows with a time that was moved onto another, equal but for rounding.
+        since: in a long table, the time from which each row holds.
     """
 
     left: np.ndarray
     right: np.ndarray
     entry: np.ndarray | None
     raised: int
+    rounded: int
+    since: np.ndarray | None
 
 
 def missing_responses(response: Response, table: Table) -> dict[str, np.ndarray]:
     """Masks of the rows that have no response, by the start of the sentence that says so."""
     evaluate, parts = Evaluator(table, {}), response.parts
-    masks = {}
+    times, masks = _from_origin(response, table)[0], {}
     for role, node in parts.items():
         if role == "event":
-            masks[f"{node.name!r} is missing"] = np.isnan(event_flags(evaluate(node), table))
+            masks[f"{node.name!r} is missing"] = np.isnan(event_flags(evaluate(node), table, node))
         elif role == "origin":
             masks[f"{node.name!r} is missing"] = np.isnan(times_or_dates(node, evaluate).values)
         elif role in ("time", "entry"):
-            masks[f"{node.name!r} is missing"] = np.isnan(since_origin(node, response, table))
+            masks[f"{node.name!r} is missing"] = np.isnan(times[role])
     if response.form == "Interval":
-        left, right = (since_origin(parts[end], response, table) for end in ("left", "right"))
         ends = f"Both {parts['left'].name!r} and {parts['right'].name!r} are missing"
-        masks[ends] = ~(left > -np.inf) & ~(right < np.inf)
+        masks[ends] = ~(times["left"] > -np.inf) & ~(times["right"] < np.inf)
     return masks
 
 
-def read_response(response: Response, table: Table, *, start: float = 0.0) -> Times:
+def read_response(
+    response: Response, table: Table, *, start: float = 0.0, since: str | None = None
+) -> Times:
     """Reads and checks the response.
 
     Args:
         response: the left side of a formula.
         table: the rows.
         start: the start of time: 0, or minus infinity if times may be negative.
+        since: a further column of times on the same axis.
     """
     for problem, mask in missing_responses(response, table).items():
         if mask.any():
             raise DataError(f"{problem} in {table.rows(mask)}. Fill in or remove those rows.")
     parts = response.parts
     names = {role: repr(node.name) for role, node in parts.items()}
-    roles: list[str] = [role for role in ("left", "right", "time", "entry") if role in parts]
-    times = {role: since_origin(parts[role], response, table) for role in roles}
+    given, slack = _from_origin(response, table, since)
+    times = _without_rounding(given, slack)
+    moved = [(times[role] != x) & np.isfinite(x) for role, x in given.items()]
+    rounded, periods = int(np.any(moved, axis=0).sum()), times.pop("since", None)
 
     def refuse(mask: np.ndarray, problem: str, shown: tuple[str, ...], remedy: str) -> None:
         if mask.any():
@@ -92,7 +102,7 @@ def read_response(response: Response, table: Table, *, start: float = 0.0) -> Ti
     else:
         end, time = "time", times["time"]
         check_codes(parts["event"], table)
-        event = event_flags(Evaluator(table, {})(parts["event"]), table) == 1
+        event = event_flags(Evaluator(table, {})(parts["event"]), table, parts["event"]) == 1
         left = np.where(event & (response.form == "CurrentStatus"), start, time)
         right = np.where(event, time, np.inf)
     refuse(
@@ -104,7 +114,7 @@ def read_response(response: Response, table: Table, *, start: float = 0.0) -> Ti
     )
     entry = times.get("entry")
     if entry is None or not entry.any():
-        return Times(left, right, None, 0)
+        return Times(left, right, None, 0, rounded, periods)
     early = (right <= entry) if end == "right" else (right <= entry) | (left < entry)
     refuse(
         early,
@@ -114,11 +124,16 @@ def read_response(response: Response, table: Table, *, start: float = 0.0) -> Ti
         "and see that all times count from the same origin.",
     )
     raised = np.count_nonzero((left < entry) & (left > start))
-    return Times(np.maximum(left, entry), right, entry, int(raised))
+    return Times(np.maximum(left, entry), right, entry, int(raised), rounded, periods)
 
 
 def _check_each(
-    times: dict[str, np.ndarray], names: dict, start: float, refuse: Callable, *, dated: bool
+    times: dict[str, np.ndarray],
+    names: dict[str, str],
+    start: float,
+    refuse: Callable[..., None],
+    *,
+    dated: bool,
 ) -> None:
     for role, values in times.items():
         impossible = {"left": values == np.inf, "right": values == -np.inf}
@@ -137,28 +152,55 @@ def _check_each(
         )
 
 
-def since_origin(node: Node, response: Response, table: Table) -> np.ndarray:
-    """A column of times or dates, counted from the response's origin. Dates give days."""
-    evaluate = Evaluator(table, {})
-    column = times_or_dates(node, evaluate)
-    if "origin" not in response.parts:
-        if column.kind == "date":
-            first = ", ".join(map(str, list(response.parts.values())[:2]))
+def _from_origin(
+    response: Response, table: Table, since: str | None = None
+) -> tuple[dict[str, np.ndarray], float]:
+    """Every time by its role, counted from the origin; and the rounding that this may leave.
+
+    Dates give days.
+    """
+    nodes = {role: response.parts[role] for role in _TIMES if role in response.parts}
+    nodes |= {} if since is None else {"since": Node("column", since)}
+    found = (times_or_dates(node, Evaluator(table, {})) for node in nodes.values())
+    columns = dict(zip(nodes, on_one_clock(*found), strict=True))
+    origin = columns.pop("origin", None)
+    for column in columns.values():
+        _check_origin(column, origin, response)
+    if origin is None:
+        return {role: column.values for role, column in columns.items()}, 0.0
+    times = {role: column.values - origin.values for role, column in columns.items()}
+    if origin.kind == "date":
+        return {role: dates.seconds(days) / 86400 for role, days in times.items()}, 0.0
+    largest = np.max(np.abs(origin.values), initial=0, where=np.isfinite(origin.values))
+    return times, float(4 * np.spacing(largest))
+
+
+def _check_origin(column: Column, origin: Column | None, response: Response) -> None:
+    if origin is None and column.kind == "date":
+        parts = response.parts
+        given = [str(parts[role]) for role in ("left", "right", "time", "event") if role in parts]
+        given += [f"entry={parts['entry']}"] if "entry" in parts else []
+        raise DataError(
+            f"{column.name!r} holds dates. Say where time starts, with a column of dates or one "
+            f"date: {response.form}({', '.join(given)}, origin=born) or origin='2020-01-01'. Times "
+            "are then in days."
+        )
+    if origin is not None and (column.kind == "date") != (origin.kind == "date"):
+        dated, numeric = (column, origin) if column.kind == "date" else (origin, column)
+        if np.isfinite(numeric.values).any():
             raise DataError(
-                f"{column.name!r} holds dates. Say where time starts, with a column of dates or "
-                f"one date: {response.form}({first}, origin=born) or origin='2020-01-01'. Times "
-                "are then in days."
-            )
-        return column.values
-    origin = times_or_dates(response.parts["origin"], evaluate)
-    if (column.kind == "date") != (origin.kind == "date"):
-        dates, numbers = (column, origin) if column.kind == "date" else (origin, column)
-        if np.isfinite(numbers.values).any():
-            raise DataError(
-                f"{dates.name!r} holds dates but {numbers.name!r} holds numbers. With origin=, the "
+                f"{dated.name!r} holds dates but {numeric.name!r} holds numbers. With origin=, the "
                 "origin and the times must be all dates or all numbers."
             )
-    return column.values - origin.values
+
+
+def _without_rounding(given: dict[str, np.ndarray], slack: float) -> dict[str, np.ndarray]:
+    times, zero = dict(given), ties.residue(given) + slack
+    # Only the start of a stretch can be 0: an event or a last sighting may come however early.
+    for role in times.keys() & {"left", "entry", "since"}:
+        opens = (times["right"] > zero) & (times["right"] < np.inf) if role == "left" else True
+        times[role] = np.where(opens & (np.abs(times[role]) <= zero), 0.0, times[role])
+    return ties.merged(times, slack)
 
 
 def times_or_dates(node: Node, evaluate: Evaluator) -> Column:
@@ -174,8 +216,11 @@ def times_or_dates(node: Node, evaluate: Evaluator) -> Column:
     return Column(column.name, "number", evaluate.table.numbers(column))
 
 
-def event_flags(column: Column, table: Table, *, in_formula: bool = True) -> np.ndarray:
-    """1 for an event, 0 for none and NaN for a gap, from 0/1, true/false or yes/no."""
+def event_flags(column: Column, table: Table, node: Node | None = None) -> np.ndarray:
+    """1 for an event, 0 for none and NaN for a gap, from 0/1, true/false or yes/no.
+
+    `node` is the column's expression, if it stands in a formula.
+    """
     values = column.values
     if column.kind == "text":
         codes = (_TRUTHS.get(text.strip().lower(), as_number(text)) for text in column.levels)
@@ -183,11 +228,11 @@ def event_flags(column: Column, table: Table, *, in_formula: bool = True) -> np.
     unknown = (values != 0) & (values != 1) & ~np.isnan(values)
     if unknown.any():
         found = [column.label(v) for v in np.unique(column.values[~np.isnan(values)])[:20]]
-        example = repr(found[-1]) if column.kind == "text" else found[-1]
-        test = f"Say so in the formula, as in {Node('column', column.name)} == {example}, or code"
+        example = found[-1] if column.kind == "number" else repr(found[-1])
+        test = f"Say so in the formula, as in {node} == {example}, or code"
         raise DataError(
             f"{column.name!r} has the codes {listing(found)}, so {table.rows(unknown)} cannot be "
-            f"read. Which code is the event? {test if in_formula else 'Code'} the column as 0/1, "
+            f"read. Which code is the event? {test if node else 'Code'} the column as 0/1, "
             "true/false or yes/no."
         )
     return values

@@ -12,9 +12,8 @@ from jaxsurv._formulas.design import check_design
 from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._formulas.expressions import Evaluator, check_codes
 from jaxsurv._formulas.parsing import Formula, Response, has_dot, parse
-from jaxsurv._formulas.response import missing_responses, read_response, since_origin
+from jaxsurv._formulas.response import Times, missing_responses, read_response
 from jaxsurv._formulas.rows import Rows
-from jaxsurv._formulas.syntax import Node
 from jaxsurv._text import label, plural
 
 
@@ -31,7 +30,9 @@ class Sample:
     weightless: int = 0
 
     @classmethod
-    def of(cls, table: Any, weights: Any, cluster: Any, subject: Any, since: Any) -> "Sample":
+    def of(
+        cls, table: object, weights: object, cluster: object, subject: object, since: str | None
+    ) -> "Sample":
         table = Table.of(table)
         if table.size == 0:
             raise DataError("The table has no rows.")
@@ -40,8 +41,10 @@ class Sample:
                 "A long table needs both subject=, the column that identifies subjects, and "
                 "since=, the time from which each row's covariates hold."
             )
+        if not isinstance(since, str | None):
+            raise TypeError(f"since= is the name of a column, not a {type(since).__name__}.")
 
-        def column(name: str, given: Any) -> Column | None:
+        def column(name: str, given: object) -> Column | None:
             if given is None:
                 return None
             return table[given] if isinstance(given, str) else table.with_array(name, given)
@@ -97,7 +100,7 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
     """The arrays of a sample that has no missing value."""
     table, available = sample.table, _available(sample, formula)
     parsed = parse(formula, available)
-    times = read_response(response_of(parsed), table, start=origin)
+    times = read_response(response_of(parsed), table, start=origin, since=sample.since)
     weights = np.ones(table.size) if sample.weights is None else sample.weights.values
     for node in parsed.nodes:
         check_codes(node, table)
@@ -128,13 +131,13 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
         dropped=sample.dropped,
         weightless=sample.weightless,
         origin=origin,
-        notes=tuple(_notes(sample, parsed, times.raised)),
+        notes=tuple(_notes(sample, parsed, times)),
     )
-    if sample.subject is None or sample.since is None:
+    if sample.subject is None or times.since is None:
         check_design(encoder, covariates)
         return rows
-    since = since_origin(Node("column", sample.since), response_of(parsed), table)
-    return histories.by_subject(rows, sample.subject, Column(sample.since, "number", since))
+    since = Column(str(sample.since), "number", times.since)
+    return histories.by_subject(rows, sample.subject, since)
 
 
 def response_of(parsed: Formula) -> Response:
@@ -184,13 +187,17 @@ def _cluster_codes(column: Column) -> np.ndarray:
     return codes.astype(np.int32)
 
 
-def _notes(sample: Sample, parsed: Formula, raised: int) -> list[str]:
+def _notes(sample: Sample, parsed: Formula, times: Times) -> list[str]:
     notes = []
     if len(sample.dropped):
         notes.append(f"Left out for missing values: {plural(len(sample.dropped), 'row')}.")
     if sample.weightless:
         notes.append(f"Left out for a weight of zero: {plural(sample.weightless, 'row')}.")
-    if raised:
+    if times.rounded:
+        notes.append(
+            f"Times equal but for rounding were taken as ties in {plural(times.rounded, 'row')}."
+        )
+    if raised := times.raised:
         notes.append(f"The left end was raised to the entry time in {plural(raised, 'row')}.")
     origin = response_of(parsed).parts.get("origin")
     if origin is not None:

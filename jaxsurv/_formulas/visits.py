@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
-from jaxsurv._formulas.columns import Column, Table, as_array
+from jaxsurv._formulas import dates, ties
+from jaxsurv._formulas.columns import Column, Table
 from jaxsurv._formulas.expressions import Evaluator
+from jaxsurv._formulas.frames import as_array
 from jaxsurv._formulas.response import event_flags, times_or_dates
 from jaxsurv._formulas.syntax import Node
 from jaxsurv._text import listing, plural
@@ -27,7 +29,8 @@ def intervals_from_visits(
 ) -> pd.DataFrame:
     """Turn a long table of visits and test results into one interval for each subject.
 
-    The event lies after the last negative test, and no later than the first positive one.
+    The event lies after the last negative test, and no later than the first positive one. Times
+    that are equal but for rounding are one time, and dates keep their time zone.
 
     Args:
         table: one row for each visit, in any order.
@@ -65,6 +68,8 @@ def intervals_from_visits(
     ids, moments, positive = _columns(kept, subject, time, result)
     owner, subjects = pd.factorize(ids.values)
     when, positive = moments.values, positive == 1
+    if moments.kind != "date":
+        when = ties.merged({time: when})[time]
 
     def extreme(choose: np.ufunc, mask: np.ndarray) -> np.ndarray:
         found = np.full(len(subjects), np.nan)
@@ -93,10 +98,7 @@ def intervals_from_visits(
     first = order[np.unique(owner[order], return_index=True)[1]]
     ends = dict(zip(_ADDED, (left, right, when[first]), strict=True))
     if moments.kind == "date":
-        ends = {
-            name: np.rint(days * 86400).astype("m8[s]") + np.datetime64(0, "s")
-            for name, days in ends.items()
-        }
+        ends = {name: dates.to_stamps(days, moments.zones) for name, days in ends.items()}
     carried = {
         name: as_array(visits.raw(name), visits.size)[kept.positions[first]]
         for name in (subject, *others)
@@ -109,7 +111,7 @@ def _columns(
     visits: Table, subject: str, time: str, result: str
 ) -> tuple[Column, Column, np.ndarray]:
     moments = times_or_dates(Node("column", time), Evaluator(visits, {}))
-    return visits[subject], moments, event_flags(visits[result], visits, in_formula=False)
+    return visits[subject], moments, event_flags(visits[result], visits)
 
 
 def _complete(visits: Table, subject: str, time: str, result: str, missing: str) -> Table:

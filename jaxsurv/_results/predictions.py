@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
+from jaxsurv._formulas import ties
 from jaxsurv._results.bands import Band, Uncertain
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.evaluation import Evaluator
@@ -22,12 +23,21 @@ class Forecast:
     """A fit's curves for some subjects, who are known to be event-free at the time `start`."""
 
     def __init__(self, fit: Estimates, subjects: Subjects, given: Any, level: float | None) -> None:
-        self.fit, self.subjects, self.start = fit, subjects, read_start(fit, given)
+        self.fit, self.subjects = fit, subjects
+        self.start = self.tied(np.array([read_start(fit, given)])).item()
         self.level = 0.95 if level is None else check_level(level)
         self.evaluator = Evaluator(fit, level)
         self.conditional = self.start > (-np.inf if fit.family == "linear" else 0)
         self.negative = self.evaluator.negative_hazard(subjects)
         self.unbounded = [n for n, se in zip(fit.names, fit.se, strict=True) if np.isinf(se)]
+
+    def tied(self, times: np.ndarray) -> np.ndarray:
+        """A time that is, but for rounding, one at which the curve jumps or ends becomes it."""
+        design = self.fit.design
+        known = [[design.start, design.first, design.last]]
+        if self.fit.baseline == "step":
+            known += [self.fit.fitted.jumps.opens, self.fit.fitted.jumps.closes]
+        return ties.snapped(times, np.concatenate(known))
 
     def coarse(self) -> "Forecast":
         """The same curves, for use at many times: a costly band may be a little wider."""
@@ -136,7 +146,7 @@ class Forecast:
 
     def _extrapolations(self, times: np.ndarray) -> Iterable[str]:
         design = self.fit.design
-        times = np.where(np.isfinite(times), times, self.start)
+        times = np.where(np.isfinite(times), self.tied(times), self.start)
         if self.fit.is_regression:
             beyond = self.evaluator.beyond_thresholds(self.subjects, times) & (times > self.start)
             if beyond.any():
@@ -213,6 +223,7 @@ class Forecast:
             )
 
     def _cumulative(self, where: np.ndarray, block: Subjects, times: np.ndarray) -> Uncertain:
+        times = self.tied(times)
         log_s = self._log_survival(block, times)
         cumulative = log_s.map(lambda x: np.maximum(-x, 0) + 0.0, lambda x: -np.ones_like(x))
         settled = (times <= self.start) | (times == np.inf)

@@ -42,7 +42,7 @@ class StepForecast(Forecast):
 
     def envelope(self, times: np.ndarray) -> np.ndarray:
         """The least and the greatest survival that fit the data equally well."""
-        return np.exp(self.evaluator.steps(self.subjects, times, self.start)[1:])
+        return np.exp(self.evaluator.steps(self.subjects, self.tied(times), self.start)[1:])
 
     def curve_frame(self, times: np.ndarray, band: Band) -> pd.DataFrame:
         lower, upper = self.envelope(times)

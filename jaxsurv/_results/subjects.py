@@ -12,7 +12,9 @@ import pandas as pd
 
 import jaxsurv
 from jaxsurv._errors import DataError, FitWarning
-from jaxsurv._formulas.columns import Column, Table, as_array
+from jaxsurv._formulas import dates
+from jaxsurv._formulas.columns import Column, Table
+from jaxsurv._formulas.frames import as_array
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._text import label, listing
@@ -127,7 +129,7 @@ def plain(column: Column) -> Any:
             np.nan_to_num(column.values, nan=-1).astype(int), column.levels
         )
     if column.kind == "date":
-        return pd.to_datetime(column.values, unit="D").to_numpy()
+        return dates.to_stamps(column.values, column.zones).array
     return column.values.astype(bool) if column.kind == "flag" else column.values
 
 
