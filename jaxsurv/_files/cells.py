@@ -4,14 +4,17 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
+from jaxsurv._files import dates
 from jaxsurv._files.options import Options
-from jaxsurv._text import MISSING_WORDS, label
+from jaxsurv._text import MISSING_WORDS, as_number, label
 
 _GAP = re.compile(r"[-\u2013\u2014]{1,2}|\.[a-z]|none|nat", re.IGNORECASE)  # not among text
 _INFINITY = re.compile(r"[-+]?(inf|infinity|∞)", re.IGNORECASE)
@@ -23,18 +26,6 @@ _NUMBER = {
     for point, group in (".,", ",.")
 }
 _USUAL_GAPS = dict.fromkeys(("", ".", "NA"), "nan")
-_DATE_LIKE = re.compile(
-    r"\d{1,4}[-./ ]?(\d\d?|[a-z]{3,9})[-./ ]?\d{1,4}|[a-z]{3,9} \d", re.IGNORECASE
-)
-_DAYS = {
-    "": (
-        *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d.%m.%Y"),
-        *("%d%b%Y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"),
-    ),
-    "%d/%m/%Y": ("%d/%m/%Y", "%d-%m-%Y"),
-    "%m/%d/%Y": ("%m/%d/%Y", "%m-%d-%Y"),
-}
-_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 
 
 class Stored(str):
@@ -77,12 +68,15 @@ def typed_columns(
 
 
 def _read(cells: Sequence[str], options: Options, separator: str | None) -> _Readings:
-    if separator and not options.date_format and (plain := _read_plain(cells, options.decimal)):
+    spelt = any("," in code and as_number(code) is None for code in options.missing_values)
+    bulk = separator and not options.date_format and not spelt
+    if bulk and (plain := _read_plain(cells, options.decimal)):
         return plain
     codes, distinct = pd.factorize(np.array(cells, dtype=object))
     texts = list(distinct)
-    gaps = MISSING_WORDS | {value.lower() for value in options.missing_values}
-    present = np.array([text.lower() not in gaps for text in texts], dtype=bool)
+    present = np.array([text.lower() not in MISSING_WORDS for text in texts], dtype=bool)
+    if options.missing_values:
+        present &= ~np.array([_is_code(text, options) for text in texts], dtype=bool)
     found = [text for text, keep in zip(texts, present, strict=True) if keep]
     column = _Readings(texts, codes, {})
     if options.date_format is not None:
@@ -101,6 +95,14 @@ def _read(cells: Sequence[str], options: Options, separator: str | None) -> _Rea
             column.values[convention] = np.full(len(texts), gap, dtype=array.dtype)
             column.values[convention][present] = array
     return column
+
+
+def _is_code(text: str, options: Options) -> bool:
+    """Whether a cell is one of `missing_values`, whichever the decimal mark turns out to be."""
+    if text.lower() in options.missing_words:
+        return True
+    values = (_number(text, options.decimal) or {}).values() if options.missing_numbers else ()
+    return bool(values) and all(value in options.missing_numbers for value in values)
 
 
 def _read_plain(cells: Sequence[str], decimal: str | None) -> _Readings | None:
@@ -126,7 +128,7 @@ def _read_plain(cells: Sequence[str], decimal: str | None) -> _Readings | None:
 def _read_numbers(
     column: _Readings, found: list[str], decimal: str | None, separator: str | None
 ) -> None:
-    if any(len(text) > 15 and text.isdigit() and int(text) != float(text) for text in found):
+    if any(len(text) > 15 and text.isdecimal() and Decimal(text) != float(text) for text in found):
         return  # identifiers that floats would merge
     if not found:
         column.values["."] = np.zeros(0)
@@ -173,25 +175,12 @@ def _number(text: str, decimal: str | None) -> dict[str, float] | None:
 
 
 def _read_dates(column: _Readings, found: list[str], given: str | None) -> None:
-    cells = pd.Index(found, dtype=object)
     ends = np.array([bool(_INFINITY.fullmatch(c) or _GAP.fullmatch(c)) for c in found], dtype=bool)
-    if ends.all() or (given is None and not all(map(_DATE_LIKE.match, cells[~ends]))):
+    for convention, days in dates.from_text(list(compress(found, ~ends)), given).items():
+        column.values[convention] = np.full(len(found), np.datetime64("NaT", "us"))
+        column.values[convention][~ends] = days
+    if "" in column.values:
         return
-    for convention, days in ({"": (given,)} if given else _DAYS).items():
-        timed = given and re.search("%[HI]", given)
-        formats = [day + clock for clock in (_CLOCKS[:1] if timed else _CLOCKS) for day in days]
-        dates = np.full(len(found), np.datetime64("NaT", "us"), dtype="M8[us]")
-        for form in ("ISO8601", *formats):
-            todo = np.isnat(dates) & ~ends
-            if form == "ISO8601":
-                todo &= cells.str.match(r"\d{4}-\d\d-\d\d")
-            if todo.any():
-                parsed = pd.to_datetime(cells[todo], format=form, errors="coerce", utc=True)
-                dates[todo] = parsed.tz_localize(None).to_numpy(dtype="M8[us]")
-        if not (np.isnat(dates) & ~ends).any():
-            column.values[convention] = dates
-            if not convention:
-                return
     if len(column.values) == 1:
         column.evidence = set(column.values)
     elif column.values:
@@ -201,6 +190,8 @@ def _read_dates(column: _Readings, found: list[str], given: str | None) -> None:
 
 
 def _finished(values: np.ndarray, options: Options) -> np.ndarray:
+    if values.dtype.kind == "M":
+        values[np.isin(values, options.missing_dates)] = np.datetime64("NaT", "us")
     if values.dtype.kind != "f":
         return values
     values[np.isin(values, options.missing_numbers)] = np.nan

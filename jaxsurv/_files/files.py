@@ -2,6 +2,7 @@
 
 import importlib
 import io
+import re
 import warnings
 import zipfile
 import zlib
@@ -15,13 +16,25 @@ import pandas as pd
 
 from jaxsurv import _limits as limits
 from jaxsurv._errors import DataError
-from jaxsurv._files import binary, text
+from jaxsurv._files import binary, text, workbook
 from jaxsurv._files.cells import typed_columns
 from jaxsurv._files.layout import find_table
 from jaxsurv._files.options import Options
 from jaxsurv._text import listing
 
-_COMPRESSED = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ\x00": "lzma"}
+_COMPRESSED = {
+    rb"\x1f\x8b": "gzip",
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": "bz2",
+    rb"\xfd7zXZ\x00|\]\x00\x00..\xff{8}": "lzma",
+}
+_PACKED_OTHERWISE = {
+    rb"\(\xb5/\xfd": "Zstandard",
+    rb'\x04"M\x18': "LZ4",
+    rb"7z\xbc\xaf": "7-Zip",
+    rb"Rar!\x1a": "RAR",
+    rb"\x1f\x9d": "compress",
+    rb".{257}ustar(\x00|  \x00)": "tar",
+}
 
 
 @dataclass(frozen=True)
@@ -61,7 +74,8 @@ def read_table(
         date_format: in the codes of `strptime`, such as "%d/%m/%Y".
         header: the line or row that holds the column names, counted from 1.
         sheet: the name of a workbook's sheet.
-        missing_values: further codes for a missing value, such as `[-99, "unknown"]`.
+        missing_values: further codes for a missing value, such as `[-99, "unknown"]`. They
+            match numbers, text, dates, categories and value labels.
         labels: replace the codes in a Stata or SPSS file by their value labels, as categories.
 
     Raises:
@@ -108,44 +122,30 @@ def read_file(source: str | PathLike | IO, options: Options) -> FileTable:
 def _read(name: str, content: bytes | str, options: Options, doubts: list[str]) -> FileTable:
     if isinstance(content, bytes):
         name, content = _unpacked(name, content)
-        frame = binary.read_frame(name, content, options)
+        if packer := _marked(content, _COMPRESSED | _PACKED_OTHERWISE):
+            raise DataError(f"Its table is packed with {packer}. Unpack it first.")
+        frame = binary.read_frame(name, content, options, doubts)
         if frame is not None:
-            return FileTable(_tidied(frame, options), None)
+            return FileTable(frame, None)
     if isinstance(content, str):
         grid = text.split(content, options)
     elif content.startswith(b"PK\x03\x04"):
-        grid = binary.read_sheet(content, options)
+        grid = workbook.read_sheet(content, options, doubts)
     else:
         grid = text.split(text.decode(content, options.encoding, doubts), options)
-    names, cells, lines = find_table(grid, options.header, doubts)
-    kept = options.selected(names)
-    names = [names[position] for position in kept]
-    values = typed_columns(names, [cells[k] for k in kept], options, grid.separator, lines)
+    names, cells, lines = find_table(grid, options, doubts)
+    values = typed_columns(names, cells, options, grid.separator, lines)
     frame = pd.DataFrame(dict(enumerate(values)), index=pd.RangeIndex(len(lines)))
     return FileTable(frame.set_axis(names, axis=1), lines)
 
 
-def _tidied(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
-    """Gives the text columns of a typed file the reading that they would get in a text file."""
-    if any(name is not None for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    names = [str(name).strip() for name in frame.columns]
-    frame = frame.set_axis(names, axis=1).iloc[:, options.selected(names)].reset_index(drop=True)
-    texts = {}
-    for position, (_, column) in enumerate(frame.items()):
-        if pd.api.types.infer_dtype(column) == "string":
-            texts[position] = column.fillna("").str.strip().tolist()
-        elif column.dtype.kind in "fiu" and options.missing_numbers:
-            frame.isetitem(position, column.mask(column.isin(options.missing_numbers)))
-    typed = typed_columns([frame.columns[k] for k in texts], list(texts.values()), options, None)
-    for position, values in zip(texts, typed, strict=True):
-        frame.isetitem(position, values)
-    return frame
+def _marked(content: bytes, marks: dict[bytes, str]) -> str | None:
+    return next((kind for mark, kind in marks.items() if re.match(mark, content, re.DOTALL)), None)
 
 
 def _unpacked(name: str, content: bytes) -> tuple[str, bytes]:
     """The one file inside a compressed file. A workbook stays as it is."""
-    module = next((m for magic, m in _COMPRESSED.items() if content.startswith(magic)), None)
+    module = _marked(content, _COMPRESSED)
     if module is None and not content.startswith(b"PK\x03\x04"):
         return name, content
     import lzma

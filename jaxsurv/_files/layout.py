@@ -3,9 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from jaxsurv._errors import DataError
+from jaxsurv._files.options import Options
 from jaxsurv._text import MISSING_WORDS, listing, plural
 
 Row = tuple[str, ...]
@@ -22,11 +23,15 @@ _TOP = 60
 
 @dataclass(frozen=True)
 class Grid:
-    """Rows that are not blank, their line numbers, and the separator (None for a sheet)."""
+    """Rows that are not blank, their line numbers, and the separator (None for a sheet).
+
+    `flaws` says, by line and column, why a cell cannot be read. That matters only in the table.
+    """
 
     rows: list[Row]
     lines: list[int]
     separator: str | None
+    flaws: dict[tuple[int, int], str] = field(default_factory=dict)
 
 
 def is_value(cell: str) -> bool:
@@ -35,9 +40,10 @@ def is_value(cell: str) -> bool:
 
 
 def find_table(
-    grid: Grid, header: int | None, doubts: list[str]
+    grid: Grid, options: Options, doubts: list[str]
 ) -> tuple[list[str], list[Sequence[str]], list[int]]:
-    """The names of the columns, their cells, and the line of each row."""
+    """The names of the columns to read, their cells, and the line of each row."""
+    header = options.header
     if not grid.rows:
         raise DataError("It is empty.")
     if header is not None and header not in grid.lines:
@@ -67,8 +73,13 @@ def find_table(
         rows[position] = (rows[position] + ("",) * width)[:width]
     cells = list(zip(*rows, strict=True)) or [()] * width
     kept = [position for position, name in enumerate(names) if name or any(cells[position])]
-    titles = [re.sub(r"\s*\n\s*", " ", names[k]) or f"column{k + 1}" for k in kept]
-    return titles, [cells[k] for k in kept], lines
+    titles = {k: re.sub(r"\s*\n\s*", " ", names[k]) or f"column{k + 1}" for k in kept}
+    kept = [kept[position] for position in options.selected(list(titles.values()))]
+    used = {grid.lines[top], *lines} if grid.flaws else ()
+    for (line, position), flaw in grid.flaws.items():
+        if line in used and position in kept:
+            raise DataError(flaw)
+    return [titles[k] for k in kept], [cells[k] for k in kept], lines
 
 
 def _filled(row: Row) -> int:

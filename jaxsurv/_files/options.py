@@ -1,13 +1,16 @@
 """What a user may say about a file."""
 
 import difflib
+import unicodedata
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
+from jaxsurv._files import dates
 from jaxsurv._text import as_number, label, listing
 
 
@@ -48,9 +51,29 @@ class Options:
             pd.to_datetime(["-"], format=options.date_format, errors="coerce")
         return options
 
-    @property
+    @cached_property
+    def missing_words(self) -> set[str]:
+        return {unicodedata.normalize("NFC", code).strip().lower() for code in self.missing_values}
+
+    @cached_property
     def missing_numbers(self) -> list[float]:
-        return [number for number in map(as_number, self.missing_values) if number is not None]
+        numbers = [x for x in map(as_number, self.missing_values) if x is not None and x == x]
+        # In single precision, Stata's default, the code 99.9 is stored as 99.90000153.
+        return numbers + [float(np.float32(x)) for x in numbers if x % 1 > 0]
+
+    @cached_property
+    def missing_dates(self) -> np.ndarray:
+        readings = (
+            dates.from_text([code], self.date_format) or dates.from_text([code], None)
+            for code in self.missing_values
+        )
+        return np.array([day[0] for found in readings for day in found.values()], dtype="M8[us]")
+
+    def is_missing(self, value: object) -> bool:
+        """Whether a stored value, or a label, is one of `missing_values`."""
+        text = value.decode(errors="replace") if isinstance(value, bytes) else label(value)
+        word = unicodedata.normalize("NFC", text).strip().lower()
+        return word in self.missing_words or as_number(word) in self.missing_numbers
 
     def selected(self, names: list[str]) -> list[int]:
         """The positions of the columns to read."""

@@ -4,9 +4,11 @@ import codecs
 import csv
 import io
 import re
+import threading
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 
 from jaxsurv._errors import DataError
@@ -22,6 +24,7 @@ _MARKS = (
 )
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _SAMPLE = 200
+_CSV_SETTINGS = threading.Lock()
 # Western words have accented letters among plain ones; other scripts, misread, have long runs.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[A-Za-z][\x80-\x9f\xa1-\xb1\xb6-\xbf‰‡†ƒ][A-Za-z]")
 
@@ -69,6 +72,18 @@ def _mostly_utf8(content: bytes) -> str | None:
     return text.translate(dict(enumerate(letters, 0xDC80)))
 
 
+@contextmanager
+def _cells_of_any_length() -> Iterator[None]:
+    """The csv module's limit is the whole process's, so it is put back."""
+    with _CSV_SETTINGS:
+        limit = csv.field_size_limit(2**31 - 1)
+        try:
+            yield
+        finally:
+            csv.field_size_limit(limit)
+
+
+@_cells_of_any_length()
 def split(text: str, options: Options) -> Grid:
     """The rows of a delimited text, with their cells trimmed."""
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
