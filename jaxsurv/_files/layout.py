@@ -127,7 +127,7 @@ def _body(
 ) -> tuple[list[Row], list[int]]:
     """Leaves out repeats of the header, a row of units, comments, and notes or totals below."""
     skipped = {k for k, row in enumerate(rows) if row == names and len(names) > 1}
-    if rows and all(_UNIT.fullmatch(cell) for cell in rows[0] if cell):
+    if rows and _holds_units(rows[0], rows[1:_TOP]):
         skipped.add(0)
     if len(names) > 1:
         skipped.update(k for k, row in enumerate(rows) if row[0][:1] == "#" and not any(row[1:]))
@@ -145,6 +145,17 @@ def _body(
     doubts.append(f"Passed over as not data, by line: {listing(found)}.")
     kept = [position for position in range(len(rows)) if position not in skipped]
     return [rows[k] for k in kept], [lines[k] for k in kept]
+
+
+def _holds_units(first: Row, below: list[Row]) -> bool:
+    """Whether each cell is in brackets, a dash or, in a wider table, a word above numbers."""
+
+    def above_numbers(k: int) -> bool:
+        cells = [row[k] for row in below if k < len(row) and row[k].lower() not in MISSING_WORDS]
+        word = not is_value(first[k]) and first[k].lower() not in MISSING_WORDS
+        return word and len(first) > 1 and len(cells) > 2 and all(map(is_value, cells))
+
+    return all(_UNIT.fullmatch(cell) or above_numbers(k) for k, cell in enumerate(first) if cell)
 
 
 def _has_row_names(names: Row, rows: list[Row]) -> bool:

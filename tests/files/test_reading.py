@@ -213,6 +213,12 @@ def test_lines_that_are_not_data_are_reported(extra):
         pd.testing.assert_frame_equal(read(f"{CSV}{extra}\n"), CLEAN)
 
 
+@pytest.mark.parametrize("units", ["(days),(days),[cm],", "-,-,cm,", "days,days,cm,"])
+def test_a_row_of_units_is_reported(units):
+    with pytest.warns(UserWarning, match="not data, by line: '2: "):
+        pd.testing.assert_frame_equal(read(CSV.replace("\n", f"\n{units}\n", 1)), CLEAN)
+
+
 def test_short_lines_are_reported():
     with pytest.warns(UserWarning, match="Line 3 has fewer cells"):
         assert read("a,b\n1,2\n3\n4,5\n").b.isna().tolist() == [False, True, False]
