@@ -6,6 +6,7 @@ only the names of derivative rules and callbacks.
 
 import enum
 import hashlib
+import sys
 import weakref
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 # The Python rules of these act only when the program is transformed again.
 _WITH_RULES = {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
+_LIBRARIES = {"jaxsurv", "jax", "equinox", "numpy", "builtins", "functools", "collections"}
 _PLAIN = (bool, int, float, complex, str, type(None), enum.Enum, np.dtype, jax.core.ShapedArray)
 
 
@@ -59,6 +61,15 @@ def digest_arrays(arrays: Iterable[jax.typing.ArrayLike]) -> str:
     return result.hexdigest()
 
 
+def is_in_library(value: object) -> bool:
+    """Whether a function or a class can be imported by its name, as a closure cannot."""
+    module = str(getattr(value, "__module__", None))
+    found: object = sys.modules.get(module) if module.partition(".")[0] in _LIBRARIES else None
+    for name in getattr(value, "__qualname__", "").split("."):
+        found = getattr(found, name, None)
+    return value is found or value is getattr(found, "__wrapped__", None)
+
+
 class _Reader:
     def __init__(self, derivatives: int, within: tuple[str, ...]) -> None:
         self.derivatives, self.within = derivatives, within
@@ -90,7 +101,7 @@ class _Reader:
         self.calls_python |= name in ("pure_callback", "io_callback")
         if name in _WITH_RULES:
             called = self.spell([x for x in params.values() if isinstance(x, Jaxpr | ClosedJaxpr)])
-            settings = called + self.rule(equation, called) if self.derivatives else called
+            settings = called + self.rule(equation, called)
         else:
             settings = self.spell([item for item in sorted(params.items()) if item[0] != "name"])
         # Random bits depend on this setting, which each equation remembers.
@@ -100,7 +111,12 @@ class _Reader:
         )
 
     def rule(self, equation: JaxprEqn, called: str) -> str:
-        if equation.primitive.name != "custom_jvp_call":
+        if equation.primitive.name == "custom_vmap_call":
+            rule = getattr(equation.params["rule"], "rule", object())
+            return self.spell(rule if is_in_library(rule) else object())
+        if self.derivatives == 0:
+            return ""
+        if equation.primitive.name == "custom_vjp_call":
             return self.spell(object())  # It cannot be read, so the program equals no other.
         rule = equation.params["jvp_jaxpr_fun"]
         name, run = f"{rule.debug_info.func_src_info} {called}", rule.call_wrapped

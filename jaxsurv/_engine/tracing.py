@@ -22,7 +22,7 @@ from jax.extend.core import Jaxpr
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
-from jaxsurv._engine.digest import Digest, digest
+from jaxsurv._engine.digest import Digest, digest, is_in_library
 
 # Part of the key of all JAX's caches. Under a new value, even an inner `jit` or the body of a
 # `scan` is traced again.
@@ -32,7 +32,6 @@ occasion = jax.make_user_context(None)
 DERIVATIVES = 4
 
 _MOST_TRACES = 10_000  # Of about 10 kB each.
-_LIBRARIES = {"jaxsurv", "jax", "equinox", "numpy", "builtins", "functools", "collections"}
 
 
 class Skeleton(NamedTuple):
@@ -65,7 +64,8 @@ class Program:
         return hash(self.digest.text)
 
     def __call__(self, captured: list[Array], arrays: list[Array]) -> list[Array]:
-        return jax.core.eval_jaxpr(self.jaxpr, captured, *arrays)
+        # A constant result would otherwise be a Python number.
+        return [jnp.asarray(x) for x in jax.core.eval_jaxpr(self.jaxpr, captured, *arrays)]
 
 
 class Traced(eqx.Module):
@@ -83,8 +83,8 @@ def trace(function: Callable, *args: PyTree, derivatives: int = DERIVATIVES) -> 
     """What `function` does now, for arguments shaped like `args`, whose non-arrays are static.
 
     Hand the result to a compiled function, which then compiles again only if the program differs.
-    `derivatives` is how often it may be differentiated. With 0 its custom rules go unread, which
-    is quicker, but then it must be neither differentiated nor mapped.
+    `derivatives` is how often it may be differentiated. With 0, which is quicker, its custom
+    derivatives go unread, so it must not be differentiated.
     """
     arrays, arguments = split(args)
     results = []
@@ -139,7 +139,7 @@ def _is_fixed_skeleton(skeleton: Skeleton) -> bool:
         elif isinstance(value, ModuleType):
             return False
         elif hasattr(value, "__qualname__"):
-            if not _is_in_library(value):
+            if not is_in_library(value):
                 return False
         else:
             waiting += [type(value), *gc.get_referents(value)]
@@ -151,12 +151,3 @@ def _has_behaviour(kind: type) -> bool:
     return any(
         "__call__" in vars(base) or base.__module__.startswith("jaxsurv.") for base in kind.__mro__
     )
-
-
-def _is_in_library(value: object) -> bool:
-    """Whether a function or a class can be imported by its name, as a closure cannot."""
-    module = str(getattr(value, "__module__", None))
-    found: object = sys.modules.get(module) if module.partition(".")[0] in _LIBRARIES else None
-    for name in getattr(value, "__qualname__", "").split("."):
-        found = getattr(found, name, None)
-    return value is found or value is getattr(found, "__wrapped__", None)

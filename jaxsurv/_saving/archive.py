@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import secrets
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import jaxsurv
+from jaxsurv._archives import check_unpacked, replacing
 from jaxsurv._errors import DataError
 
 FORMAT = "jaxsurv fit"
@@ -63,19 +63,9 @@ def write(path: Path, document: dict[str, Any], arrays: Arrays) -> None:
         raise FileNotFoundError(f"There is no folder {str(path.parent)!r} to save the fit in.")
     if path.exists() and not path.is_file():
         raise IsADirectoryError(f"{str(path)!r} is not a file. Give the fit a file name.")
-    temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        with temporary.open("xb") as file:
-            if path.exists():
-                temporary.chmod(path.stat().st_mode)
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(zipfile.ZipInfo(_DOCUMENT), text)
-                archive.writestr(zipfile.ZipInfo(_ARRAYS), b"".join(arrays.pieces))
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), text)
+        archive.writestr(zipfile.ZipInfo(_ARRAYS), b"".join(arrays.pieces))
 
 
 def read(path: Path) -> tuple[dict[str, Any], Arrays]:
@@ -86,14 +76,17 @@ def read(path: Path) -> tuple[dict[str, Any], Arrays]:
             if size == 0:
                 raise ValueError("it is empty")
             with zipfile.ZipFile(file) as archive:
-                document = json.loads(_member(archive, _DOCUMENT, min(size, _LONGEST_DOCUMENT)))
+                check_unpacked(archive, size)
+                if archive.getinfo(_DOCUMENT).file_size > _LONGEST_DOCUMENT:
+                    raise ValueError(f"{_DOCUMENT} is too large")
+                document = json.loads(archive.read(_DOCUMENT))
                 if document["format"] != FORMAT:
                     raise ValueError("it holds something else")
                 version = document["version"]
                 if type(version) is not int or version < 1:
                     raise ValueError("it has no version")
                 if version <= VERSION:
-                    return document, Arrays(_member(archive, _ARRAYS, size))
+                    return document, Arrays(archive.read(_ARRAYS))
         except Exception as error:
             raise damaged(path, error) from error
     raise DataError(
@@ -108,13 +101,3 @@ def damaged(path: Path, error: Exception) -> DataError:
         f"{str(path)!r} is not a saved fit, or it is damaged or cut short ({reason[:200]!r}). Copy "
         "it again, or fit the model and save it anew."
     )
-
-
-def _member(archive: zipfile.ZipFile, name: str, limit: int) -> bytes:
-    entry = archive.getinfo(name)
-    if (
-        entry.compress_type != zipfile.ZIP_STORED
-        or max(entry.file_size, entry.compress_size) > limit
-    ):
-        raise ValueError(f"{name} is compressed or too large")
-    return archive.read(entry)  # this checks the CRC

@@ -3,13 +3,13 @@
 import dataclasses
 import json
 import os
-import secrets
 import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxsurv._archives import check_unpacked, replacing
 from jaxsurv._studies.records import OUTPUT, Chunk, Record, library_versions
 from jaxsurv._studies.scenarios import Scenario, label_of
 
@@ -37,7 +37,7 @@ def locate(path: str | os.PathLike) -> Path:
 
 def write(path: Path, archive: Archive) -> None:
     """Replace the file in one step, so that a kill leaves either the old or the new contents."""
-    arrays: dict[str, Any] = {}
+    arrays: dict[str, np.ndarray] = {}
     scenarios = []
     for i, record in enumerate(record for record in archive.records.values() if record.chunks):
         chunk = record.whole()
@@ -46,7 +46,7 @@ def write(path: Path, archive: Archive) -> None:
         scenarios.append(
             {
                 "labels": dict(record.scenario.labels),
-                "fingerprint": record.fingerprint,
+                "fingerprint": record.provenance,
                 "versions": record.versions,
                 "parameters": chunk.parameters,
                 "columns": list(chunk.columns),
@@ -63,15 +63,8 @@ def write(path: Path, archive: Archive) -> None:
     }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
-    try:
-        with temporary.open("xb") as file:
-            np.savez(file, allow_pickle=False, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
+    with replacing(path) as file:
+        np.savez(file, allow_pickle=False, **arrays)
 
 
 def read(path: Path) -> Archive:
@@ -79,6 +72,7 @@ def read(path: Path) -> Archive:
     with path.open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+                check_unpacked(arrays.zip, os.fstat(file.fileno()).st_size)
                 header = json.loads(arrays["header"].tobytes())
                 if header["format"] != FORMAT:
                     raise ValueError(f"its format is {header['format']!r}")
@@ -106,13 +100,18 @@ def read(path: Path) -> Archive:
     )
 
 
-def _decode(header: dict[str, Any], arrays: Any) -> Archive:
+def _decode(header: dict[str, Any], arrays: np.lib.npyio.NpzFile) -> Archive:
     names = None if header["names"] is None else tuple(header["names"])
     archive = Archive(int(header["seed"]), header["precision"], names)
     for i, entry in enumerate(header["scenarios"]):
         labels = {name: label_of(label) for name, label in entry["labels"].items()}
         numbers, parameters = arrays[f"{i}.replicate"], tuple(entry["parameters"])
         columns = {name: arrays[f"{i}.{j}"] for j, name in enumerate(entry["columns"])}
+        # Items of no bytes would let a small file hold a huge array.
+        if numbers.ndim != 1 or numbers.dtype.kind not in "iu":
+            raise ValueError("the replicates are not numbered")
+        if any(column.itemsize == 0 for column in columns.values()):
+            raise ValueError("a column holds no numbers")
         if not columns.keys() >= _REQUIRED or len(np.unique(numbers)) != len(numbers):
             raise ValueError("a column is absent, or a replicate is there twice")
         for name, column in columns.items():

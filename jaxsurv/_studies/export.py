@@ -3,7 +3,6 @@
 import csv
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
 
@@ -34,7 +33,7 @@ def latex_escape(text: str) -> str:
 def csv_text(table: pd.DataFrame) -> str:
     """CSV in which text that a spreadsheet would run as a formula starts with an apostrophe."""
 
-    def inert(value: Any) -> Any:
+    def inert(value: object) -> object:
         if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
             return f"'{value}"
         return value

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 _MOST_COLUMNS = 4
@@ -28,7 +30,7 @@ def draw(cells: Sequence[Cell], kinds: Sequence[str], level: float) -> Figure:
     margin = 0.08 * max(map(len, scenarios))
     size = (1 + margin + 3.4 * columns, rows * (1.3 + 0.38 * len(scenarios)) + 0.4)
     figure = plt.figure(figsize=size, layout="constrained")
-    legend: dict[str, Any] = {}
+    legend: dict[str, Artist] = {}
     for j, parameter in enumerate(parameters):
         panel = [(scenarios.index(c.scenario), c) for c in cells if c.parameter == parameter]
         for k, kind in enumerate(kinds):
@@ -57,7 +59,7 @@ def draw(cells: Sequence[Cell], kinds: Sequence[str], level: float) -> Figure:
     return figure
 
 
-def _draw_estimates(axis: Any, panel: Sequence[tuple[int, Cell]]) -> None:
+def _draw_estimates(axis: Axes, panel: Sequence[tuple[int, Cell]]) -> None:
     for y, cell in panel:
         if len(cell.estimates):
             axis.boxplot(
@@ -78,7 +80,7 @@ def _draw_estimates(axis: Any, panel: Sequence[tuple[int, Cell]]) -> None:
     axis.set_xlabel("estimate")
 
 
-def _draw_coverage(axis: Any, panel: Sequence[tuple[int, Cell]], level: float) -> None:
+def _draw_coverage(axis: Axes, panel: Sequence[tuple[int, Cell]], level: float) -> None:
     y, share, error = np.transpose(
         [(y, cell.summary["coverage"], cell.summary["coverage_mcse"]) for y, cell in panel]
     )

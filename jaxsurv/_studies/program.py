@@ -1,71 +1,75 @@
-"""The function that a study compiles: one replicate, with its output put in a fixed form."""
+"""A replicate function, traced afresh for each study, and the jobs that run it."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
+import functools
+import hashlib
+import pickle
+from collections.abc import Callable, Collection, Generator, Mapping, Sequence
 from contextlib import closing
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxsurv._engine.batching import stream_chunks
-from jaxsurv._studies.fingerprint import ROOT, Fingerprint, fingerprint
-from jaxsurv._studies.records import OUTPUT, Chunk, Parameter
-from jaxsurv._studies.scenarios import Scenario, is_array, replicate_key
+from jaxsurv._engine.digest import digest_arrays
+from jaxsurv._engine.settings import Settings, using
+from jaxsurv._engine.tracing import Traced, trace
+from jaxsurv._studies.fingerprint import Fingerprint, platform
+from jaxsurv._studies.outputs import tabulate
+from jaxsurv._studies.records import Chunk
+from jaxsurv._studies.scenarios import Scenario, replicate_key
 
-# What a replicate may say about each estimate, and what stands in where it says nothing.
-_DEFAULTS = {"se": np.nan, "df": np.inf, "lower": np.nan, "upper": np.nan, "converged": 1.0}
+# Programs that have traced alike twice. A later study that arrives at one needs no second trace.
+_STEADY: set[str] = set()
 
 
-class Program:
-    """A replicate function with its static arguments. Equal programs share compiled code."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Source:
+    """A replicate function, with all that is needed to trace it in any process."""
 
-    def __init__(self, replicate: Callable, static: Mapping[str, Any]) -> None:
-        self.replicate, self.static = replicate, static
-        self.fingerprint: Fingerprint = fingerprint({ROOT: replicate})
-        self.fingerprint |= fingerprint({f"scenario {k}": v for k, v in static.items()})
+    replicate: Callable
+    static: Mapping[str, object]
+    example: Mapping[str, np.ndarray]
+    settings: Settings
 
-    def _identity(self) -> tuple:
-        leaves, structure = jax.tree.flatten((self.replicate, self.static))
-        # With the fingerprint, a global that was changed between two studies is noticed.
-        return structure, tuple(map(_exactly, leaves)), tuple(self.fingerprint.items())
+    def trace(self) -> Traced:
+        def replicate(key: PRNGKeyArray, traced: Mapping[str, Array]) -> PyTree:
+            return tabulate(self.replicate(key, **self.static, **traced))
 
-    def __hash__(self) -> int:
-        return hash(self.fingerprint.get(ROOT))
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Program):
-            return NotImplemented
-        return self is other or self._identity() == other._identity()
-
-    def __call__(
-        self, number: Array, key_data: Array, traced: Mapping[str, Array]
-    ) -> tuple[tuple[Parameter, ...], dict[str, Array]]:
-        return _tabulate(self.replicate(replicate_key(key_data, number), **self.static, **traced))
+        with using(self.settings):
+            key = jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")
+            return trace(replicate, key, self.example, derivatives=0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Job:
-    """All that a process needs to run replicates of one scenario."""
+    """One scenario, ready to run."""
 
-    program: Program
+    source: Source
+    function: Traced
+    scenario: Scenario
     key_data: np.ndarray
     traced: Mapping[str, np.ndarray]
-    precision: str
     width: int | None
+
+    @functools.cached_property
+    def fingerprint(self) -> Fingerprint:
+        program = _digest(self.function), digest_arrays(jax.tree.leaves(self.traced))
+        # One scenario may be written in several ways: with 0 or 0.0, traced or not.
+        form = sorted(self.scenario.labels.items()), sorted(_types(self.traced))
+        calls_python = self.function.program.digest.calls_python
+        return Fingerprint(_hash(program), _hash((platform(), form)), calls_python)
 
     def run(self, numbers: np.ndarray, cores: int | None = None) -> Generator[Chunk]:
         """Yield the replicates with these numbers, chunk by chunk. The first chunk is empty."""
         numbers = numbers.astype(np.uint32)
-        chunks = stream_chunks(
-            self.program, numbers, self.key_data, self.traced, width=self.width, cores=cores
-        )
+        arguments = self.function, self.key_data, self.traced
+        chunks = stream_chunks(_numbered, numbers, *arguments, width=self.width, cores=cores)
         with closing(chunks):
             while True:
-                # Not around the `yield`, where the setting would leak to the caller.
-                with jax.enable_x64(self.precision == "float64"):
+                # Not around the `yield`, where the settings would leak to the caller.
+                with using(self.source.settings):
                     chunk = next(chunks, None)
                 if chunk is None:
                     return
@@ -73,25 +77,69 @@ class Job:
                 yield Chunk(numbers[rows], parameters, columns)
 
 
+def _numbered(number: Array, function: Traced, key_data: Array, traced: PyTree) -> PyTree:
+    return function(replicate_key(key_data, number), traced)
+
+
 def make_jobs(
     replicate: Callable,
     scenarios: Sequence[Scenario],
     seed: int,
     traced: Collection[str],
-    precision: str,
+    settings: Settings,
     width: int | None,
 ) -> list[Job]:
-    """One job for each scenario. Those that differ only in traced values share a program."""
+    """One job for each scenario. Those that differ only in traced values share a trace."""
     dtypes = {name: _common_dtype(name, scenarios) for name in traced}
-    programs: dict[Program, Program] = {}
+    shared: dict[tuple, tuple[Source, Traced]] = {}
     jobs = []
     for scenario in scenarios:
-        values = scenario.values
-        program = Program(replicate, {k: v for k, v in values.items() if k not in dtypes})
-        arrays = {k: np.asarray(v, dtypes[k]) for k, v in values.items() if k in dtypes}
-        program = programs.setdefault(program, program)
-        jobs.append(Job(program, scenario.key_data(seed), arrays, precision, width))
+        static = {k: v for k, v in scenario.values.items() if k not in dtypes}
+        arrays = {k: np.asarray(v, dtypes[k]) for k, v in scenario.values.items() if k in dtypes}
+        kind = (*((name, id(value)) for name, value in static.items()), *_types(arrays))
+        if kind not in shared:
+            source = Source(replicate, static, arrays, settings)
+            shared[kind] = source, source.trace()
+        jobs.append(Job(*shared[kind], scenario, scenario.key_data(seed), arrays, width))
     return jobs
+
+
+def frozen_draws(jobs: Sequence[Job]) -> str | None:
+    """A sign that some draws are made once, while tracing, and so are alike in all replicates."""
+    for source, function in {job.source: job.function for job in jobs}.items():
+        if not _is_steady(source, _hash(_digest(function))):
+            return "draws random numbers outside JAX, or changes each time that it is called"
+        jaxpr = function.program.jaxpr
+        key = jaxpr.invars[len(jaxpr.invars) - len(source.example) - 1]
+        if not any(key is atom for equation in jaxpr.eqns for atom in equation.invars):
+            return "does not use its key"
+    return None
+
+
+def _is_steady(source: Source, digest: str) -> bool:
+    """Whether a second trace is like the first."""
+    if digest not in _STEADY:
+        # A draw of few values may repeat itself, but it still moves NumPy's generator.
+        state = _numpy_state()
+        if _hash(_digest(source.trace())) == digest and _numpy_state() == state:
+            _STEADY.add(digest)
+    return digest in _STEADY
+
+
+def _numpy_state() -> bytes:
+    return pickle.dumps(np.random.get_state())  # noqa: NPY002
+
+
+def _digest(function: Traced) -> str:
+    return f"{function.program.digest.text} {digest_arrays(function.captured)} {function.result}"
+
+
+def _hash(value: object) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()[:32]
+
+
+def _types(arrays: Mapping[str, np.ndarray]) -> list[tuple[str, str, tuple[int, ...]]]:
+    return [(name, array.dtype.name, array.shape) for name, array in arrays.items()]
 
 
 def _common_dtype(name: str, scenarios: Sequence[Scenario]) -> np.dtype:
@@ -101,98 +149,3 @@ def _common_dtype(name: str, scenarios: Sequence[Scenario]) -> np.dtype:
     if any(array.dtype.kind not in "biuf" for array in arrays):
         raise TypeError(f"The values of {name!r} are not all numbers, so it cannot be traced.")
     return np.result_type(*{array.dtype for array in arrays})
-
-
-def _exactly(leaf: Any) -> Any:
-    if is_array(leaf) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-        return leaf.shape, str(leaf.dtype), np.asarray(leaf).tobytes()
-    try:
-        hash(leaf)
-    except TypeError:
-        return id(leaf)
-    return type(leaf), leaf
-
-
-def _tabulate(output: Any) -> tuple[tuple[Parameter, ...], dict[str, Array]]:
-    """The parameters' names, and a column for each field with one value for each parameter."""
-    if not isinstance(output, Mapping) or output.get("estimate") is None:
-        found = f"the keys {list(output)}" if isinstance(output, Mapping) else type(output).__name__
-        raise TypeError(
-            "A replicate must return a dict with the key 'estimate', and perhaps 'se' and "
-            f"'converged'; this one returned {found}."
-        )
-    estimates = dict(_leaves(output["estimate"], (), "estimate"))
-    parameters = tuple(name for path, leaf in estimates.items() for name in _names(path, leaf))
-    if not parameters:
-        raise ValueError("The replicate's 'estimate' is empty.")
-    estimate = jnp.concatenate([leaf.astype(float).ravel() for leaf in estimates.values()])
-    columns, given = {"estimate": estimate}, {}
-    for field in _DEFAULTS:
-        columns[field], given[field] = _align(field, output.get(field), estimates)
-    if (given["lower"] != given["upper"]).any():
-        raise ValueError("A replicate must return both 'lower' and 'upper', or neither.")
-    # A status code is not a flag: only 1 or True means converged.
-    columns["converged"] = columns["converged"] == 1
-    usable = columns["converged"] & jnp.isfinite(estimate) & (columns["df"] > 0)
-    usable &= ~given["se"] | (jnp.isfinite(columns["se"]) & (columns["se"] >= 0))
-    usable &= ~given["lower"] | (columns["lower"] <= columns["upper"])
-    columns["failed"] = ~usable
-    for field in ("df", "lower", "upper"):
-        if not given[field].any():
-            del columns[field]
-    for name in (name for name in output if name != "estimate" and name not in _DEFAULTS):
-        for path, leaf in _leaves(output[name], (str(name),), name):
-            columns[OUTPUT + ".".join(path)] = leaf
-    return parameters, columns
-
-
-def _leaves(value: Any, path: tuple[str, ...], field: str) -> Iterator[tuple[tuple, Array]]:
-    """The arrays within nested dicts, in the order written."""
-    if hasattr(value, "_asdict"):
-        value = value._asdict()
-    if isinstance(value, Mapping):
-        for name, item in value.items():
-            yield from _leaves(item, (*path, str(name)), field)
-    elif value is not None:
-        try:
-            leaf = jnp.asarray(value)
-            if not any(jnp.issubdtype(leaf.dtype, t) for t in (bool, jnp.integer, jnp.floating)):
-                raise TypeError(leaf.dtype)
-        except (TypeError, ValueError) as error:
-            raise TypeError(
-                f"The replicate's {field!r} must be an array of real numbers or a dict of such "
-                f"arrays, but it holds a {type(value).__name__}."
-            ) from error
-        yield path, leaf
-
-
-def _names(path: tuple[str, ...], leaf: Array) -> list[Parameter]:
-    name = ".".join(path)
-    if not path and leaf.ndim <= 1:
-        return list(range(leaf.size))
-    if leaf.ndim == 0:
-        return [name]
-    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(leaf.shape)]
-
-
-def _align(field: str, value: Any, estimates: Mapping[tuple, Array]) -> tuple[Array, np.ndarray]:
-    """One value of a field for each parameter, and whether the replicate supplied it."""
-    supplied = dict(_leaves(value, (), field))
-    unused = set(supplied)
-    values, given = [], []
-    for path, estimate in estimates.items():
-        source = next((path[:i] for i in range(len(path) + 1) if path[:i] in supplied), None)
-        leaf = jnp.asarray(_DEFAULTS[field]) if source is None else supplied[source]
-        shared = source is None or (field in ("df", "converged") and leaf.size == 1)
-        if not shared and (source != path or leaf.squeeze().shape != estimate.squeeze().shape):
-            raise ValueError(
-                f"The replicate's {field!r} must be shaped like its 'estimate', but it has "
-                f"{leaf.shape} where {'.'.join(('estimate', *path))} has {estimate.shape}."
-            )
-        unused.discard(source)  # type: ignore[arg-type]
-        values.append(jnp.broadcast_to(leaf.astype(float).ravel(), estimate.size))
-        given += [source is not None] * estimate.size
-    if unused:
-        names = sorted(".".join(path) for path in unused)
-        raise ValueError(f"The replicate's {field!r} has {names}, which its 'estimate' has not.")
-    return jnp.concatenate(values), np.array(given)

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-import jaxsurv
-from jaxsurv._studies.fingerprint import Fingerprint
+from jaxsurv import __version__
 from jaxsurv._studies.scenarios import Scenario
 
 Parameter = int | str
@@ -46,15 +45,15 @@ def join(chunks: Sequence[Chunk]) -> Chunk:
 
 
 def library_versions() -> str:
-    return f"jaxsurv {jaxsurv.__version__}, JAX {jax.__version__}"
+    return f"jaxsurv {__version__}, JAX {jax.__version__}"
 
 
 @dataclasses.dataclass(eq=False)
 class Record:
-    """A scenario's results so far, with the function and libraries that made the first of them."""
+    """A scenario's results so far, with notes on the program and libraries that made them."""
 
     scenario: Scenario
-    fingerprint: Fingerprint
+    provenance: dict[str, str]
     chunks: list[Chunk] = dataclasses.field(default_factory=list)
     versions: str = dataclasses.field(default_factory=library_versions)
 

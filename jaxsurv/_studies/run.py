@@ -1,27 +1,33 @@
 """`monte_carlo`: run a simulation study."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import inspect
 import os
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Collection, Generator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxsurv._engine.progress import progress_bar
-from jaxsurv._studies import checkpoint as storage
-from jaxsurv._studies.checkpoint import Archive
+from jaxsurv._engine.settings import current_settings
+from jaxsurv._studies.checkpoint import Archive, locate, read, write
 from jaxsurv._studies.cluster import check_client, run_on_cluster
-from jaxsurv._studies.program import Job, make_jobs
+from jaxsurv._studies.program import Job, frozen_draws, make_jobs
 from jaxsurv._studies.records import Chunk, Record
-from jaxsurv._studies.resume import check_resumable
+from jaxsurv._studies.resume import check_resumable, provenance
 from jaxsurv._studies.scenarios import Scenario, Scenarios, expand
 from jaxsurv._studies.study import Study
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _SAVE_SECONDS = 1.0
 _SAVE_SHARE = 0.03
@@ -29,12 +35,12 @@ _MOST_REPLICATES = 2**31
 
 
 def monte_carlo(
-    replicate: Callable[..., Mapping[str, Any]],
+    replicate: Callable[..., Mapping[str, object]],
     replicates: int = 1000,
     seed: int = 0,
     scenarios: Scenarios = None,
     checkpoint: str | os.PathLike | None = None,
-    client: Any = None,
+    client: Client | None = None,
     *,
     names: Sequence[str] | None = None,
     traced: Collection[str] = (),
@@ -47,6 +53,7 @@ def monte_carlo(
     A replicate's key depends only on the seed, the scenario's values and the replicate's number.
     So the draws are the same on any number of cores, devices or workers, after a resume, and when
     replicates or scenarios are added. Failed replicates are kept and counted, never redrawn.
+    The function is traced afresh in each call, and compiled again only if it has changed.
 
     Args:
         replicate: A pure function `replicate(key, **scenario)` that simulates and fits. It returns
@@ -91,19 +98,29 @@ def monte_carlo(
         check_client(client)
         run = functools.partial(run_on_cluster, client)
     traced = [traced] if isinstance(traced, str) else traced
-    jobs = make_jobs(replicate, cases, seed, traced, precision, width)
-    plan = list(zip(cases, jobs, strict=True))
-
+    settings = current_settings() | {"enable_x64": precision == "float64"}
     archive = Archive(seed, precision, _checked_names(names))
-    path = None if checkpoint is None else storage.locate(checkpoint)
+    jobs = make_jobs(replicate, cases, seed, traced, settings, width)
+    if replicates > 1 and (sign := frozen_draws(jobs)):
+        warnings.warn(
+            f"The replicate function {sign}. It runs as Python only while it is traced, so what "
+            "np.random or random draws is the same in every replicate. Draw from the key, with "
+            "jax.random or jaxsurv.simulate; make any fixed data outside the function.",
+            stacklevel=2,
+        )
+
+    def make_job(case: Scenario) -> Job:
+        present = [name for name in traced if name in case.values]
+        return make_jobs(replicate, [case], seed, present, settings, width)[0]
+
+    path = None if checkpoint is None else locate(checkpoint)
     if path is not None and path.exists() and path.stat().st_size:
-        stored = storage.read(path)
-        check_resumable(path, stored, archive, plan, replicates, run)
+        stored = read(path)
+        check_resumable(path, stored, archive, jobs, make_job, run)
         archive.records = stored.records
-    records = [
-        archive.records.setdefault(case.identity, Record(case, job.program.fingerprint))
-        for case, job in plan
-    ]
+    records = [archive.records.setdefault(case.identity, Record(case, {})) for case in cases]
+    for record, job in zip(records, jobs, strict=True):
+        record.provenance = provenance(job)
     missing = [record.missing(replicates) for record in records]
     total = replicates * len(records)
     done = total - sum(map(len, missing))
@@ -144,17 +161,21 @@ class _Saver:
     def note_change(self) -> None:
         self.changed = True
         if time.monotonic() >= self.due:
-            self.close()
+            # While another process holds the file, the study goes on. The last save must succeed.
+            with suppress(PermissionError):
+                self.close()
 
     def close(self) -> None:
         if self.path is not None and self.changed:
             began = time.monotonic()
-            storage.write(self.path, self.archive)
-            self.changed = False
-            self.due = began + max(_SAVE_SECONDS, (time.monotonic() - began) / _SAVE_SHARE)
+            try:
+                write(self.path, self.archive)
+                self.changed = False
+            finally:
+                self.due = began + max(_SAVE_SECONDS, (time.monotonic() - began) / _SAVE_SHARE)
 
 
-def _whole_number(name: str, value: Any, least: float = -np.inf, most: float = np.inf) -> int:
+def _whole_number(name: str, value: object, least: float = -np.inf, most: float = np.inf) -> int:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, int | np.integer):

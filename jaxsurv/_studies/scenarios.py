@@ -8,13 +8,15 @@ import itertools
 import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 Scenarios = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
+
+_Array = np.ndarray | np.generic | jax.Array
 
 _DEEPEST = 8
 _LONGEST_ARRAY = 32
@@ -38,7 +40,7 @@ class Scenario:
         return np.frombuffer(digest[:8], ">u4").astype(np.uint32)
 
 
-def replicate_key(key_data: Any, number: ArrayLike) -> PRNGKeyArray:
+def replicate_key(key_data: Array | np.ndarray, number: ArrayLike) -> PRNGKeyArray:
     """The key of one replicate of the scenario whose `key_data` is given."""
     return jax.random.fold_in(jax.random.wrap_key_data(key_data, impl="threefry2x32"), number)
 
@@ -69,7 +71,7 @@ def expand(scenarios: Scenarios) -> list[Scenario]:
     return list(found.values())
 
 
-def _choices(name: str, values: Any) -> list[tuple[str, Any, Any]]:
+def _choices(name: str, values: object) -> list[tuple[str, object, object]]:
     if isinstance(values, Mapping):
         choices = [(name, value, label_of(label)) for label, value in values.items()]
     elif isinstance(values, str) or not isinstance(values, Iterable) or _is_scalar(values):
@@ -81,23 +83,23 @@ def _choices(name: str, values: Any) -> list[tuple[str, Any, Any]]:
     return choices
 
 
-def _choice(name: str, value: Any) -> tuple[str, Any, Any]:
+def _choice(name: str, value: object) -> tuple[str, object, object]:
     return name, value.item() if _is_scalar(value) else value, label_of(value)
 
 
-def _is_scalar(value: Any) -> bool:
+def _is_scalar(value: object) -> TypeGuard[_Array]:
     return is_array(value) and value.ndim == 0 and not _is_key(value)
 
 
-def _is_key(array: Any) -> bool:
+def _is_key(array: _Array) -> bool:
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
-def is_array(value: Any) -> bool:
-    return isinstance(value, np.ndarray | np.generic | jax.Array)
+def is_array(value: object) -> TypeGuard[_Array]:
+    return isinstance(value, _Array)
 
 
-def label_of(value: Any) -> Any:
+def label_of(value: object) -> object:
     """A number, a string, `None` or a tuple of these, to stand for `value` in tables and files."""
     if is_array(value) and value.size <= _LONGEST_ARRAY and not _is_key(value):
         value = value.tolist()
@@ -108,10 +110,10 @@ def label_of(value: Any) -> Any:
     return describe(value)
 
 
-def describe(value: Any, depth: int = 0) -> str:
+def describe(value: object, depth: int = 0) -> str:
     """Text for a value that holds no address, private module path or version's own `repr`."""
 
-    def inner(item: Any) -> str:
+    def inner(item: object) -> str:
         return describe(item, depth + 1)
 
     if is_array(value):

@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxsurv._studies import checkpoint as storage
-from jaxsurv._studies.checkpoint import Archive
+from jaxsurv._studies.checkpoint import Archive, locate, read, write
 from jaxsurv._studies.performance import MEASURES, Truth, confidence_limits, measure, true_values
 from jaxsurv._studies.records import OUTPUT, Chunk, Record
 from jaxsurv._studies.scenarios import Scenario, describe, label_of, replicate_key
@@ -118,7 +117,9 @@ class Study:
 
         return pd.DataFrame([row for _, _, row in self._measure(truth, level, null)])
 
-    def output(self, name: str, /, *, include_failed: bool = False, **scenario: Any) -> np.ndarray:
+    def output(
+        self, name: str, /, *, include_failed: bool = False, **scenario: object
+    ) -> np.ndarray:
         """A further output of the replicates, such as a curve, with one row for each replicate.
 
         Keywords pick the scenario, as in `study.output("curve", n=400)`. A replicate that failed
@@ -130,7 +131,7 @@ class Study:
             raise ValueError(f"There is no output {name!r}; the replicates gave {list(outputs)}.")
         return outputs[name][include_failed | ~chunk.columns["failed"].any(axis=1)]
 
-    def key(self, replicate: int, /, **scenario: Any) -> PRNGKeyArray:
+    def key(self, replicate: int, /, **scenario: object) -> PRNGKeyArray:
         """The key that a replicate was given, to run it again alone. Keywords pick the scenario."""
         if not 0 <= replicate < 2**32:
             raise ValueError(f"Replicates are numbered from 0; there is no replicate {replicate}.")
@@ -211,12 +212,12 @@ class Study:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the study as a checkpoint, which `Study.load` reads and `monte_carlo` extends."""
-        storage.write(storage.locate(path), self._archive)
+        write(locate(path), self._archive)
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> Study:
         """Read a checkpoint, finished or not, without its replicate function. No code is run."""
-        return cls(storage.read(storage.locate(path)))
+        return cls(read(locate(path)))
 
     def _parts(self) -> Iterator[tuple[Scenario, Chunk]]:
         names = self._archive.names
@@ -226,7 +227,7 @@ class Study:
                 chunk = chunk._replace(parameters=names)
             yield record.scenario, chunk
 
-    def _labels(self, scenario: Scenario) -> dict[str, Any]:
+    def _labels(self, scenario: Scenario) -> dict[str, object]:
         return {column: scenario.labels.get(name) for name, column in self._keys.items()}
 
     def _measure(
@@ -243,7 +244,7 @@ class Study:
                 row |= measure(estimate, se, lower, upper, failed, truths[j], nulls[j])
                 yield scenario, estimate[~failed], row
 
-    def _find(self, wanted: Mapping[str, Any]) -> Record:
+    def _find(self, wanted: Mapping[str, object]) -> Record:
         def matches(scenario: Scenario, name: str) -> bool:
             known = (scenario.labels, scenario.values) if name in scenario.labels else ()
             return describe(label_of(wanted[name])) in [describe(label_of(x[name])) for x in known]

@@ -100,6 +100,14 @@ def test_large_results_shorten_the_chunks():
     assert sum(sizes) == 20 and max(sizes) <= 4
 
 
+def test_a_constant_result_is_stacked_too():
+    def item(x):
+        return jnp.asarray(7)
+
+    assert js.batch_map(item, np.ones(2)).tolist() == [7, 7]
+    assert jax.jit(lambda xs: js.batch_map(item, xs, width=2))(np.ones(2)).tolist() == [7, 7]
+
+
 def test_no_items_give_empty_results():
     assert js.batch_map(lambda x: jnp.outer(x, x), np.zeros((0, 3))).shape == (0, 3, 3)
 

@@ -1,11 +1,13 @@
 import functools
 import itertools
 import json
+import os
 import runpy
 import shutil
 import subprocess
 import sys
 import time
+import zipfile
 from pathlib import Path
 
 import jax
@@ -14,8 +16,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import jaxsurv as js
-from jaxsurv._studies import checkpoint
-from jaxsurv._studies.fingerprint import ROOT, certain_changes, doubtful_names, fingerprint
+from jaxsurv import _archives
+from jaxsurv._studies import checkpoint, program
 from jaxsurv._studies.records import library_versions
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "study-v1.npz"
@@ -79,11 +81,6 @@ def test_the_sample_loads_and_extends(define, stored):
     assert [path.name for path in stored.parent.iterdir()] == [stored.name]
 
 
-def test_the_fingerprint_is_that_of_the_sample_on_any_python(define):
-    (record,) = checkpoint.read(SAMPLE).records.values()
-    assert fingerprint({ROOT: define(), "scenario n": 3}) == record.fingerprint
-
-
 def test_asking_for_less_loses_nothing(define, stored):
     assert len(js.monte_carlo(define(), 10, 7, SCENARIOS, stored).results) == 20
     assert stored.read_bytes() == SAMPLE.read_bytes()
@@ -103,11 +100,16 @@ def test_stored_replicates_are_not_run_again(define, stored):
     [
         ("", "", {"seed": 8}, "the seed was 7 and is now 8"),
         ("", "", {"precision": "float32"}, "the precision was float64 and is now float32"),
-        ("ddof=1", "ddof=0", {}, "the code of the replicate function has changed"),
-        ("SCALE * ", "SCALE / ", {}, "the code of 'simulate' has changed"),
-        ("SCALE = 2.0", "SCALE = 2.5", {}, r"'simulate.SCALE' was 2 and is now 2\.5"),
-        ("1.0}", "1.001}", {}, "other results for 32 of .* look at 'simulate.SETTINGS'"),
-        ("import uniform", "import normal as uniform", {}, "look at 'simulate.uniform'"),
+        ("ddof=1", "ddof=0", {}, "other results for 32 of"),
+        ("SCALE = 2.0", "SCALE = 2.5", {}, "other results for 32 of"),
+        ("1.0}", "1.001}", {}, "other results for 32 of"),
+        ("1.0}", "1.001}", {"scenarios": {"n": [4]}}, "n=3 now gives other results"),
+        (
+            "key, n):\n    assert",
+            "key, m):\n    n = m; assert",
+            {"scenarios": {"m": [3]}},
+            "cannot run",
+        ),
     ],
 )
 def test_another_study_is_refused(define, stored, old, new, options, message):
@@ -156,27 +158,96 @@ def test_an_upgrade_may_change_rounding_but_not_results(define, stored, drift, a
             js.monte_carlo(define(), 41, 7, SCENARIOS, stored)
 
 
-@pytest.mark.parametrize(
-    "source",
-    [
-        "other, replicate = (lambda key: 0), (lambda key: key + 1)",
-        "replicate = (lambda a: lambda key: key + a)(1)",
-        "import jax\nreplicate = jax.jit(lambda key: key + 1)",
-        "import equinox\n@equinox.filter_jit\ndef replicate(key):\n    return key + 1",
-        "import functools\nreplicate = functools.partial(lambda key, a: a, a=1)",
-        "A = 1\ndef replicate(key, a=A):\n    return replicate(a)",
-        "STEPS = {'a': [lambda x: x + 1]}\ndef replicate(key):\n    return STEPS['a'][0](key)",
-        "__name__ = '__main__'\nclass A:\n    def f(self): return 1\n"
-        "    def __call__(self, key): return self.f()\nreplicate = A()",
-    ],
-)
-def test_the_fingerprint_sees_through_wrappers(define, source):
-    old, moved, new = (
-        fingerprint({ROOT: define(text)})
-        for text in (source, f"\n\n{source}", source.replace("1", "2"))
-    )
-    assert not doubtful_names(old, moved)
-    assert certain_changes(old, new)
+class Config:
+    values = (1.0, 2.0)
+
+
+def reads_config(key, which):
+    # So rare that running stored replicates again would not show a change.
+    draw = jax.random.uniform(key)
+    return {"estimate": jax.numpy.where(draw < 1e-9, Config.values[which], draw)}
+
+
+@pytest.mark.parametrize("asked", [[0, 1], [0], [-2]])
+def test_every_stored_scenario_is_checked(tmp_path, monkeypatch, asked):
+    js.monte_carlo(reads_config, 5, 0, {"which": [0, 1]}, tmp_path)
+    js.monte_carlo(reads_config, 6, 0, {"which": asked}, tmp_path)
+    monkeypatch.setattr(Config, "values", (1.0, 3.0))
+    with pytest.raises(ValueError, match="in the scenario which=1 is not the same"):
+        js.monte_carlo(reads_config, 5, 0, {"which": asked}, tmp_path)
+
+
+def test_a_value_behind_a_label_is_checked_or_said_not_to_be(tmp_path):
+    def study(**shifts):
+        scenarios = {"shift": shifts}
+        return js.monte_carlo(replicate, 3, 0, scenarios, tmp_path, traced="shift")
+
+    def replicate(key, shift):
+        return {"estimate": jax.random.uniform(key) + shift}
+
+    study(large=5.0)
+    with pytest.raises(ValueError, match="is not the same"):
+        study(large=6.0)
+    with pytest.warns(UserWarning, match='not checked .*: shift="large"'):
+        study(small=1.0)
+
+
+def test_another_way_to_run_the_same_study_resumes(tmp_path, monkeypatch):
+    def replicate(key, shift):
+        return {"estimate": jax.random.uniform(key) + shift}
+
+    js.monte_carlo(replicate, 3, 0, {"shift": [0.3]}, tmp_path)
+    js.monte_carlo(replicate, 4, 0, {"shift": [0.1 + 0.2]}, tmp_path, width=2)
+    js.monte_carlo(replicate, 5, 0, {"shift": [0.3]}, tmp_path, traced="shift")
+    monkeypatch.setattr(program, "platform", lambda: "another machine")
+    js.monte_carlo(lambda key, shift: replicate(key, shift * 1), 6, 0, {"shift": [0.3]}, tmp_path)
+    with jax.threefry_partitionable(False), pytest.raises(ValueError, match="setting of JAX"):
+        js.monte_carlo(replicate, 7, 0, {"shift": [0.3]}, tmp_path)
+    assert js.Study.load(tmp_path).summary().used.tolist() == [6]
+
+
+def test_a_callback_is_judged_by_its_results(tmp_path, monkeypatch):
+    def replicate(key):
+        x = jax.random.uniform(key, dtype="float32")
+        return {"estimate": jax.pure_callback(lambda x: x * Config.values[0], x, x)}
+
+    js.monte_carlo(replicate, 3, checkpoint=tmp_path)
+    js.monte_carlo(replicate, 4, checkpoint=tmp_path)
+    monkeypatch.setattr(Config, "values", (3.0,))
+    with pytest.raises(ValueError, match="other results for 4 of"):
+        js.monte_carlo(replicate, 5, checkpoint=tmp_path)
+
+
+def test_a_file_that_would_swell_is_refused_before_it_is_unpacked(stored, monkeypatch):
+    with np.load(stored) as file:
+        arrays = dict(file)
+    np.savez_compressed(stored, **arrays | {"0.0": np.zeros(10**6)})
+    monkeypatch.setattr(zipfile.ZipFile, "open", lambda *_, **__: pytest.fail("unpacked"))
+    with pytest.raises(ValueError, match=r"would unpack to 8,00"):
+        js.Study.load(stored)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_the_mode_is_kept(define, stored, mode):
+    stored.chmod(mode)
+    js.monte_carlo(define(), 41, 7, SCENARIOS, stored)
+    assert stored.read_bytes() != SAMPLE.read_bytes() and stored.stat().st_mode & 0o777 == mode
+
+
+@pytest.mark.parametrize("refusals", [2, 4])
+def test_a_reader_holding_the_file_does_not_end_the_study(define, stored, monkeypatch, refusals):
+    attempts, replace = itertools.count(), Path.replace
+
+    def held(source, target):
+        if next(attempts) < refusals:
+            raise PermissionError("The file is being used by another process")
+        return replace(source, target)
+
+    monkeypatch.setattr(_archives, "_WAITS", (0, 0))
+    monkeypatch.setattr(Path, "replace", held)
+    js.monte_carlo(define(), 50, 7, SCENARIOS, stored)
+    assert js.Study.load(stored).summary().used.tolist() == [50, 50]
 
 
 def test_a_bad_file_is_refused_and_left_alone(define, stored):

@@ -1,12 +1,14 @@
+import importlib
 import os
 import signal
+import sys
 
 import jax
 import pytest
 from pandas.testing import assert_frame_equal
 
 import jaxsurv as js
-from jaxsurv._studies import cluster, run
+from jaxsurv._studies import cluster, program, run
 
 distributed = pytest.importorskip("distributed")
 
@@ -62,5 +64,59 @@ def test_workers_may_die_and_the_numbers_stay(client, monkeypatch, tmp_path):
 
 
 def test_an_error_on_a_worker_reaches_the_caller(client):
-    with pytest.raises(TypeError, match="dict with the key 'estimate'"):
-        js.monte_carlo(lambda key: 1.0, 10, client=client)
+    def replicate(key):
+        assert os.getpid() == here, "only on a worker"
+        return {"estimate": jax.random.uniform(key)}
+
+    here = os.getpid()
+    with pytest.raises(AssertionError, match="only on a worker"):
+        js.monte_carlo(replicate, 10, client=client)
+
+
+def test_workers_use_the_callers_random_bits(client):
+    arguments = make_replicate(), 20, 0, {"shift": [0.0]}
+    with jax.threefry_partitionable(False):
+        here, there = js.monte_carlo(*arguments), js.monte_carlo(*arguments, client=client)
+    assert_frame_equal(there.results, here.results, check_exact=True)
+
+
+MODULE = """
+import jax
+
+BETA = 1.0
+
+def traced(key):
+    return {"estimate": BETA + jax.random.uniform(key)}
+
+def called_back(key):
+    x = jax.random.uniform(key, dtype="float32")
+    return {"estimate": jax.pure_callback(lambda x: x + BETA, x, x)}
+"""
+
+
+@pytest.mark.parametrize(
+    ("name", "elsewhere", "sign"),
+    [
+        ("traced", False, "traces another program"),
+        ("traced", True, "gets other results"),
+        ("called_back", False, "gets other results"),
+    ],
+)
+def test_a_worker_with_an_old_module_is_refused(
+    client, tmp_path, monkeypatch, name, elsewhere, sign
+):
+    label = f"simulation_{name}_{elsewhere}"
+    (tmp_path / f"{label}.py").write_text(MODULE)
+    monkeypatch.syspath_prepend(tmp_path)
+    client.run(lambda: sys.path.append(str(tmp_path)))
+    if elsewhere:
+        monkeypatch.setattr(program, "platform", lambda: "another machine")
+    module = importlib.import_module(label)
+    replicate = getattr(module, name)
+    first = js.monte_carlo(replicate, 5, client=client).results.estimate
+    module.BETA = 5.0
+    with pytest.raises(ValueError, match=sign):
+        js.monte_carlo(replicate, 5, client=client)
+    client.run(lambda: setattr(importlib.import_module(label), "BETA", 5.0))
+    second = js.monte_carlo(replicate, 5, client=client).results.estimate
+    assert (second - first).tolist() == pytest.approx([4] * 5)

@@ -1,5 +1,7 @@
 import functools
 import hashlib
+import random
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -85,13 +87,66 @@ def test_a_changed_closure_is_not_served_from_the_cache():
     assert estimate() == 10
 
 
+class Config:
+    beta = 1.0
+
+
+@jax.jit
+def draw_near_beta(key):
+    return Config.beta + jax.random.uniform(key)
+
+
+def test_whatever_a_replicate_reads_is_read_again(monkeypatch):
+    def replicate(key):
+        return {"estimate": draw_near_beta(key)}
+
+    first = js.monte_carlo(replicate, 3).results.estimate
+    monkeypatch.setattr(Config, "beta", 5.0)
+    assert_allclose(js.monte_carlo(replicate, 3).results.estimate, first + 4)
+
+
+@pytest.mark.parametrize("partitionable", [False, True])
+def test_draws_follow_the_callers_random_bits(partitionable):
+    js.monte_carlo(sample_mean, 40)
+    with jax.threefry_partitionable(partitionable):
+        study = js.monte_carlo(sample_mean, 40)
+        assert_allclose(study.output("first")[39], sample_mean(study.key(39))["first"])
+
+
+GENERATOR = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda key: jax.random.normal(key) + np.random.normal(size=3),
+        lambda key: jax.random.normal(key) + np.random.binomial(1, 1e-9),
+        lambda key: jax.random.normal(key) + GENERATOR.normal(size=3),
+        lambda key: jax.random.normal(key) + random.random(),
+        lambda key: np.random.default_rng(0).normal(size=3),
+    ],
+)
+def test_draws_that_do_not_come_from_the_key_are_warned_of(draw):
+    with pytest.warns(UserWarning, match="Draw from the key"):
+        js.monte_carlo(lambda key: {"estimate": draw(key).mean()}, 2)
+
+
+def test_a_fixed_design_is_no_cause_for_a_warning():
+    def replicate(key, shift):
+        x = np.random.default_rng(0).normal(size=3)
+        return {"estimate": shift + x @ jax.random.normal(key, (3,))}
+
+    with warnings.catch_warnings(action="error"):
+        assert js.monte_carlo(replicate, 9, 0, {"shift": [1]}, traced="shift").summary().sd[0] > 0
+
+
 def test_scenario_values_may_be_any_objects():
     def replicate(key, link, weights):
         assert isinstance(weights, np.ndarray)
         return {"estimate": link(weights.sum())}
 
     scenarios = {"link": {"up": lambda x: x, "down": lambda x: -x}, "weights": [np.ones(2)]}
-    summary = js.monte_carlo(replicate, 2, 0, scenarios).summary(lambda link: link(2))
+    summary = js.monte_carlo(replicate, 1, 0, scenarios).summary(lambda link: link(2))
     assert summary[["link", "weights", "mean", "bias"]].to_numpy().tolist() == [
         ["up", (1.0, 1.0), 2, 0],
         ["down", (1.0, 1.0), -2, 0],
@@ -141,7 +196,7 @@ def test_estimates_may_be_named():
 )
 def test_a_malformed_output_is_explained(output, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        js.monte_carlo(lambda key: output, 2)
+        js.monte_carlo(lambda key: output, 1)
 
 
 @pytest.mark.parametrize(
