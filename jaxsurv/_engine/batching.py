@@ -183,7 +183,7 @@ def _default_width(task: Callable, xs: PyTree) -> int:
 def _array_bytes(jaxpr: Jaxpr) -> Iterator[int]:
     for equation in jaxpr.eqns:
         for variable in equation.outvars:
-            if hasattr(variable.aval, "shape"):
+            if isinstance(variable.aval, jax.core.ShapedArray):
                 yield math.prod(variable.aval.shape) * variable.aval.dtype.itemsize
         for inner in jaxprs_in_params(equation.params):
             yield from _array_bytes(inner)
@@ -275,8 +275,8 @@ def _chunks(
             items, size = jax.device_put((items, np.int32(count)), devices[slot])
             result = run_chunk(tasks[slot], items, size, width)
         # The copy lets go of the buffer, which may be mostly empty.
-        result = [np.asarray(leaf)[:count].copy() for leaf in result]
-        return slice(start, start + count), traced.result.fill(result)
+        filled = [np.asarray(leaf)[:count].copy() for leaf in result]
+        return slice(start, start + count), traced.result.fill(filled)
 
     # An empty chunk compiles the program here, rather than once in each thread.
     rows, empty = run(0, 0, 0)

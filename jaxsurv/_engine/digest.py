@@ -5,6 +5,7 @@ only the names of derivative rules and callbacks.
 """
 
 import enum
+import functools
 import hashlib
 import sys
 import weakref
@@ -19,6 +20,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 _WITH_RULES = {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
 _LIBRARIES = {"jaxsurv", "jax", "equinox", "numpy", "builtins", "functools", "collections"}
 _PLAIN = (bool, int, float, complex, str, type(None), enum.Enum, np.dtype, jax.core.ShapedArray)
+_describe = functools.lru_cache(maxsize=64)(repr)
 
 
 class Digest(NamedTuple):
@@ -104,11 +106,9 @@ class _Reader:
             settings = called + self.rule(equation, called)
         else:
             settings = self.spell([item for item in sorted(params.items()) if item[0] != "name"])
-        # Random bits depend on this setting, which each equation remembers.
-        bits = equation.ctx.threefry_partitionable
-        return (
-            f"{name} {settings} {bits} {self.use(equation.invars)} {self.declare(equation.outvars)}"
-        )
+        # An equation remembers some of JAX's settings, such as how random bits are made.
+        context = _describe(equation.ctx)
+        return f"{name} {settings} {context} {self.use(equation.invars)} {self.declare(equation.outvars)}"
 
     def rule(self, equation: JaxprEqn, called: str) -> str:
         if equation.primitive.name == "custom_vmap_call":
@@ -141,7 +141,8 @@ class _Reader:
         if isinstance(value, tuple | list):
             return f"({','.join(map(self.spell, value))})"
         if isinstance(value, Jaxpr | ClosedJaxpr):
-            inner = digest(getattr(value, "jaxpr", value), self.derivatives, self.within)
+            jaxpr = value.jaxpr if isinstance(value, ClosedJaxpr) else value
+            inner = digest(jaxpr, self.derivatives, self.within)
             return self.spell([inner, getattr(value, "consts", ())])
         if hasattr(value, "__array__") and not isinstance(value, type | jax.core.Tracer):
             return digest_arrays([value])  # type: ignore[list-item]

@@ -71,8 +71,9 @@ def read(path: Path) -> Archive:
     """Read a file that `write` made. Nothing in it is executed."""
     with path.open("rb") as file:
         try:
+            with zipfile.ZipFile(file) as packed:
+                check_unpacked(packed, os.fstat(file.fileno()).st_size)
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
-                check_unpacked(arrays.zip, os.fstat(file.fileno()).st_size)
                 header = json.loads(arrays["header"].tobytes())
                 if header["format"] != FORMAT:
                     raise ValueError(f"its format is {header['format']!r}")

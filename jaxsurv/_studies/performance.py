@@ -11,7 +11,7 @@ from jaxsurv._studies.scenarios import Scenario
 
 Truth = float | Sequence[float] | np.ndarray | Mapping[Any, Any] | str | Callable[..., Any] | None
 
-MEASURES = ("mean", "bias", "sd", "se", "rmse", "coverage", "rejection", "failed")
+MEASURES: tuple[str, ...] = ("mean", "bias", "sd", "se", "rmse", "coverage", "rejection", "failed")
 
 
 def true_values(truth: Truth, scenario: Scenario, parameters: Sequence[Parameter]) -> np.ndarray:

@@ -75,8 +75,8 @@ def _draw_estimates(axis: Axes, panel: Sequence[tuple[int, Cell]]) -> None:
         if np.isfinite(truth := cell.summary["truth"]):
             axis.vlines(truth, y - 0.42, y + 0.42, color="C3", zorder=3, label="truth")
         if failed := cell.summary["failed"]:
-            place = {"ha": "right", "va": "bottom", "transform": axis.get_yaxis_transform()}
-            axis.text(0.99, y - 0.12, f"{failed:,} failed", fontsize="x-small", **place)
+            note = axis.text(0.99, y - 0.12, f"{failed:,} failed", fontsize="x-small")
+            note.set(ha="right", va="bottom", transform=axis.get_yaxis_transform())
     axis.set_xlabel("estimate")
 
 

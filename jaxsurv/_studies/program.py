@@ -38,7 +38,7 @@ class Source:
             return tabulate(self.replicate(key, **self.static, **traced))
 
         with using(self.settings):
-            key = jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")
+            key = replicate_key(np.zeros(2, np.uint32), np.uint32(0))
             return trace(replicate, key, self.example, derivatives=0)
 
 

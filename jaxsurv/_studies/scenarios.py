@@ -11,8 +11,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeGuard
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 Scenarios = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 
@@ -40,9 +41,10 @@ class Scenario:
         return np.frombuffer(digest[:8], ">u4").astype(np.uint32)
 
 
-def replicate_key(key_data: Array | np.ndarray, number: ArrayLike) -> PRNGKeyArray:
+def replicate_key(key_data: ArrayLike, number: ArrayLike) -> PRNGKeyArray:
     """The key of one replicate of the scenario whose `key_data` is given."""
-    return jax.random.fold_in(jax.random.wrap_key_data(key_data, impl="threefry2x32"), number)
+    key = jax.random.wrap_key_data(jnp.asarray(key_data), impl="threefry2x32")
+    return jax.random.fold_in(key, number)
 
 
 def expand(scenarios: Scenarios) -> list[Scenario]:
@@ -91,7 +93,7 @@ def _is_scalar(value: object) -> TypeGuard[_Array]:
     return is_array(value) and value.ndim == 0 and not _is_key(value)
 
 
-def _is_key(array: _Array) -> bool:
+def _is_key(array: _Array) -> TypeGuard[jax.Array]:
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
@@ -141,8 +143,8 @@ def describe(value: object, depth: int = 0) -> str:
         return f"{{{', '.join(sorted(f'{inner(k)}: {inner(v)}' for k, v in value.items()))}}}"
     if isinstance(value, functools.partial):
         return f"partial{inner([value.func, value.args, value.keywords])}"
-    if callable(value) and isinstance(getattr(value, "__name__", None), str):
-        return value.__name__
+    if callable(value) and isinstance(name := getattr(value, "__name__", None), str):
+        return name
     if dataclasses.is_dataclass(value):
         # Fields at their default are left out, so that a release may add one.
         fields = [(f, inner(getattr(value, f.name, None))) for f in dataclasses.fields(value)]
