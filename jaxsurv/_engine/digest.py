@@ -10,6 +10,7 @@ import hashlib
 import sys
 import weakref
 from collections.abc import Iterable
+from types import FunctionType
 from typing import NamedTuple
 
 import jax
@@ -64,7 +65,9 @@ def digest_arrays(arrays: Iterable[jax.typing.ArrayLike]) -> str:
 
 
 def is_in_library(value: object) -> bool:
-    """Whether a function or a class can be imported by its name, as a closure cannot."""
+    """Whether a function or a class stands at the top of a library's module: not a closure."""
+    if isinstance(value, FunctionType) and value.__code__.co_qualname == "<lambda>":
+        return value.__globals__.get("__name__", "").partition(".")[0] in _LIBRARIES
     module = str(getattr(value, "__module__", None))
     found: object = sys.modules.get(module) if module.partition(".")[0] in _LIBRARIES else None
     for name in getattr(value, "__qualname__", "").split("."):
@@ -108,7 +111,8 @@ class _Reader:
             settings = self.spell([item for item in sorted(params.items()) if item[0] != "name"])
         # An equation remembers some of JAX's settings, such as how random bits are made.
         context = _describe(equation.ctx)
-        return f"{name} {settings} {context} {self.use(equation.invars)} {self.declare(equation.outvars)}"
+        inputs, outputs = self.use(equation.invars), self.declare(equation.outvars)
+        return f"{name} {settings} {context} {inputs} {outputs}"
 
     def rule(self, equation: JaxprEqn, called: str) -> str:
         if equation.primitive.name == "custom_vmap_call":

@@ -11,7 +11,7 @@ import functools
 import gc
 import sys
 from collections.abc import Callable, Hashable
-from types import ModuleType
+from types import GenericAlias, ModuleType, UnionType
 from typing import NamedTuple
 
 import equinox as eqx
@@ -130,7 +130,7 @@ def _is_fixed_skeleton(skeleton: Skeleton) -> bool:
     seen: dict[int, object] = {}
     while waiting:
         value = waiting.pop()
-        if id(value) in seen or isinstance(value, Program | enum.Enum | np.dtype | None):
+        if id(value) in seen or _is_inert(value):
             continue
         seen[id(value)] = value
         if isinstance(value, PyTreeDef):
@@ -144,6 +144,13 @@ def _is_fixed_skeleton(skeleton: Skeleton) -> bool:
         else:
             waiting += [type(value), *gc.get_referents(value)]
     return True
+
+
+def _is_inert(value: object) -> bool:
+    """A program, a label, or an annotation, such as a bound method carries along."""
+    if isinstance(value, Program | enum.Enum | np.dtype | UnionType | GenericAlias | None):
+        return True
+    return type(value).__module__.partition(".")[0] in ("jaxtyping", "typing")
 
 
 def _has_behaviour(kind: type) -> bool:

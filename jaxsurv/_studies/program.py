@@ -127,7 +127,7 @@ def _is_steady(source: Source, digest: str) -> bool:
 
 
 def _numpy_state() -> bytes:
-    return pickle.dumps(np.random.get_state())  # noqa: NPY002
+    return pickle.dumps(np.random.get_state())
 
 
 def _digest(function: Traced) -> str:

@@ -133,7 +133,7 @@ def test_only_library_code_and_data_are_fixed():
 
     pair = collections.namedtuple("Pair", "a b")(np.ones(2), "text")
     ours, theirs = (js.Model(link, terms=[js.Smooth("x")]) for link in ("cox", Scaled()))
-    assert all(map(fixed, [pair, ours, jnp.tanh, tracing.trace(inner_jit, np.ones(2))]))
+    assert all(map(fixed, [pair, ours, ours.fit, jnp.tanh, tracing.trace(inner_jit, np.ones(2))]))
     wrapped = [jax.tree_util.Partial(loop_body), functools.partial(loop_body), jax.jit(theirs.fit)]
     assert not any(map(fixed, [theirs, theirs.fit, inner_jit, Config, Config(), np, *wrapped]))
 
