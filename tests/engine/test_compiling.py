@@ -117,7 +117,7 @@ class Scaled(js.Link):
         return -jnp.exp(Config.value * x)
 
 
-def test_a_fit_sees_what_a_users_link_reads(monkeypatch):
+def test_a_fit_sees_what_a_users_link_reads(monkeypatch, compilations):
     rng = np.random.default_rng(0)
     x, time = rng.normal(size=60), rng.exponential(size=60)
     data = js.simulate.inspect_once(rng.exponential(np.exp(-x)), time, covariates={"x": x})
@@ -125,6 +125,10 @@ def test_a_fit_sees_what_a_users_link_reads(monkeypatch):
     coef = np.asarray(model.fit(data).params["coef"])
     monkeypatch.setattr(Config, "value", 2.0)
     np.testing.assert_allclose(model.fit(data).params["coef"], coef / 2, rtol=1e-4)
+    monkeypatch.setattr(Config, "value", 1.0)
+    compilations.clear()
+    np.testing.assert_array_equal(model.fit(data).params["coef"], coef)
+    assert not compilations
 
 
 def test_only_library_code_and_data_are_fixed():
