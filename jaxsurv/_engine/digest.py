@@ -19,6 +19,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 # The Python rules of these act only when the program is transformed again.
 _WITH_RULES = {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
+# These change nothing: a label, and a function that is also there as a jaxpr.
+_IDLE = {("jit", "name"), ("reduce", "computation")}
 _LIBRARIES = {"jaxsurv", "jax", "equinox", "numpy", "builtins", "functools", "collections"}
 _PLAIN = (bool, int, float, complex, str, type(None), enum.Enum, np.dtype, jax.core.ShapedArray)
 _describe = functools.lru_cache(maxsize=64)(repr)
@@ -108,7 +110,7 @@ class _Reader:
             called = self.spell([x for x in params.values() if isinstance(x, Jaxpr | ClosedJaxpr)])
             settings = called + self.rule(equation, called)
         else:
-            settings = self.spell([item for item in sorted(params.items()) if item[0] != "name"])
+            settings = self.spell([x for x in sorted(params.items()) if (name, x[0]) not in _IDLE])
         # An equation remembers some of JAX's settings, such as how random bits are made.
         context = _describe(equation.ctx)
         inputs, outputs = self.use(equation.invars), self.declare(equation.outvars)
