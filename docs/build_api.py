@@ -15,7 +15,8 @@ import jaxsurv as js
 SECTIONS = {
     "Tables": "fit Fit load compare read_table intervals_from_visits plot_intervals datasets "
     "DataError FitWarning",
-    "Models": "Model Data Solution Status Link OddsRate ExponentialPower LinearRegression Baseline "
+    "Models": "Model Data Solution Status Family Response Additive Link OddsRate "
+    "ExponentialPower LinearRegression Baseline "
     "Spline PiecewiseLinear Step Term Linear Smooth Index Strata Network select_by_bic",
     "Inference": "standard_errors Bootstrap Jackknife delta_method scores information "
     "profile_information efficient_scores influence profile_loglik",

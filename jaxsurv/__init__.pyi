@@ -29,21 +29,25 @@ from ._files import read_table as read_table
 from ._fit.calls import compare as compare, fit as fit, load as load
 from ._fit.result import Fit as Fit
 from ._formulas.visits import intervals_from_visits as intervals_from_visits
-from ._models.baselines import (
-    Baseline as Baseline,
-    PiecewiseLinear as PiecewiseLinear,
-    Spline as Spline,
-)
+from ._models.baselines.base import Baseline as Baseline
+from ._models.baselines.splines import PiecewiseLinear as PiecewiseLinear, Spline as Spline
 from ._models.data import Data as Data
-from ._models.index import Index as Index
+from ._models.families.additive import Additive as Additive
+from ._models.families.base import Family as Family
+from ._models.families.exponential_power import ExponentialPower as ExponentialPower
+from ._models.families.links import Link as Link
+from ._models.families.odds_rate import OddsRate as OddsRate
 from ._models.linear import LinearRegression as LinearRegression
-from ._models.links import ExponentialPower as ExponentialPower, Link as Link, OddsRate as OddsRate
 from ._models.model import Model as Model
-from ._models.network import Network as Network
+from ._models.responses.base import Response as Response
 from ._models.selection import select_by_bic as select_by_bic
-from ._models.smooth import Smooth as Smooth
 from ._models.step import Step as Step
-from ._models.terms import Linear as Linear, Strata as Strata, Term as Term
+from ._models.terms.base import Term as Term
+from ._models.terms.index import Index as Index
+from ._models.terms.linear import Linear as Linear
+from ._models.terms.network import Network as Network
+from ._models.terms.smooth import Smooth as Smooth
+from ._models.terms.strata import Strata as Strata
 from ._numerics.isotonic import isotonic_regression as isotonic_regression
 from ._numerics.logs import (
     interval_log_probability as interval_log_probability,

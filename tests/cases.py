@@ -4,6 +4,7 @@ Run as a script, `python -m tests.cases`, it adds the samples of the current ver
 of the saved format that are not there yet. A sample is never written twice.
 """
 
+import functools
 import json
 import warnings
 from pathlib import Path
@@ -78,8 +79,45 @@ class Shaped(js.Term):
         return params["height"] * self.function(covariates["w"] - self.centre)
 
 
+class Mixture(js.Family):
+    def start(self):
+        return {"cured": js.UnitInterval(0.3)}
+
+    def log_survival(self, time, baseline, eta, cured):
+        return jnp.log(cured + (1 - cured) * jnp.exp(-jnp.exp(baseline + eta)))
+
+
+class ImperfectTest(js.Response):
+    columns = ("age", "positive")
+
+    def start(self):
+        return {"sensitivity": js.UnitInterval(0.9)}
+
+    def times(self, row):
+        return [row["age"]]
+
+    def loglik(self, row, curve, sensitivity):
+        found = sensitivity * -jnp.expm1(curve.log_survival[0])
+        return jnp.log(jnp.where(row["positive"], found, 1 - found))
+
+
+def with_cure(seed=0, n=600):
+    """Weibull times for those who are not cured, seen at visits and by one imperfect test."""
+    rng = np.random.default_rng(seed)
+    arm, lab, (x, w) = rng.integers(0, 2, n), rng.choice(["a", "b"], n), rng.normal(size=(2, n))
+    wait = 2 * (rng.exponential(size=n) * np.exp(-0.5 * arm - 0.4 * x)) ** (1 / 1.5)
+    time = np.where(rng.random(n) < 1 / (1 + np.exp(1 - 0.8 * arm - np.sin(w))), np.inf, wait)
+    gap, age = rng.uniform(0.3, 0.8, n), rng.uniform(0.2, 8, n)
+    left = np.minimum(np.minimum(time, 99) // gap, 20) * gap
+    positive = (wait <= age) & (rng.random(n) < np.where(lab == "a", 0.9, 0.7))
+    right = np.where(time > 20 * gap, np.inf, left + gap)
+    columns = {"left": left, "right": right, "age": age, "positive": positive, "arm": arm}
+    return pd.DataFrame(columns | {"x": x, "w": w, "lab": lab, "family": np.arange(n) // 3})
+
+
 def own():
-    return {"link": Extreme(), "baseline": Straight(), "terms": [Shaped(jnp.tanh)]}
+    parts = {"link": Extreme(), "baseline": Straight(), "terms": [Shaped(jnp.tanh)]}
+    return parts | {"family": Mixture(), "response": ImperfectTest()}
 
 
 def network():
@@ -89,8 +127,9 @@ def network():
 
 def describe(fit):
     """The summary, and predictions with their bands, as plain lists."""
-    summary, new = fit.summary(), cohort(1, 3)
+    summary, new = fit.summary(), cohort(1, 3).assign(lab=["a", "b", "a"])
     frames = {"coefficients": summary.coefficients, "curves": summary.curves}
+    frames |= {"parameters": fit.parameters} if len(fit.parameters) else {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", js.FitWarning)
         frames["survival"] = fit.survival([0, 3, 8, 15, 100], new)
@@ -118,12 +157,22 @@ def write_samples():
         "aft": (status, "aft"),
         "own": (status, parts["link"], parts["baseline"]),
     }
-    for name, (formula, *arguments) in requests.items():
+    fits = {
+        name: functools.partial(js.fit, formula, cohort(), *arguments)
+        for name, (formula, *arguments) in requests.items()
+    }
+    fits["own"] = functools.partial(fits["own"], terms=[*parts["terms"], network()])
+    fits["family"] = lambda: js.fit(
+        "Interval(left, right) ~ x; cured ~ lab + s(w)", with_cure(), Mixture()
+    )
+    fits["response"] = lambda: js.fit(
+        "~ x", with_cure(n=300), js.Additive("rows"), js.Spline(3), response=ImperfectTest()
+    )
+    for name, make in fits.items():
         path = SAMPLES / f"fit-v{VERSION}-{name}.jaxsurv"
         if not path.exists():
-            terms = [*parts["terms"], network()] if name == "own" else []
-            fit = js.fit(formula, cohort(), *arguments, terms=terms)
-            fit.save(path, rows=name in ("additive", "step"))
+            fit = make()
+            fit.save(path, rows=name in ("additive", "step", "response"))
             path.with_suffix(".json").write_text(json.dumps(describe(fit)) + "\n")
 
 

@@ -39,6 +39,12 @@ def _method(text: str) -> str:
     return text
 
 
+def _rule(text: str) -> str:
+    if text not in ("always", "rows"):
+        raise ValueError(text)
+    return text
+
+
 def _times(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
@@ -66,14 +72,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("file", metavar="FILE", help=files.FILE_HELP)
     add("formula", metavar="FORMULA", help="response ~ terms; see below")
     methods = "|".join(_METHODS), _method
-    links = dict.fromkeys(("odds-rate", "exponential-power"), ("G", float))
+    links: dict[str, tuple[str, Callable]] = {"additive": ("always|rows", _rule)}
+    links |= dict.fromkeys(("odds-rate", "exponential-power"), ("G", float))
     add(
         "--model",
         type=_choice(_MODELS, {**links, "linear": methods, "aft": methods}),
         default="cox",
         metavar="M",
-        help="cox (the default), additive, odds, probit, cauchy, odds-rate:G, exponential-power:G, "
-        "or for current-status data linear or aft, with :simple, :efficient, :plugin or :mle",
+        help="cox (the default), additive, additive:rows, odds, probit, cauchy, odds-rate:G, "
+        "exponential-power:G, or for current-status data linear or aft, with :simple, "
+        ":efficient, :plugin or :mle",
     )
     sizes: dict[str, tuple[str, Callable]] = {
         "spline": ("DF", int),
@@ -157,6 +165,7 @@ def _columns(arguments: argparse.Namespace) -> tuple[str, ...] | None:
 
 def _objects(arguments: argparse.Namespace) -> dict[str, Any]:
     makers: dict[str, Callable] = {
+        "additive": lambda valid: js.Additive(valid),
         "odds-rate": lambda g: js.OddsRate(g),
         "exponential-power": lambda g: js.ExponentialPower(g),
         "linear": lambda method: js.LinearRegression(method),

@@ -1,16 +1,23 @@
 """One flat vector of local coordinates for a whole tree of parameters."""
 
+import itertools
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxsurv._engine.parameters import Parameter, Values, inverse_softplus, is_parameter
+from jaxsurv._numerics.arrays import (
+    sigmoid,
+    softplus,
+    stop_gradient,
+    xp,
+)
+from jaxsurv._numerics.pytrees import Module
 
 Point = Float[Array, " p"]
 
@@ -21,7 +28,7 @@ class _Real(Parameter):
         return self.raw
 
     def _log_jacobian(self) -> Values:
-        return jnp.zeros(())
+        return xp.zeros(())
 
 
 def path_name(path: tuple) -> str:
@@ -29,15 +36,15 @@ def path_name(path: tuple) -> str:
     return jax.tree_util.keystr(path, simple=True, separator="/")
 
 
-def _as_parameter(leaf: Any) -> Parameter | None:
+def _as_parameter(leaf: ArrayLike | Parameter) -> Parameter | None:
     if is_parameter(leaf):
         return leaf
     if eqx.is_array_like(leaf):
-        return _Real(jnp.asarray(leaf, dtype=jnp.result_type(leaf, float)))
+        return _Real(xp.asarray(leaf, dtype=xp.result_type(leaf, float)))
     return None
 
 
-class Chart(eqx.Module):
+class Chart(Module):
     """Maps a point to constrained values: increments for `Monotone`, a tangent for `Sphere`.
 
     Args:
@@ -49,20 +56,20 @@ class Chart(eqx.Module):
     parameters: tuple[Parameter, ...]
     scales: tuple[Array, ...]
     paths: tuple[str, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # of each one's coordinates
+    structure: PyTreeDef = eqx.field(static=True)
     # The leaves that are not numbers, such as a network's activation; None stands for the rest.
-    constants: tuple[Any, ...] = eqx.field(static=True)
+    constants: tuple[object, ...] = eqx.field(static=True)
 
     def __init__(self, start: PyTree, scale: PyTree = None) -> None:
         named, self.structure = jax.tree.flatten_with_path(start, is_leaf=is_parameter)
         found = [_as_parameter(leaf) for _, leaf in named]
         scales = [1.0] * len(named) if scale is None else self.structure.flatten_up_to(scale)
         kept = [(i, parameter) for i, parameter in enumerate(found) if parameter is not None]
-        self.parameters = jax.lax.stop_gradient(tuple(parameter for _, parameter in kept))
-        self.scales = tuple(
-            jax.lax.stop_gradient(jnp.asarray(scales[i], p.raw.dtype)) for i, p in kept
-        )
+        self.parameters = stop_gradient(tuple(parameter for _, parameter in kept))
+        self.scales = tuple(stop_gradient(xp.asarray(scales[i], p.raw.dtype)) for i, p in kept)
         self.paths = tuple(path_name(named[i][0]) for i, _ in kept)
+        self.shapes = tuple(parameter._local_shape() for _, parameter in kept)
         self.constants = tuple(
             leaf if parameter is None else None
             for (_, leaf), parameter in zip(named, found, strict=True)
@@ -73,12 +80,22 @@ class Chart(eqx.Module):
         values = (parameter._at(local, scale) for parameter, local, scale in triples)
         return self.structure.unflatten([next(values) if c is None else c for c in self.constants])
 
+    def push(self, point: Point, moves: Float[Array, "r p"]) -> PyTree:
+        """The values' derivatives along each move: a tree like them, with a leading axis."""
+        parts = zip(
+            self.parameters, self._split(point), self._split(moves), self.scales, strict=True
+        )
+        values = (parameter._push(local, move, scale) for parameter, local, move, scale in parts)
+        return self.structure.unflatten(
+            [next(values) if c is None else None for c in self.constants]
+        )
+
     @property
     def origin(self) -> Point:
         """The starting values."""
         pairs = zip(self.parameters, self.scales, strict=True)
         pieces = [parameter._origin(scale).ravel() for parameter, scale in pairs]
-        return jnp.concatenate(pieces) if pieces else jnp.zeros(0)
+        return xp.concatenate(pieces) if pieces else xp.zeros(0)
 
     @property
     def lower(self) -> np.ndarray:
@@ -89,17 +106,17 @@ class Chart(eqx.Module):
         return self._spread([parameter._upper for parameter in self.parameters], float)
 
     def on_bound(self, point: Point) -> Bool[Array, " p"]:
-        room = jnp.minimum(point - self.lower, self.upper - point)
-        return room < jnp.finfo(point.dtype).eps ** (1 / 3) * jnp.abs(self.origin)
+        room = xp.minimum(point - self.lower, self.upper - point)
+        return room < xp.finfo(point.dtype).eps ** (1 / 3) * xp.abs(self.origin)
 
     def from_unconstrained(self, free: Point) -> Point:
         """The point that unconstrained numbers stand for, as in the parameters' own `raw`."""
-        one_bound = jnp.where(np.isfinite(self.lower), jax.nn.softplus(free), free)
-        return jnp.where(np.isfinite(self.upper), jax.nn.sigmoid(free), one_bound)
+        one_bound = xp.where(np.isfinite(self.lower), softplus(free), free)
+        return xp.where(np.isfinite(self.upper), sigmoid(free), one_bound)
 
     def to_unconstrained(self, point: Point) -> Point:
-        one_bound = jnp.where(np.isfinite(self.lower), inverse_softplus(point), point)
-        return jnp.where(np.isfinite(self.upper), jnp.log(point / (1 - point)), one_bound)
+        one_bound = xp.where(np.isfinite(self.lower), inverse_softplus(point), point)
+        return xp.where(np.isfinite(self.upper), xp.log(point / (1 - point)), one_bound)
 
     def log_volume(self, free: Point) -> Float[Array, ""]:
         """The log-Jacobian of the values at unconstrained numbers, up to a constant."""
@@ -115,22 +132,24 @@ class Chart(eqx.Module):
 
     def leading_index(self) -> np.ndarray:
         """Each coordinate's place on the first axis of its parameter."""
-        shapes = [parameter._local_shape() or (1,) for parameter in self.parameters]
+        shapes = [shape or (1,) for shape in self.shapes]
         return np.concatenate([np.indices(shape)[0].ravel() for shape in shapes])
 
     def touched(self, point: Point, coordinates: Array) -> PyTree:
         """A tree like the parameters: true where a value depends on a marked coordinate."""
         # Unequal sizes, so that the marked coordinates do not cancel one another.
         push = coordinates * np.sqrt(np.arange(2, point.size + 2)).astype(point.dtype)
-        moved = jax.jvp(lambda x: eqx.filter(self(x), eqx.is_array), (point,), (push,))[1]
-        return jax.tree.map(lambda change: change != 0, moved)
+        return jax.tree.map(lambda change: change[0] != 0, self.push(point, push[None]))
 
     def _split(self, point: Point) -> list[Values]:
-        pieces = jax.lax.split(point, self._sizes()) if self.parameters else []
-        return [x.reshape(p._local_shape()) for x, p in zip(pieces, self.parameters, strict=True)]
+        ends = itertools.pairwise([0, *itertools.accumulate(self._sizes())])
+        return [
+            point[..., start:end].reshape((*point.shape[:-1], *shape))
+            for (start, end), shape in zip(ends, self.shapes, strict=True)
+        ]
 
     def _sizes(self) -> list[int]:
-        return [math.prod(parameter._local_shape()) for parameter in self.parameters]
+        return list(map(math.prod, self.shapes))
 
     def _spread(self, values: list, dtype: type) -> np.ndarray:
         return np.repeat(np.array(values, dtype), np.array(self._sizes(), int))

@@ -42,6 +42,12 @@ def is_tracing() -> bool:
         return bool(current != get_opaque_trace_state())
 
 
+def options_for(effort: str) -> dict[str, bool | int] | None:
+    """XLA's options for an outermost `jit`, unless the user has chosen them."""
+    chosen_by_user = "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
+    return None if chosen_by_user or jax.default_backend() != "cpu" else _OPTIONS[effort]
+
+
 def make_room() -> None:
     """Drop JAX's compiled code if it is about to exhaust the process.
 
@@ -82,10 +88,9 @@ def _jit_by_size(quick_up_to: int, function: Function) -> Function:
     def run_fixed(arrays: list[Array], skeleton: Skeleton) -> PyTree:
         nonlocal compiled
         tracing = is_tracing()
-        chosen_by_user = "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
         largest = max((array.size for array in arrays), default=0)
         chosen = tuned["quick" if largest <= quick_up_to else "full"]
-        if tracing or chosen_by_user or jax.default_backend() != "cpu":
+        if tracing or options_for("full") is None:
             chosen = plain
         # One occasion for all fixed code, whose traces therefore last.
         with occasion("fixed"):

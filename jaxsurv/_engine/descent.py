@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.compiling import jit_batch
 from jaxsurv._engine.implicit import no_derivative
+from jaxsurv._engine.likelihood import Functions
 from jaxsurv._engine.newton import Result
 from jaxsurv._engine.optimum import Optimum
 from jaxsurv._engine.solution import Pin, Solution, Status, first_failure
@@ -58,6 +59,7 @@ class Descent(eqx.Module):
 class Descended(Optimum):
     """A likelihood's maximum as an Optax optimiser finds it."""
 
+    likelihood: Functions
     solver: Descent
     batch_loglik: Callable  # the log-likelihood, for the rows of one update
 
@@ -139,6 +141,7 @@ class Descended(Optimum):
 def descend(solver: Descent, problem: Optimum, batch_loglik: Callable) -> Solution:
     if not isinstance(solver, Descent):
         raise TypeError("solver must be a Descent, such as jaxsurv.Descent(optax.adam(0.01)).")
+    assert isinstance(problem.likelihood, Functions)
     if problem.likelihood.constraints is not None:
         raise ValueError(
             "An Optax optimiser cannot keep constraints=. Express them with Monotone, Positive "

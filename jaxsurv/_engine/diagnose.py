@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxsurv._engine.chart import Chart, path_name
+from jaxsurv._engine.functions import push_forward
 from jaxsurv._engine.maximize import check_rows, maximize, row_count
 from jaxsurv._engine.solution import Solution, Status
-from jaxsurv._engine.uncertainty import push_forward
 from jaxsurv._numerics.linalg import inverse_root
 
 _SHOWN = 8

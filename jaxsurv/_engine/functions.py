@@ -5,11 +5,13 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxsurv._engine.chart import Point
+from jaxsurv._engine.jacobians import Jacobian, PerRow
 from jaxsurv._engine.tracing import trace
+from jaxsurv._numerics.arrays import xp
+from jaxsurv._numerics.pytrees import Module
 
 
 class Composed(eqx.Module):
@@ -55,15 +57,34 @@ def close_over(function: Callable, *args: PyTree) -> Callable:
     return trace(lambda *args: jax.tree.map(jnp.asarray, function(*args)), *args)
 
 
-class Affine(eqx.Module):
-    """`point @ matrix + offset`."""
+class Affine(Module):
+    """`jacobian @ point + offset`."""
 
-    matrix: Float[Array, "p m"]
-    transposed: Float[Array, "m p"]
-    offset: Float[Array, " m"]
+    offset: PerRow
+    jacobian: Jacobian
 
-    def __call__(self, point: Point) -> Float[Array, " m"]:
-        return point @ self.matrix + self.offset
+    def __call__(self, point: Point) -> PerRow:
+        return self.jacobian.along(point) + self.offset
+
+
+def weigh(rows: PerRow, weights: PerRow) -> PerRow:
+    # A row of no weight counts for nothing, even if its log-likelihood is infinite.
+    return weights * xp.where((weights != 0) | xp.isfinite(rows), rows, 0)
+
+
+def row_derivatives(
+    function: Callable[[list[PerRow]], PerRow], inputs: list[PerRow], weights: PerRow
+) -> tuple[PerRow, list[PerRow], list[list[PerRow]]]:
+    """Each row's weighted value, with its derivatives in the row's inputs as `chain_rule` wants."""
+
+    def total(inputs: list[PerRow]) -> tuple[Array, PerRow]:
+        rows = weigh(function(inputs), weights)
+        return jnp.sum(rows), rows
+
+    slopes, second, rows = jax.linearize(jax.grad(total, has_aux=True), inputs, has_aux=True)
+    # Rows are separate, so a tangent of ones gives every row's second derivative at once.
+    units = ([jnp.full_like(x, j == k) for j, x in enumerate(inputs)] for k in range(len(inputs)))
+    return rows, slopes, [second(unit)[: k + 1] for k, unit in enumerate(units)]
 
 
 def linearize(function: Callable[[Point], PyTree], point: Point) -> tuple[PyTree, PyTree]:
@@ -72,22 +93,17 @@ def linearize(function: Callable[[Point], PyTree], point: Point) -> tuple[PyTree
     return jax.vmap(lambda v: jax.jvp(function, (point,), (v,)), out_axes=(None, 0))(directions)
 
 
+def push_forward(function: Callable[[PyTree], PyTree], at: PyTree, directions: PyTree) -> PyTree:
+    """The derivative of a function along each of a stack of directions."""
+    return jax.vmap(lambda direction: jax.jvp(function, (at,), (direction,))[1])(directions)
+
+
 def second_order(
     function: Callable[[Point], Array], point: Point
 ) -> tuple[Float[Array, ""], Point, Float[Array, "p p"]]:
     """A scalar function's value, gradient and Hessian."""
     (value, gradient), (_, hessian) = linearize(jax.value_and_grad(function), point)
     return value, gradient, hessian
-
-
-def partial_hessian(
-    function: Callable[[Point], Array], point: Point, curved: np.ndarray
-) -> Float[Array, "p p"]:
-    """The Hessian of a function that is linear once the `curved` coordinates are given."""
-    picks = np.eye(point.size, dtype=point.dtype)[curved]
-    rows = jax.vmap(lambda v: jax.jvp(jax.grad(function), (point,), (v,))[1])(picks)
-    half = picks.T @ (rows * np.where(curved, 0.5, 1).astype(point.dtype))
-    return half + half.T
 
 
 def _is_constant(function: Callable[[Array], Array], example: Array) -> bool:
@@ -105,9 +121,4 @@ def as_affine(function: Callable[[Point], PyTree], point: Point) -> PyTree:
     derivative = jax.jit(lambda x: linearize(function, x))
     if not _is_constant(lambda x: derivative(x)[1], origin):
         return None
-
-    def affine(offset: Array, matrix: Array) -> Affine:
-        # Both layouts are kept, because X'WX is a third faster from one of each.
-        return Affine(matrix, jax.lax.optimization_barrier(matrix.T), offset)
-
-    return jax.tree.map(affine, *derivative(origin))
+    return jax.tree.map(lambda at, slopes: Affine(at, Jacobian.of(slopes)), *derivative(origin))

@@ -16,9 +16,12 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.compiling import jit_summary
+from jaxsurv._engine.direct import routed
+from jaxsurv._engine.functions import push_forward
 from jaxsurv._engine.profile import profile
 from jaxsurv._engine.solution import Solution
-from jaxsurv._engine.uncertainty import Method, column_norms, push_forward, uncertainty
+from jaxsurv._engine.uncertainty import Method, column_norms, uncertainty
+from jaxsurv._numerics.arrays import xp
 
 Selector = str | Callable[[PyTree], PyTree] | None
 Boundary = Literal["held", "free"]
@@ -54,17 +57,17 @@ def _to_coordinates(solution: Solution) -> Float[Array, "p q"]:
     return jnp.linalg.pinv(jacobian / lengths) / lengths[:, None]
 
 
-@jit_summary
+@routed
 def _scores(solution: Solution) -> Float[Array, "n p"]:
     return solution._problem.scores(solution)
 
 
-@jit_summary
+@routed
 def _root(solution: Solution, boundary: Boundary) -> Float[Array, "r p"]:
     if boundary not in ("held", "free"):
         raise ValueError(f"boundary is 'held' or 'free', not {boundary!r}.")
     root = solution._problem.covariance(solution, held=boundary == "held").root
-    return jnp.where(solution.converged, root, jnp.nan)
+    return xp.where(solution.converged, root, jnp.nan)
 
 
 @jit_summary

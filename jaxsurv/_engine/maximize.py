@@ -1,6 +1,7 @@
 """The public entry to the engine."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxsurv._engine.chart import Chart
 from jaxsurv._engine.compiling import jit_fit
 from jaxsurv._engine.descent import Descent, descend
 from jaxsurv._engine.functions import close_over
-from jaxsurv._engine.likelihood import Likelihood
+from jaxsurv._engine.likelihood import Functions
 from jaxsurv._engine.optimum import Optimum
 from jaxsurv._engine.solution import Solution
 
@@ -87,7 +88,7 @@ def maximize(
         constraints = close_over(constraints, params, data)
     functions: tuple[Any, Any, Any] = rows, penalty, constraints
     problem = Optimum(
-        Likelihood(*functions, data, chart), weights.astype(origin.dtype), nuisance, max_steps
+        Functions(chart, *functions, data), weights.astype(origin.dtype), nuisance, max_steps
     )
     if solver is None:
         return _newton(problem)
@@ -121,10 +122,7 @@ def _zeros(leaf: Any) -> Any:
     return jnp.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
 
 
-def with_matrices(problem: Optimum) -> Optimum:
-    return eqx.tree_at(lambda p: p.likelihood, problem, problem.likelihood.with_matrices())
-
-
 @jit_fit
 def _newton(problem: Optimum) -> Solution:
-    return with_matrices(problem).solve()
+    assert isinstance(problem.likelihood, Functions)
+    return replace(problem, likelihood=problem.likelihood.with_matrices()).solve()

@@ -3,17 +3,20 @@
 from dataclasses import replace
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.implicit import differentiable, held_root, stiffness
-from jaxsurv._engine.likelihood import Likelihood, Rows
+from jaxsurv._engine.jacobians import PerRow
+from jaxsurv._engine.likelihood import Likelihood
 from jaxsurv._engine.newton import Local, Result, Slacks, interior_point
 from jaxsurv._engine.ridge import Ridge
 from jaxsurv._engine.solution import Covariance, Pin, Problem, Solution, Status, first_failure
+from jaxsurv._numerics.arrays import (
+    stop_gradient,
+    xp,
+)
 from jaxsurv._numerics.linalg import inverse_root
 
 _COLD_GAP = 0.1
@@ -23,10 +26,14 @@ class Optimum(Problem):
     """Maximises a `Likelihood` by Newton's method."""
 
     likelihood: Likelihood
-    weights: Rows
+    weights: PerRow
     nuisance: tuple[str, ...] = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     ridge: Ridge | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def runs_directly(self) -> bool:
+        return self.likelihood.runs_directly
 
     @property
     def interest(self) -> np.ndarray:
@@ -39,28 +46,30 @@ class Optimum(Problem):
     def params(self, point: Point) -> PyTree:
         return self.likelihood.chart(point)
 
+    def push(self, point: Point, moves: Float[Array, "r p"]) -> PyTree:
+        return self.likelihood.chart.push(point, moves)
+
     def solve(
         self, near: Point | None = None, pin: Pin | None = None, warm: ArrayLike = True
     ) -> Solution:
         """Fit from the starting values, or from `near` another optimum if `warm`."""
-        start, gap = self.likelihood.chart.origin, jnp.asarray(_COLD_GAP)
+        start, gap = self.likelihood.chart.origin, xp.asarray(_COLD_GAP)
         if near is not None:
             # An optimum lies on its walls, where an interior-point method cannot begin.
-            retreat = jnp.clip(jax.lax.rsqrt(jnp.sum(self.weights)), 0.003, 0.1)
-            retreat = jnp.where(warm, retreat * self._has_walls(), 1)
+            retreat = xp.clip(xp.sum(self.weights) ** -0.5, 0.003, 0.1)
+            retreat = xp.where(warm, retreat * (self.likelihood.slacks(near).size > 0), 1)
             start, gap = near + retreat * (start - near), gap * retreat
         fixed = None
         if pin is not None:
-            start, fixed = jnp.where(pin.where, pin.point, start), pin.where
-        arrays, rest = eqx.partition((self, start, gap), eqx.is_array)
-        constant, at, gap = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+            start, fixed = xp.where(pin.where, pin.point, start), pin.where
+        constant, at, gap = stop_gradient((self, start, gap))
         result = constant._search(at, gap, fixed)
         return self.solution(differentiable(result, self.likelihood, self.weights, start, fixed))
 
     def solution(self, result: Result) -> Solution:
         return Solution(
             params=self.params(result.point),
-            loglik=self.likelihood.penalty_at(result.point) - result.value * jnp.sum(self.weights),
+            loglik=self.likelihood.penalty_at(result.point) - result.value * xp.sum(self.weights),
             status=result.status,
             steps=result.steps,
             runaway=self.likelihood.chart.touched(result.point, result.drift != 0),
@@ -75,19 +84,19 @@ class Optimum(Problem):
 
     def information(self, solution: Solution) -> Float[Array, "p p"]:
         if (hessian := solution._state.hessian) is None:
-            hessian = self.likelihood.derivatives(solution._point, self.weights)[2]
-        return (hessian + hessian.T) / 2 * jnp.sum(self.weights)
+            hessian = self.likelihood.derivatives(solution._point, self.weights).hessian
+        return (hessian + hessian.T) / 2 * xp.sum(self.weights)
 
     def covariance(self, solution: Solution, *, held: bool = False) -> Covariance:
         point, result = solution._point, solution._state
         if held:
             at = self.likelihood.local(point, result.multipliers, self.weights)
-            root = held_root(at, stiffness(at, result), None) / jnp.sqrt(jnp.sum(self.weights))
-            return Covariance(root, jnp.zeros((0, point.size), point.dtype))
+            root = held_root(at, stiffness(at, result), None) / xp.sqrt(xp.sum(self.weights))
+            return Covariance(root, xp.zeros((0, point.size), point.dtype))
         # Every coordinate is left free, which gives the best coverage at the boundary. Only one
         # that is on its bound or running away, and that spoils the inverse, is held.
         optional = self.likelihood.chart.on_bound(point) | ((result.drift != 0) & ~self.interest)
-        root, flat = inverse_root(self.information(solution), optional, jnp.asarray(self.profiled))
+        root, flat = inverse_root(self.information(solution), optional, xp.asarray(self.profiled))
         return Covariance(root, flat * self.interest)
 
     def scores(self, solution: Solution) -> Float[Array, "n p"]:
@@ -96,12 +105,9 @@ class Optimum(Problem):
     def penalty_at(self, solution: Solution) -> ArrayLike:
         return self.likelihood.penalty_at(solution._point)
 
-    def _has_walls(self) -> bool:
-        return self.likelihood.constraints is not None or self.likelihood.bounded()[0].size > 0
-
     def _search(self, start: Point, gap: Array, fixed: Array | None) -> Result:
         likelihood, chart = self.likelihood, self.likelihood.chart
-        weights = jnp.where(jnp.all(self.weights >= 0), self.weights, jnp.nan)
+        weights = xp.where(xp.all(self.weights >= 0), self.weights, xp.nan)
         ridge = None if self.ridge is None else self.ridge.releasing(fixed)
 
         def evaluate(x: Point, multipliers: Slacks) -> Local:
@@ -113,21 +119,21 @@ class Optimum(Problem):
         start = start if ridge is None else ridge.straighten(start)
         slacks, below = likelihood.slacks(start), likelihood.bounded()[0]
         tether = np.isinf(chart.upper[below]) / chart.origin[below]
-        tether = jnp.pad(tether, (0, slacks.size - below.size))
+        tether = xp.concatenate([tether, xp.zeros(slacks.size - below.size, tether.dtype)])
         result = interior_point(
             evaluate, start, slacks, tether=tether, gap=gap, fixed=fixed, max_steps=self.max_steps
         )
         result = result if ridge is None else ridge.result(result, likelihood.slacks)
         # A coordinate on its way to its own bound is not running away.
         drift = result.drift * np.isinf(chart.upper)
-        drift = jnp.where(np.isinf(chart.lower), drift, jnp.maximum(drift, 0))
+        drift = xp.where(np.isinf(chart.lower), drift, xp.maximum(drift, 0))
         # One long step can land where the objective is flat to rounding, and no drift is left.
         drift += (result.loose & self.profiled & (drift == 0)) * (result.point - chart.origin)
         converged = result.status == Status.CONVERGED
         status = first_failure(
-            (converged & jnp.any((drift != 0) & self.interest), Status.DIVERGES),
-            (converged & jnp.any(drift != 0), Status.NUISANCE_DIVERGES),
+            (converged & xp.any((drift != 0) & self.interest), Status.DIVERGES),
+            (converged & xp.any(drift != 0), Status.NUISANCE_DIVERGES),
             otherwise=result.status,
         )
-        point = jnp.clip(result.point, chart.lower, chart.upper).astype(start.dtype)
+        point = xp.clip(result.point, chart.lower, chart.upper).astype(start.dtype)
         return result._replace(point=point, drift=drift * converged, status=status)

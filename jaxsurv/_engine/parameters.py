@@ -3,16 +3,22 @@
 import abc
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxsurv._numerics.arrays import (
+    is_direct,
+    sigmoid,
+    softplus,
+    xp,
+)
+from jaxsurv._numerics.pytrees import Module
 
 Values = Float[Array, "..."]
 
 
-class Parameter(eqx.Module):
+class Parameter(Module):
     """A constrained array, which has two sets of coordinates.
 
     `raw` is unconstrained, for gradient methods and samplers. Newton's method instead uses local
@@ -38,6 +44,10 @@ class Parameter(eqx.Module):
     def _at(self, local: Values, scale: ArrayLike) -> Values:
         return local * scale
 
+    def _push(self, local: Values, moves: Values, scale: ArrayLike) -> Values:
+        """The derivatives of `_at` along a stack of moves."""
+        return self._at(moves, scale)
+
     def _local_shape(self) -> tuple[int, ...]:
         return self.raw.shape
 
@@ -51,12 +61,12 @@ def _floats(value: ArrayLike, valid: Any, rule: str) -> Values:
         host = np.asarray(value, dtype=float)
         if not (np.all(np.isfinite(host)) and np.all(valid(host))):
             raise ValueError(f"{rule}; the starting value given was {host}.")
-    array = jnp.asarray(value)
-    return array.astype(jnp.result_type(array, float))
+    array = xp.asarray(value)
+    return array.astype(xp.result_type(array, float))
 
 
 def inverse_softplus(x: Values) -> Values:
-    return x + jnp.log(-jnp.expm1(-x))
+    return x + xp.log(-xp.expm1(-x))
 
 
 class Monotone(Parameter):
@@ -79,30 +89,32 @@ class Monotone(Parameter):
             lambda a: a.ndim > 0 and np.diff(a, prepend=0) >= 0,
             "Monotone needs a vector with 0 <= a[0] <= a[1] <= ...",
         )
-        increments = jnp.diff(value, prepend=0)
-        least = jnp.finfo(value.dtype).eps ** 0.75 * jnp.maximum(value[..., -1:], 1)
-        self.raw = inverse_softplus(jnp.where(increments > 0, increments, least))
+        increments = xp.diff(value, prepend=0)
+        least = xp.finfo(value.dtype).eps ** 0.75 * xp.maximum(value[..., -1:], 1)
+        self.raw = inverse_softplus(xp.where(increments > 0, increments, least))
 
     @property
     def value(self) -> Values:
-        return _accumulate(jax.nn.softplus(self.raw))
+        return _accumulate(softplus(self.raw))
 
     def _log_jacobian(self) -> Values:
-        return jnp.sum(jax.nn.log_sigmoid(self.raw))
+        return xp.sum(jax.nn.log_sigmoid(self.raw))
 
     def _origin(self, scale: ArrayLike) -> Values:
-        increments = jax.nn.softplus(self.raw) / scale
-        typical = jnp.mean(increments, axis=-1, keepdims=True)
-        return jnp.maximum(increments, 0.01 * jnp.where(typical > 1e-5, typical, 1))
+        increments = softplus(self.raw) / scale
+        typical = xp.mean(increments, axis=-1, keepdims=True)
+        return xp.maximum(increments, 0.01 * xp.where(typical > 1e-5, typical, 1))
 
     def _at(self, local: Values, scale: ArrayLike) -> Values:
         return _accumulate(local * scale)
 
 
 def _accumulate(increments: Values) -> Values:
-    # Unlike `cumsum`, every total adds in the same order, so rounding cannot make one step down.
+    if is_direct():
+        return xp.cumsum(increments, axis=-1)
+    # Unlike in XLA's `cumsum`, every total adds in one order, so rounding cannot make one fall.
     earlier = np.tri(increments.shape[-1], dtype=bool)
-    return jnp.sum(jnp.where(earlier, increments[..., None, :], 0), axis=-1)
+    return xp.sum(xp.where(earlier, increments[..., None, :], 0), axis=-1)
 
 
 class Positive(Parameter):
@@ -123,10 +135,10 @@ class Positive(Parameter):
 
     @property
     def value(self) -> Values:
-        return jax.nn.softplus(self.raw)
+        return softplus(self.raw)
 
     def _log_jacobian(self) -> Values:
-        return jnp.sum(jax.nn.log_sigmoid(self.raw))
+        return xp.sum(jax.nn.log_sigmoid(self.raw))
 
 
 class UnitInterval(Parameter):
@@ -145,14 +157,14 @@ class UnitInterval(Parameter):
         value = _floats(
             value, lambda a: (a > 0) & (a < 1), "UnitInterval needs to start strictly inside (0, 1)"
         )
-        self.raw = jnp.log(value) - jnp.log1p(-value)
+        self.raw = xp.log(value) - xp.log1p(-value)
 
     @property
     def value(self) -> Values:
-        return jax.nn.sigmoid(self.raw)
+        return sigmoid(self.raw)
 
     def _log_jacobian(self) -> Values:
-        return jnp.sum(jax.nn.log_sigmoid(self.raw) + jax.nn.log_sigmoid(-self.raw))
+        return xp.sum(jax.nn.log_sigmoid(self.raw) + jax.nn.log_sigmoid(-self.raw))
 
     def _origin(self, scale: ArrayLike) -> Values:
         return self.value
@@ -162,7 +174,7 @@ class UnitInterval(Parameter):
 
 
 def _normalise(vector: Values) -> Values:
-    return vector / jnp.linalg.norm(vector, axis=-1, keepdims=True)
+    return vector / xp.linalg.norm(vector, axis=-1, keepdims=True)
 
 
 class Sphere(Parameter):
@@ -192,25 +204,39 @@ class Sphere(Parameter):
 
     def _log_jacobian(self) -> Values:
         # The length is arbitrary. A standard normal `raw` makes it proper, and the value uniform.
-        return -jnp.sum(self.raw**2) / 2
+        return -xp.sum(self.raw**2) / 2
 
     def _local_shape(self) -> tuple[int, ...]:
         return (*self.raw.shape[:-1], self.raw.shape[-1] - 1)
 
     def _log_volume(self, local: Values) -> ArrayLike:
-        return -local.shape[-1] * jnp.sum(jnp.log1p(jnp.sum(local**2, axis=-1) / 4))
+        return -local.shape[-1] * xp.sum(xp.log1p(xp.sum(local**2, axis=-1) / 4))
 
     def _origin(self, scale: ArrayLike) -> Values:
-        return jnp.zeros_like(self.raw[..., 1:])
+        return xp.zeros_like(self.raw[..., 1:])
 
     def _at(self, local: Values, scale: ArrayLike) -> Values:
-        # A stereographic projection about the first axis, which a reflection takes to the start.
-        pole = _normalise(self.raw / scale)
-        sign = jnp.where(pole[..., :1] < 0, -1, 1)
-        mirror = _normalise(pole.at[..., :1].add(sign))
-        point = jnp.concatenate([1 - jnp.sum(local**2, -1, keepdims=True) / 4, local], axis=-1)
-        reflected = point - 2 * mirror * jnp.sum(mirror * point, -1, keepdims=True)
-        return _normalise(-sign * reflected * scale)
+        return _normalise(self._ray(local, scale))
+
+    def _push(self, local: Values, moves: Values, scale: ArrayLike) -> Values:
+        ray, turn = self._ray(local, scale), self._turn(local, moves, scale)
+        length = xp.linalg.norm(ray, axis=-1, keepdims=True)
+        return (turn - ray * xp.sum(ray * turn, -1, keepdims=True) / length**2) / length
+
+    def _ray(self, local: Values, scale: ArrayLike) -> Values:
+        """The value at some length: a stereographic projection about the start."""
+        return self._reflect(1 - xp.sum(local**2, -1, keepdims=True) / 4, local, scale)
+
+    def _turn(self, local: Values, moves: Values, scale: ArrayLike) -> Values:
+        """The derivatives of `_ray` along a stack of moves."""
+        return self._reflect(-xp.sum(local * moves, -1, keepdims=True) / 2, moves, scale)
+
+    def _reflect(self, first: Values, rest: Values, scale: ArrayLike) -> Values:
+        """The linear map that takes the first axis to the start."""
+        pole, point = _normalise(self.raw / scale), xp.concatenate([first, rest], axis=-1)
+        sign = xp.where(pole[..., :1] < 0, -1, 1)
+        mirror = _normalise(pole + sign * (np.arange(pole.shape[-1]) == 0))
+        return -sign * scale * (point - 2 * mirror * xp.sum(mirror * point, -1, keepdims=True))
 
 
 def is_parameter(node: Any) -> bool:
@@ -242,4 +268,4 @@ def log_jacobian(tree: PyTree) -> Float[Array, ""]:
         -1.3863
     """
     leaves = jax.tree.leaves(tree, is_leaf=is_parameter)
-    return sum((x._log_jacobian() for x in leaves if is_parameter(x)), jnp.zeros(()))
+    return sum((x._log_jacobian() for x in leaves if is_parameter(x)), xp.zeros(()))

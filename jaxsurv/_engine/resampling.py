@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxsurv._engine.batching import Progress, batch_map
+from jaxsurv._engine.batching import Progress
+from jaxsurv._engine.direct import alone
+from jaxsurv._engine.refits import map_refits
 from jaxsurv._engine.solution import Solution
 from jaxsurv._engine.weights import Clusters, jackknife_blocks, jackknife_weights
 
@@ -54,8 +56,8 @@ class Bootstrap(eqx.Module):
         if key is None:
             raise ValueError("The bootstrap is random: pass key=jax.random.key(0), for example.")
         keys = jax.random.split(key, self.draws)
-        params, converged = batch_map(_bootstrap_draw, keys, solution, cluster, progress=progress)
-        return Refits(params, converged, self.draws - converged.sum(), 1.0, jnp.inf)
+        params, converged = map_refits(_bootstrap_draw, keys, solution, cluster, progress=progress)
+        return Refits(params, converged, self.draws - converged.sum(), 1.0, np.inf)
 
 
 class Jackknife(eqx.Module):
@@ -83,17 +85,14 @@ class Jackknife(eqx.Module):
         progress: Progress | None,
     ) -> Refits:
         key = jax.random.key(0) if key is None else key
-        block, used = _deal(key, solution._problem.weights, cluster, self.blocks)
-        index = jnp.arange(self.blocks)
-        params, converged, share = batch_map(
+        block, used = alone(jackknife_blocks, key, solution._problem.weights, cluster, self.blocks)
+        index = np.arange(self.blocks)
+        params, converged, share = map_refits(
             _jackknife_draw, index, solution, block, used, cluster, progress=progress
         )
         usable = converged & (index < used)
         factor = (used - 1) ** 2 / used / share[0] ** 2
         return Refits(params, usable, used - usable.sum(), factor, usable.sum() - 1.0)
-
-
-_deal = jax.jit(jackknife_blocks, static_argnums=3)
 
 
 def _bootstrap_draw(key: PRNGKeyArray, solution: Solution, cluster: Clusters) -> tuple:

@@ -5,17 +5,21 @@ Newton's method follows such a curve in hundreds of tiny steps, and a straight l
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
-import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv._engine.chart import Point
-from jaxsurv._engine.functions import linearize, second_order
 from jaxsurv._engine.newton import Local, Result, Slacks
+from jaxsurv._numerics.arrays import (
+    sigmoid,
+    xp,
+)
+from jaxsurv._numerics.pytrees import Module
+from jaxsurv._numerics.splines import derivative_basis
 
 
-class Ridge(eqx.Module):
+class Ridge(Module):
     """As a leading coordinate grows, its followers shrink as `1 / (1 + exp(log_rate(leader)))`.
 
     A follower may have no constraint but a bound at zero. The problem's own constraints must keep
@@ -24,13 +28,12 @@ class Ridge(eqx.Module):
 
     leaders: Float[Array, "k p"]  # each row picks one coordinate
     followers: Float[Array, "k p"]
-    log_rate: Callable[[Array], Array]
+    knots: Float[Array, " knots"]
+    log_rate: Float[Array, " df"]  # the coefficients of a cubic spline on those knots
     limit: Float[Array, ""]
 
     def releasing(self, fixed: Bool[Array, " p"] | None) -> "Ridge":
-        if fixed is None:
-            return self
-        return Ridge(self.leaders, self.followers * ~fixed, self.log_rate, self.limit)
+        return self if fixed is None else replace(self, followers=self.followers * ~fixed)
 
     def straighten(self, point: Point) -> Point:
         return point * self._stretch(point)
@@ -40,8 +43,16 @@ class Ridge(eqx.Module):
 
     def local(self, at: Local, straight: Point, slacks: Slacks) -> Local:
         """The chain rule, for the problem `at` the bent point. Its own Hessian is kept."""
-        change = linearize(self.bend, straight)[1]
-        curvature = second_order(lambda x: at.gradient @ self.bend(x), straight)[2]
+        log_rate, first, second = (self._log_rate(straight, order) for order in range(3))
+        # The derivatives, by its leader, of the share that a follower keeps.
+        kept, lost = sigmoid(-log_rate), sigmoid(log_rate)
+        slope = -kept * lost * first
+        bow = slope * first * (kept - lost) - kept * lost * second
+        change = xp.diag(1 / self._stretch(straight))
+        change += (self.leaders.T * slope) @ (self.followers * straight)
+        pulls = self.followers * at.gradient
+        across = (self.leaders.T * slope) @ pulls
+        curvature = across + across.T + xp.diag((bow * (pulls @ straight)) @ self.leaders)
         hessian = change @ (at.hessian - at.bend) @ change.T + curvature
         return at._replace(
             gradient=change @ at.gradient, constraints=slacks, bend=at.hessian - hessian
@@ -50,7 +61,7 @@ class Ridge(eqx.Module):
     def result(self, straight: Result, slacks: Callable[[Point], Slacks]) -> Result:
         point = self.bend(straight.point)
         before, after = slacks(straight.point), slacks(point)
-        ratio = jnp.where((before > 0) & (after > 0), after / before, 1)
+        ratio = xp.where((before > 0) & (after > 0), after / before, 1)
         escaped = (self.leaders @ point > self.limit - 0.01) @ self.leaders
         return straight._replace(
             point=point,
@@ -60,4 +71,7 @@ class Ridge(eqx.Module):
         )
 
     def _stretch(self, point: Point) -> Point:
-        return 1 + jnp.exp(self.log_rate(self.leaders @ point)) @ self.followers
+        return 1 + xp.exp(self._log_rate(point)) @ self.followers
+
+    def _log_rate(self, point: Point, order: int = 0) -> Float[Array, " k"]:
+        return self.log_rate @ derivative_basis(self.leaders @ point, self.knots, 3, order)

@@ -5,12 +5,16 @@ import enum
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxsurv._engine.chart import Point
+from jaxsurv._engine.functions import push_forward
 from jaxsurv._engine.weights import bootstrap_weights
+from jaxsurv._numerics.arrays import (
+    xp,
+)
+from jaxsurv._numerics.pytrees import Module
 
 
 class Status(enum.IntEnum):
@@ -92,7 +96,7 @@ class Covariance(NamedTuple):
     flat: Float[Array, "s p"]
 
 
-class Problem(eqx.Module):
+class Problem(Module):
     """An estimator with its data. Every kind of standard error is built on these methods."""
 
     if TYPE_CHECKING:  # a checker would take an AbstractVar for an argument of every subclass
@@ -104,7 +108,12 @@ class Problem(eqx.Module):
         weights: eqx.AbstractVar[Float[Array, " n"]]
 
     @property
-    def default_method(self) -> Any:
+    def runs_directly(self) -> bool:
+        """Whether its methods are written against `xp`, and so run on the direct route."""
+        return False
+
+    @property
+    def default_method(self) -> str:
         """The standard errors that "auto" stands for."""
         return "information"
 
@@ -122,6 +131,10 @@ class Problem(eqx.Module):
     def params(self, point: Point) -> PyTree:
         """The parameters at a point, differentiably."""
 
+    def push(self, point: Point, moves: Float[Array, "r p"]) -> PyTree:
+        """The parameters' derivatives along each move."""
+        return push_forward(lambda x: eqx.filter(self.params(x), eqx.is_array), point, moves)
+
     @abc.abstractmethod
     def refit(self, solution: "Solution", weights: Array, pin: Pin | None = None) -> "Solution":
         """Fit again with other weights, starting from `solution`, in the same coordinates."""
@@ -136,7 +149,7 @@ class Problem(eqx.Module):
 
     def information(self, solution: "Solution") -> Float[Array, "p p"]:
         root = self.covariance(solution).root
-        return jnp.linalg.pinv(root.T @ root, hermitian=True)
+        return xp.linalg.pinv(root.T @ root, hermitian=True)
 
     def penalty_at(self, solution: "Solution") -> ArrayLike:
         return 0.0
@@ -148,7 +161,7 @@ class Problem(eqx.Module):
         return self.refit(solution, bootstrap_weights(key, self.weights, cluster))
 
 
-class Solution(eqx.Module):
+class Solution(Module):
     """The result of `maximize` or `Model.fit`: a pytree, so `jit` and `vmap` can return it.
 
     Attributes:
@@ -175,10 +188,14 @@ class Solution(eqx.Module):
         """Whether the log-likelihood and the parameters of interest have settled."""
         return self.status <= int(Status.NUISANCE_DIVERGES)
 
+    @property
+    def _runs_directly(self) -> bool:
+        return self._problem.runs_directly
+
 
 def first_failure(*checks: tuple[ArrayLike, Status], otherwise: ArrayLike) -> Int[Array, ""]:
     """The status of the first condition that is true."""
-    status = jnp.asarray(otherwise, jnp.int32)
+    status = xp.asarray(otherwise, xp.int32)
     for condition, code in reversed(checks):
-        status = jnp.where(condition, jnp.int32(code), status)
+        status = xp.where(condition, xp.int32(code), status)
     return status

@@ -1,27 +1,26 @@
 """Standard errors of any solution, by any method, in one form."""
 
-from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxsurv._engine.batching import Progress
-from jaxsurv._engine.compiling import jit_summary
+from jaxsurv._engine.direct import routed
 from jaxsurv._engine.profile import profile_covariance
 from jaxsurv._engine.resampling import Bootstrap, Jackknife, Refits
 from jaxsurv._engine.solution import Covariance, Solution, Status
 from jaxsurv._engine.weights import Clusters
+from jaxsurv._numerics.arrays import sum_by, xp
 from jaxsurv._numerics.linalg import square_root
+from jaxsurv._numerics.pytrees import Module
 
 Method = str | Bootstrap | Jackknife
 METHODS = ("information", "sandwich", "profile", "bootstrap", "jackknife")
 
 
-class Uncertainty(eqx.Module):
+class Uncertainty(Module):
     """The sampling law of the estimates.
 
     Attributes:
@@ -114,77 +113,69 @@ def _codes(cluster: Any, count: int) -> Int[Array, " n"]:
     if np.shape(cluster) != (count,):
         raise ValueError(f"cluster has shape {np.shape(cluster)}, but there are {count} rows.")
     if isinstance(cluster, jax.core.Tracer):
-        return jnp.unique(cluster, return_inverse=True, size=count)[1]
-    return jax.device_put(np.unique(np.asarray(cluster), return_inverse=True)[1])
+        return xp.unique(cluster, return_inverse=True, size=count)[1]
+    return np.unique(np.asarray(cluster), return_inverse=True)[1]  # type: ignore[return-value]
 
 
-@jit_summary
+@routed
 def _information(solution: Solution) -> Covariance:
     return solution._problem.covariance(solution)
 
 
-@jit_summary
+@routed
 def _analytic(solution: Solution, method: str, cluster: Clusters) -> Uncertainty:
     problem = solution._problem
     root, flat = problem.covariance(solution)
     if method == "sandwich":
         weights = problem.weights[:, None]
-        scores = jnp.where(weights > 0, problem.scores(solution), 0) @ root.T
+        scores = xp.where(weights > 0, problem.scores(solution), 0) @ root.T
         weighted = weights * scores
         if cluster is not None:
-            scores = weighted = jax.ops.segment_sum(weighted, cluster, cluster.size)
+            scores = weighted = sum_by(cluster, weighted, cluster.size)
         root = square_root(scores.T @ weighted) @ root
     return _from_covariance(solution, Covariance(root, flat))
 
 
-def push_forward(function: Callable[[PyTree], PyTree], at: PyTree, directions: PyTree) -> PyTree:
-    """The derivative of a function along each of a stack of directions."""
-    return jax.vmap(lambda direction: jax.jvp(function, (at,), (direction,))[1])(directions)
-
-
 def column_norms(root: PyTree) -> PyTree:
     def norm(leaf: Array) -> Array:
-        variance = jnp.sum(leaf**2, axis=0)
-        return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
+        variance = xp.sum(leaf**2, axis=0)
+        return xp.where(variance == 0, 0, xp.sqrt(xp.where(variance == 0, 1, variance)))
 
     return jax.tree.map(norm, root)
 
 
-@jit_summary
+@routed
 def _from_covariance(solution: Solution, covariance: Covariance) -> Uncertainty:
-    def params(point: Array) -> PyTree:
-        return eqx.filter(solution._problem.params(point), eqx.is_array)
-
-    root, flat = (push_forward(params, solution._point, rows) for rows in covariance)
-    unknown = jax.tree.map(lambda leaf: jnp.any(jnp.abs(leaf) > 0, axis=0), flat)
+    root, flat = (solution._problem.push(solution._point, rows) for rows in covariance)
+    unknown = jax.tree.map(lambda leaf: xp.any(xp.abs(leaf) > 0, axis=0), flat)
     se = _honest(solution, column_norms(root), unknown)
-    return Uncertainty(se, root, None, jnp.int32(0), jnp.asarray(jnp.inf))
+    return Uncertainty(se, root, None, xp.int32(0), xp.asarray(xp.inf))
 
 
-@jit_summary
+@routed
 def _from_refits(solution: Solution, refits: Refits) -> Uncertainty:
-    count = jnp.sum(refits.usable)
+    count = xp.sum(refits.usable)
 
     def usable(leaf: Array, otherwise: float) -> Array:
-        return jnp.where(refits.usable.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, otherwise)
+        return xp.where(refits.usable.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, otherwise)
 
     def deviations(leaf: Array) -> Array:
-        centred = usable(leaf - jnp.sum(usable(leaf, 0), axis=0) / count, 0)
-        size = jnp.where(count > 1, jnp.sqrt(refits.factor / (count - 1)), jnp.nan)
+        centred = usable(leaf - xp.sum(usable(leaf, 0), axis=0) / count, 0)
+        size = xp.where(count > 1, xp.sqrt(refits.factor / (count - 1)), xp.nan)
         return centred * size.astype(leaf.dtype)
 
     root = jax.tree.map(deviations, refits.params)
     se = _honest(solution, column_norms(root), jax.tree.map(lambda _: False, root))
-    draws = jax.tree.map(lambda leaf: usable(leaf, jnp.nan), refits.params)
-    return Uncertainty(se, root, draws, jnp.int32(refits.failed), jnp.asarray(refits.df, float))
+    draws = jax.tree.map(lambda leaf: usable(leaf, xp.nan), refits.params)
+    return Uncertainty(se, root, draws, xp.int32(refits.failed), xp.asarray(refits.df, float))
 
 
 def _honest(solution: Solution, se: PyTree, unknown: PyTree) -> PyTree:
     """No ordinary-looking number for a parameter that has no estimate."""
     ended = solution.status <= int(Status.DIVERGES)
     return jax.tree.map(
-        lambda se, unknown, runaway: jnp.where(
-            ended, jnp.where(unknown | runaway, jnp.inf, se), jnp.nan
+        lambda se, unknown, runaway: xp.where(
+            ended, xp.where(unknown | runaway, xp.inf, se), xp.nan
         ),
         se,
         unknown,

@@ -5,25 +5,35 @@ A cluster is one unit, whatever its rows weigh. Clusters are coded 0 to n - 1.
 """
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxsurv._engine.direct import BLOCK, alone
+from jaxsurv._numerics.arrays import (
+    is_direct,
+    xp,
+)
 
 Weights = Float[Array, " n"]
 Clusters = Int[Array, " n"] | None
 
 
+def _exponentials(key: PRNGKeyArray, count: int) -> Weights:
+    # Drawn in float32, so that both precisions resample alike.
+    return -xp.log(1 - jax.random.uniform(key, (count,), xp.float32))
+
+
 def bootstrap_weights(key: PRNGKeyArray, weights: Weights, cluster: Clusters) -> Weights:
     """Exp(1) multipliers (Rubin, 1981); for a weight w, a draw of mean w and variance w."""
-    # Drawn in float32, so that both precisions resample alike.
-    uniform = 1 - jax.random.uniform(key, weights.shape, jnp.float32)
-    exponential = -jnp.log(uniform).astype(weights.dtype)
+    # A longer sample begins with the same draws, so a few lengths serve all tables.
+    count = max(1 << (weights.size - 1).bit_length(), BLOCK) if is_direct() else weights.size
+    exponential = alone(_exponentials, key, count)[: weights.size].astype(weights.dtype)
     if cluster is not None:
         return weights * exponential[cluster]
-    many = weights + jnp.sqrt(weights) * (exponential - 1)
+    many = weights + xp.sqrt(weights) * (exponential - 1)
     # Below 1 that could be negative. A row that is only sometimes present has the same moments.
-    present = jnp.where(weights > 0, 2 * weights / (1 + weights), 1)
-    few = (1 + weights) / 2 * jnp.maximum(exponential + jnp.log(present), 0)
-    return jnp.where(weights >= 1, many, jnp.where(weights > 0, few, 0))
+    present = xp.where(weights > 0, 2 * weights / (1 + weights), 1)
+    few = (1 + weights) / 2 * xp.maximum(exponential + xp.log(present), 0)
+    return xp.where(weights >= 1, many, xp.where(weights > 0, few, 0))
 
 
 def jackknife_blocks(
@@ -32,9 +42,9 @@ def jackknife_blocks(
     """Deal the units into blocks at random. Returns each row's block, and how many are in use."""
     units = weights if cluster is None else jax.ops.segment_sum(weights, cluster, weights.size)
     order = jax.random.permutation(key, weights.size)
-    dealt = (jnp.cumsum(units[order] > 0) - 1) % blocks
-    block = jnp.zeros_like(dealt).at[order].set(dealt)
-    return (block if cluster is None else block[cluster]), jnp.minimum(jnp.sum(units > 0), blocks)
+    dealt = (xp.cumsum(units[order] > 0) - 1) % blocks
+    block = xp.zeros_like(dealt).at[order].set(dealt)
+    return (block if cluster is None else block[cluster]), xp.minimum(xp.sum(units > 0), blocks)
 
 
 def jackknife_weights(
@@ -46,8 +56,8 @@ def jackknife_weights(
     its copies would. With weights below 1 a full deletion would go negative, so a part is made.
     """
     if cluster is not None:
-        return weights * ~in_block, jnp.ones((), weights.dtype)
-    spread = jnp.sqrt(weights)
-    share = jnp.clip(jnp.min(jnp.where(weights > 0, spread, 1)), 0.05, 1)
-    own = jnp.minimum(share * spread, weights)
+        return weights * ~in_block, xp.ones((), weights.dtype)
+    spread = xp.sqrt(weights)
+    share = xp.clip(xp.min(xp.where(weights > 0, spread, 1)), 0.05, 1)
+    own = xp.minimum(share * spread, weights)
     return (weights - own) * (1 - 1 / blocks) + own * ~in_block, share

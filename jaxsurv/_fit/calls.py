@@ -14,7 +14,8 @@ from jaxsurv._errors import FitWarning
 from jaxsurv._fit.fitting import Request, fit_record, fit_rows
 from jaxsurv._fit.result import Fit
 from jaxsurv._formulas.sample import Sample
-from jaxsurv._models.terms import Term
+from jaxsurv._models.responses.base import Response
+from jaxsurv._models.terms.base import Term
 from jaxsurv._results import comparison
 
 
@@ -29,6 +30,7 @@ def fit(
     missing: str = "error",
     seed: int = 0,
     *,
+    response: Response | None = None,
     subject: str | None = None,
     since: str | None = None,
     terms: Iterable[Term] = (),
@@ -43,11 +45,12 @@ def fit(
     Args:
         formula: `Interval(left, right, entry=...)`, `CurrentStatus(time, event)` or
             `Surv(time, event, entry=...)`, then `~` and the terms: columns, categories,
-            interactions, `s(w)`, `s(w, df=6)`, `index(u1, u2)` and `strata(g)`.
+            interactions, `s(w)`, `s(w, df=6)`, `index(u1, u2)` and `strata(g)`. After a `;`, a
+            further parameter of the family or the response may have terms too: `; cured ~ arm`.
         table: A pandas or Polars data frame, an Arrow table, or a dict of arrays.
         model: "additive", for `hazard(t|x) = hazard0(t) + eta(x)`. "cox", "odds", "probit",
             "cauchy" or a `Link`, for `P(T <= t|x) = F(H(t) + eta(x))`. "linear", "aft" or a
-            `LinearRegression`, for `T` or `log T = eta(x) + error`.
+            `LinearRegression`, for `T` or `log T = eta(x) + error`. Or a `Family`.
         baseline: "spline" (the default), "piecewise", "step", or an instance such as `Spline(8)`.
         se: "information" (the default for a likelihood; with clusters, "sandwich"), "sandwich",
             "profile", "bootstrap", "jackknife", a `Bootstrap`, a `Jackknife`, or None.
@@ -55,6 +58,7 @@ def fit(
         cluster: Labels of groups whose rows may be dependent, as a column's name or an array.
         missing: "drop" leaves out rows with a missing value, and the summary counts them.
         seed: Of the bootstrap's draws and the jackknife's blocks.
+        response: Your own `Response`. The formula then starts at the `~`.
         subject: For covariates that change over time, in the additive model: the column that
             identifies subjects in a table with one row for each subject and period.
         since: In such a table, the time from which each row's covariates hold.
@@ -79,14 +83,20 @@ def fit(
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise ValueError(f"seed must be a whole number, 0 or more, not {seed!r}.")
     request = Request(formula, model, baseline, terms, se, missing, int(seed), solver, progress)
-    record = fit_record(request, Sample.of(table, weights, cluster, subject, since))
+    record = fit_record(request, Sample.of(table, weights, cluster, subject, since, response))
     for warning in record.warnings:
         warnings.warn(warning, FitWarning, stacklevel=2)
     return Fit(record)
 
 
 def load(
-    path: str | PathLike, *, link: Any = None, baseline: Any = None, terms: Iterable[Any] = ()
+    path: str | PathLike,
+    *,
+    link: object = None,
+    baseline: object = None,
+    terms: Iterable[object] = (),
+    family: object = None,
+    response: object = None,
 ) -> "Fit":
     """Read a fit that `Fit.save` wrote. Nothing in the file is run as code.
 
@@ -98,6 +108,8 @@ def load(
         link: Your own `Link`, if the model has one.
         baseline: Your own `Baseline`.
         terms: Your own `Term`s, and any `Network`.
+        family: Your own `Family`.
+        response: Your own `Response`.
 
     Raises:
         DataError: If the file is damaged, cut short or from a newer release, or if it needs an
@@ -113,7 +125,7 @@ def load(
         >>> again.coef.equals(fit.coef)
         True
     """
-    own = [link, baseline, *(terms if isinstance(terms, Iterable) else [terms])]
+    own = [link, baseline, family, response, *(terms if isinstance(terms, Iterable) else [terms])]
     return Fit._restored(*_saving.load(path, own, fit_rows))
 
 
@@ -159,9 +171,7 @@ def _labelled(fits: tuple, named: dict[str, "Fit"]) -> dict[str, "Fit"]:
             "compare takes results of jaxsurv.fit: compare(a, b) or compare(cox=a, ...)."
         )
     estimates = [fit._estimates for fit in fits]
-    labels = [
-        f"{x.family}: {' '.join(x.encoder.formula.rpartition('~')[2].split())}" for x in estimates
-    ]
+    labels = [f"{x.short_name}: {' '.join(x.encoder.right_side.split())}" for x in estimates]
     if len(set(labels)) < len(labels):
         labels = [f"{label} ({x.baseline})" for label, x in zip(labels, estimates, strict=True)]
     if len({*labels, *named}) < len(everything):

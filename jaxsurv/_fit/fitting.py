@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxsurv._engine.direct import directly, to_numpy
+from jaxsurv._engine.progress import progress_bar
 from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._engine.uncertainty import Uncertainty, resolve, uncertainty
 from jaxsurv._errors import DataError
@@ -18,6 +20,7 @@ from jaxsurv._formulas.sample import Sample, encode, usable
 from jaxsurv._models.data import Data
 from jaxsurv._models.model import Model
 from jaxsurv._results.fit_warnings import judge
+from jaxsurv._results.own_code import check_own_code
 from jaxsurv._results.record import FitRecord
 
 if TYPE_CHECKING:
@@ -42,7 +45,7 @@ class Request:
 def fit_record(request: Request, sample: Sample) -> FitRecord:
     """Checks, fits and judges."""
     request = replace(request, terms=models.own_terms(request.terms))
-    bare = Model(request.model, request.baseline)
+    bare = Model(request.model, request.baseline, response=sample.response)
     if request.se is not None:
         resolve(request.se, "information", sample.cluster is not None)
     extra = models.columns_read(request.terms)
@@ -57,19 +60,24 @@ def fit_rows(rows: Rows, model: Model) -> FitRecord:
     parts = rows.encoder.formula, model.family, model.baseline, own
     weights = Column("weights", "number", rows.weights)
     cluster = None if rows.cluster is None else Column("cluster", "number", rows.cluster * 1.0)
-    sample = Sample(rows.table, weights, cluster, None, None, rows.dropped, rows.weightless)
+    sample = Sample(
+        rows.table, weights, cluster, None, None, rows.dropped, rows.weightless, model.response
+    )
     request = Request(*parts, None, "error", 0, None, None)
     return _fit_model(rows, model, request, sample if rows.changes is None else None)
 
 
 def _fit_model(rows: Rows, model: Model, request: Request, sample: Sample | None) -> FitRecord:
-    merge = models.may_merge(model, request.se) and request.solver is None
-    data, cluster = padded_data(rows, merge=merge)
-    with jax.enable_x64(True):
+    if model._runs_directly:
+        data, cluster = models.data_of(rows), rows.cluster
+    else:
+        data, cluster = padded_data(rows, merge=models.may_merge(model, request.se))
+    with directly():
         model, solution = _solve(model.adapt(data), data, request.solver)
+        check_own_code(rows, model, solution)
         method, spread = _uncertainty(solution, cluster, request)
-        solution, spread = jax.tree.map(_to_numpy, (solution, spread))
-        verdict = judge(rows, model, solution, spread, method)
+        solution, spread = to_numpy((solution, spread))
+        verdict = judge(rows, model, data, solution, spread, method)
     return FitRecord(
         rows=rows,
         model=model,
@@ -112,13 +120,7 @@ def _uncertainty(
     method = resolve(request.se, solution._problem.default_method, cluster is not None)
     if method in ("information", "sandwich"):
         return method, uncertainty(solution, method, cluster=cluster)
-    from jaxsurv._engine.progress import progress_bar
-
     name = method if isinstance(method, str) else type(method).__name__
     key = jax.random.key(request.seed)
     with progress_bar(name.title(), show=request.progress) as update:
         return method, uncertainty(solution, method, key=key, cluster=cluster, progress=update)
-
-
-def _to_numpy(leaf: Any) -> Any:
-    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf

@@ -82,7 +82,10 @@ class Fit:
 
     @property
     def coef(self) -> pd.Series:
-        """The coefficients by name, then an index's loadings, as "index[u1]"."""
+        """The coefficients by name, then an index's loadings, as "index[u1]".
+
+        Those of a further parameter's part follow, as "cured~Intercept" and "cured~arm".
+        """
         fit = self._estimates
         return pd.Series(fit.coef, coefficients.index(fit.names), name="estimate", copy=True)
 
@@ -91,6 +94,15 @@ class Fit:
         """Their standard errors: inf where the data do not identify one, NaN if there are none."""
         fit = self._estimates
         return pd.Series(fit.se, coefficients.index(fit.names), name="se", copy=True)
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """The further parameters that are constants: `estimate`, `se`, `lower` and `upper`.
+
+        The 95% interval is Wald's on the scale of the logarithm or the logit. Near a bound it is on
+        the parameter's own scale, and one-sided.
+        """
+        return coefficients.constants(self._estimates, 0.95)
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -163,7 +175,7 @@ class Fit:
         if method == "likelihood":
             likelihood.check_applies(fit)
             record = self._source.need_record("A likelihood interval")
-            return likelihood.intervals(fit, record, chosen or [*fit.encoder.coef_names], level)
+            return likelihood.intervals(fit, record, chosen or [*fit.linear_names], level)
         if method != "wald":
             raise ValueError(f"method is 'wald' or 'likelihood', not {method!r}.")
         fit.need_errors()
@@ -322,7 +334,10 @@ class Fit:
         is standard normal if the model holds (Dunn and Smyth, 1996).
         """
         return residuals.residuals(
-            self._estimates, self._source.need_rows("A residual"), kind, seed
+            self._estimates,
+            self._source.need_rows("A residual").need_intervals("A residual"),
+            kind,
+            seed,
         )
 
     def constant_effect_test(self) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -100,6 +101,11 @@ class Encoder:
     def parsed(self) -> Formula:
         whole = parse(self.formula, self.available)
         return whole if self.part is None else whole.parts[self.part]
+
+    @property
+    def right_side(self) -> str:
+        """The formula's text after the first '~' that is not in a name or a string."""
+        return re.split(r"^(?:`[^`]*`|'[^']*'|\"[^\"]*\"|[^~])*~", self.formula, maxsplit=1)[-1]
 
     @property
     def prefix(self) -> str:

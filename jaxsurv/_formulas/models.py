@@ -9,32 +9,55 @@ import numpy as np
 
 from jaxsurv._engine.parameters import constrain
 from jaxsurv._errors import DataError
+from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._formulas.rows import Rows
-from jaxsurv._models.families import Additive
-from jaxsurv._models.index import Index
-from jaxsurv._models.model import Estimator, Model
-from jaxsurv._models.smooth import Smooth
-from jaxsurv._models.terms import Linear, Strata, Term
+from jaxsurv._models.data import Data
+from jaxsurv._models.estimator import Estimator
+from jaxsurv._models.model import Model
+from jaxsurv._models.terms.base import Term
+from jaxsurv._models.terms.index import Index
+from jaxsurv._models.terms.linear import Linear
+from jaxsurv._models.terms.smooth import Smooth
+from jaxsurv._models.terms.strata import Strata
 
 FORMULA_TERMS = (Linear, Smooth, Index, Strata)
 
 
 def model_for(rows: Rows, bare: Model, own: tuple[Term, ...]) -> Model:
-    """The family and baseline of `bare`, with the formula's terms under positional names."""
-    if rows.changes is not None and not isinstance(bare.family, Additive):
-        raise DataError("Covariates that change over time need model='additive'.")
+    """The family, baseline and response of `bare`, with the formula's terms under their keys."""
     if isinstance(bare.family, Estimator):
         _check_for_regression(rows)
-    linear = [name for t in rows.encoder.terms if t.kind == "linear" for name in t.covariates]
+    parts = {name: _terms(part) for name, part in rows.encoder.parts.items()}
+    terms = [*_terms(rows.encoder), *own]
+    model = Model(bare.family, bare.baseline, terms, response=bare.response, parts=parts)
+    if rows.changes is not None and not model._takes_changes:
+        raise DataError("Covariates that change over time need model='additive'.")
+    if "Intercept" in rows.encoder.coef_names and model.baseline is None:
+        raise DataError("The name 'Intercept' is taken in this model. Rename that column.")
+    return model
+
+
+def _terms(encoder: Encoder) -> list[Term | Strata]:
+    linear = [name for t in encoder.terms if t.kind == "linear" for name in t.covariates]
     terms: list[Term | Strata] = [Linear(*linear)] if linear else []
-    for term in rows.encoder.terms:
+    for term in encoder.terms:
         if term.kind == "smooth":
             terms.append(Smooth(term.key, **term.options))
         elif term.kind == "index":
             terms.append(Index(*term.covariates, name=term.key, **term.options))
         elif term.kind == "strata":
             terms.append(Strata(term.key, len(term.labels)))
-    return Model(bare.family, bare.baseline, [*terms, *own])
+    return terms
+
+
+def data_of(rows: Rows) -> Data:
+    rest = {"weights": rows.weights, "covariates": rows.covariates, "changes": rows.changes}
+    if rows.observed is not None:
+        return Data.from_columns(rows.covariates | rows.observed.columns, weights=rows.weights)
+    event = rows.right < np.inf
+    if rows.entry is None and not (event & (rows.left > rows.origin)).any():
+        return Data.current_status(np.where(event, rows.right, rows.left), event, **rest)  # type: ignore[arg-type]
+    return Data(rows.left, rows.right, rows.entry, **rest)  # type: ignore[arg-type]
 
 
 def start_of_time(model: Model) -> float:
@@ -89,8 +112,6 @@ def _check_for_regression(rows: Rows) -> None:
             f"The linear model takes only current-status rows, but {rows.table.rows(other)} are "
             "interval-censored, exact or truncated. Use model='cox', 'probit' or 'additive'."
         )
-    if "Intercept" in rows.encoder.coef_names:
-        raise DataError("The name 'Intercept' is taken in the linear model. Rename that column.")
     thresholds = np.where(np.isinf(rows.right), rows.left, rows.right)
     if thresholds.min() == thresholds.max():
         raise DataError(

@@ -1,11 +1,20 @@
 """The checked rows of a fit."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxsurv._errors import DataError
 from jaxsurv._formulas.columns import Table
 from jaxsurv._formulas.encoder import Encoder
+
+
+class Observed(NamedTuple):
+    """What a user's own response reads: its columns, and a column for each of its times."""
+
+    columns: dict[str, np.ndarray]
+    times: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +35,8 @@ class Rows:
         weightless: the number of rows left out because their weight is zero.
         origin: the start of time: 0, or minus infinity if times may be negative.
         notes: what the summary should say about the way the table was read.
+        observed: for a user's own response. Then nothing is known of the events, and each row
+            stands as right-censored at the last time that it reads.
     """
 
     table: Table
@@ -41,16 +52,36 @@ class Rows:
     weightless: int
     origin: float
     notes: tuple[str, ...]
+    observed: Observed | None = None
 
     @property
     def n(self) -> int:
         return len(self.left)
 
     @property
+    def times(self) -> np.ndarray:
+        """A line for each row, of the times at which it was seen; NaN fills the rest."""
+        times = (
+            np.column_stack([self.left, self.right])
+            if self.observed is None
+            else self.observed.times
+        )
+        return np.where((times > self.origin) & (times < np.inf), times, np.nan)
+
+    def need_intervals(self, purpose: str) -> "Rows":
+        if self.observed is not None:
+            raise DataError(
+                f"{purpose} needs the interval in which each event lies, which your own response "
+                "does not give. To check such a fit, use jaxsurv.compare or constant_effect_test."
+            )
+        return self
+
+    @property
     def kinds(self) -> dict[str, int]:
-        """The number of rows of each kind. The first four add up to `n`."""
+        """The number of rows of each kind. The first four add up to `n`, if they are known."""
         exact, right = self.left == self.right, np.isinf(self.right)
         left = (self.left <= self.origin) & ~exact & ~right
         masks = {"exact": exact, "left": left, "interval": ~(exact | left | right), "right": right}
         counts = {kind: int(np.count_nonzero(mask)) for kind, mask in masks.items()}
+        counts = counts if self.observed is None else dict.fromkeys(counts, 0)
         return counts | {"truncated": 0 if self.entry is None else int(np.sum(self.entry > 0))}

@@ -11,9 +11,11 @@ from jaxsurv._formulas.columns import Column, Table
 from jaxsurv._formulas.design import check_design
 from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._formulas.expressions import Evaluator, check_codes
+from jaxsurv._formulas.own_response import columns_of, observe
 from jaxsurv._formulas.parsing import Formula, Response, has_dot, parse
 from jaxsurv._formulas.response import Times, missing_responses, read_response
 from jaxsurv._formulas.rows import Rows
+from jaxsurv._models.responses.base import Response as OwnResponse
 from jaxsurv._text import label, plural
 
 
@@ -28,10 +30,17 @@ class Sample:
     since: str | None
     dropped: np.ndarray
     weightless: int = 0
+    response: OwnResponse | None = None
 
     @classmethod
     def of(
-        cls, table: object, weights: object, cluster: object, subject: object, since: str | None
+        cls,
+        table: object,
+        weights: object,
+        cluster: object,
+        subject: object,
+        since: str | None,
+        response: OwnResponse | None = None,
     ) -> "Sample":
         table = Table.of(table)
         if table.size == 0:
@@ -40,6 +49,11 @@ class Sample:
             raise ValueError(
                 "A long table needs both subject=, the column that identifies subjects, and "
                 "since=, the time from which each row's covariates hold."
+            )
+        if subject is not None and response is not None:
+            raise ValueError(
+                "A long table's periods are cut at each subject's entry and ends, which your own "
+                "response does not give. Use Model.fit, with Data's changes=."
             )
         if not isinstance(since, str | None):
             raise TypeError(f"since= is the name of a column, not a {type(since).__name__}.")
@@ -53,11 +67,17 @@ class Sample:
         if frequencies is not None:
             frequencies = Column(frequencies.name, "number", _frequencies(frequencies, table))
         groups, subjects = column("cluster", cluster), column("subject", subject)
-        return cls(table, frequencies, groups, subjects, since, np.zeros(0, dtype=np.intp))
+        return cls(
+            table, frequencies, groups, subjects, since, np.zeros(0, dtype=np.intp), 0, response
+        )
 
     @property
     def columns(self) -> list[Column]:
         return [c for c in (self.weights, self.cluster, self.subject) if c is not None]
+
+    @property
+    def response_columns(self) -> tuple[str, ...]:
+        return () if self.response is None else columns_of(self.response)
 
     def without(self, mask: np.ndarray) -> "Sample":
         kept = np.flatnonzero(~mask)
@@ -100,12 +120,18 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
     """The arrays of a sample that has no missing value."""
     table, available = sample.table, _available(sample, formula)
     parsed = parse(formula, available)
-    times = read_response(response_of(parsed), table, start=origin, since=sample.since)
+    if sample.response is None:
+        observed = None
+        times = read_response(response_of(parsed), table, start=origin, since=sample.since)
+    else:
+        observed = observe(sample.response, table)
+        last = np.where(observed.times < np.inf, observed.times, 0).max(axis=1)
+        times = Times(last, np.full(table.size, np.inf), None, 0, 0, None)
     weights = np.ones(table.size) if sample.weights is None else sample.weights.values
     for node in parsed.nodes:
         check_codes(node, table)
     encoder = Encoder.learn(formula, available, Evaluator(table, {}, weights), extra)
-    if not np.isfinite(times.right).any():
+    if observed is None and not np.isfinite(times.right).any():
         raise DataError(
             f"There are no events: all {plural(table.size, 'row')} are right-censored, so nothing "
             "can be estimated. See that the response has its columns and codes the right way round."
@@ -132,6 +158,7 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
         weightless=sample.weightless,
         origin=origin,
         notes=tuple(_notes(sample, parsed, times)),
+        observed=observed,
     )
     if sample.subject is None or times.since is None:
         check_design(encoder, covariates)
@@ -158,16 +185,28 @@ def _available(sample: Sample, formula: str) -> tuple[str, ...]:
         )
     if not has_dot(formula):
         return ()
-    taken = {sample.since, *(column.name for column in sample.columns)}
+    taken = {sample.since, *sample.response_columns, *(column.name for column in sample.columns)}
     return tuple(name for name in sample.table.names if name not in taken)
 
 
 def _gaps(sample: Sample, parsed: Formula, extra: tuple[str, ...]) -> dict[str, np.ndarray]:
     table = sample.table
-    names = (*parsed.columns, *extra, *([sample.since] if sample.since else []))
+    names = (
+        *parsed.columns,
+        *extra,
+        *sample.response_columns,
+        *([sample.since] if sample.since else []),
+    )
     columns = [*(table[name] for name in names), *sample.columns]
     gaps = {f"{column.name!r} is missing": np.isnan(column.values) for column in columns}
-    return missing_responses(response_of(parsed), table) | gaps
+    if sample.response is None:
+        return missing_responses(response_of(parsed), table) | gaps
+    if parsed.response is not None:
+        raise DataError(
+            f"With response=, the formula starts at '~', as in '~ arm + s(age)': "
+            f"{type(sample.response).__name__} names its own columns. Take the left side out."
+        )
+    return gaps
 
 
 def _frequencies(column: Column, table: Table) -> np.ndarray:
@@ -199,7 +238,7 @@ def _notes(sample: Sample, parsed: Formula, times: Times) -> list[str]:
         )
     if raised := times.raised:
         notes.append(f"The left end was raised to the entry time in {plural(raised, 'row')}.")
-    origin = response_of(parsed).parts.get("origin")
+    origin = parsed.response and parsed.response.parts.get("origin")
     if origin is not None:
         days = Evaluator(sample.table, {}).dated(origin).kind == "date"
         notes.append(f"Times are {'in days' if days else 'counted'} from {origin}.")

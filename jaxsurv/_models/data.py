@@ -1,7 +1,7 @@
 """Censored and truncated rows, as arrays."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from types import ModuleType
 
 import equinox as eqx
 import jax
@@ -10,20 +10,26 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsurv._errors import DataError
+from jaxsurv._numerics.arrays import (
+    is_direct,
+    xp,
+)
+from jaxsurv._numerics.pytrees import Module
 
 Covariates = dict[str, Float[Array, "n ..."]]
+Weights = Float[Array, " n"]
 
 
-def _array(values: Any) -> Any:
+def as_floats(values: ArrayLike) -> Array:
     # NumPy stays NumPy until a fit reads it, so the precision is that of the fit.
-    return values if isinstance(values, jax.Array) else np.asarray(values, dtype=float)
+    return values if isinstance(values, jax.Array) else np.asarray(values, dtype=float)  # type: ignore[return-value]
 
 
-def _namespace(*arrays: Any) -> Any:
+def _namespace(*arrays: ArrayLike) -> ModuleType:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-class Data(eqx.Module):
+class Data(Module):
     """Rows that each say: the event lies in `(left, right]`, and had not happened by `entry`.
 
     This is a pytree, so it can be made inside `jit` and stacked for `vmap`. Only shapes are
@@ -64,14 +70,17 @@ class Data(eqx.Module):
         *,
         changes: ArrayLike | None = None,
     ) -> None:
-        self.left, self.right = _array(left), _array(right)
+        self.left, self.right = as_floats(left), as_floats(right)
         shape = self.left.shape
         if entry is not None and np.ndim(entry) == 0:
             entry = _namespace(entry).full(shape, entry)
         self.entry, self.weights, self.changes = (
-            None if values is None else _array(values) for values in (entry, weights, changes)
+            None if values is None else as_floats(values) for values in (entry, weights, changes)
         )
-        self.covariates = {name: _array(values) for name, values in (covariates or {}).items()}
+        self.covariates = {
+            name: as_floats(values)
+            for name, values in ({} if covariates is None else covariates).items()
+        }
         self.is_current_status = False
         if not shape or shape[-1] == 0:
             raise DataError("'left' must be an array with one entry per row, and at least one row.")
@@ -97,7 +106,7 @@ class Data(eqx.Module):
         changes: ArrayLike | None = None,
     ) -> "Data":
         """Rows inspected once, at `time`; `event` is true if it had already happened by then."""
-        time, event = _array(time), _array(event)
+        time, event = as_floats(time), as_floats(event)
         if time.shape != event.shape:
             raise DataError(f"'event' has shape {event.shape}, but 'time' has shape {time.shape}.")
         xp = _namespace(time, event)
@@ -108,6 +117,19 @@ class Data(eqx.Module):
         data = cls(left, right, None, weights, covariates, changes=changes)
         object.__setattr__(data, "is_current_status", True)
         return data
+
+    @classmethod
+    def from_columns(
+        cls, columns: Mapping[str, ArrayLike], *, weights: ArrayLike | None = None
+    ) -> "Data":
+        """Rows for your own `Response`: the columns that it reads, and the covariates.
+
+        `left` and `right` are then NaN. Without weights, `Model.fit` takes the mapping itself.
+        """
+        if not len(columns.keys()):
+            raise DataError("There are no columns.")
+        blank = as_floats(columns[next(iter(columns))]) * np.nan
+        return cls(blank, blank, None, weights, dict(columns.items()))
 
     @property
     def event(self) -> Bool[Array, " n"]:
@@ -126,11 +148,6 @@ def standardize(data: Data, names: Iterable[str] | None) -> Data:
     Each row of weight zero becomes a copy of the first real row, so that it can move no knot,
     break no constraint and bring no NaN.
     """
-    if not isinstance(data, Data):
-        raise TypeError(
-            f"Model.fit takes a jaxsurv.Data, not {type(data).__name__}. "
-            "To fit a table with a formula, use jaxsurv.fit."
-        )
     if data.left.ndim != 1:
         raise DataError("These are several data sets: fit them with jax.vmap(model.fit).")
     names = list(data.covariates if names is None else names)
@@ -139,20 +156,20 @@ def standardize(data: Data, names: Iterable[str] | None) -> Data:
             f"The model needs the covariates {missing}, but the data have {list(data.covariates)}."
         )
     data = eqx.tree_at(lambda d: d.covariates, data, {n: data.covariates[n] for n in names})
-    data = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(float)), data)
-    weights = jnp.ones_like(data.left) if data.weights is None else data.weights
-    if data.weights is not None:
-        real = weights != 0
-        first = jnp.argmax(real)
-        data = jax.tree.map(lambda x: jnp.where(real, x.T, x[first].T[..., None]).T, data)
+    data = jax.tree.map(lambda x: xp.asarray(x, xp.result_type(float)), data)
+    weights = weights_of(data)
+    real = weights != 0
+    if data.weights is not None and not (is_direct() and real.all()):
+        first = xp.argmax(real)
+        data = jax.tree.map(lambda x: xp.where(real, x.T, x[first].T[..., None]).T, data)
     if data.changes is not None:
-        data = eqx.tree_at(lambda d: d.covariates, data, _fill_periods(data))
+        data = eqx.tree_at(lambda d: d.covariates, data, _fill_periods(data, data.changes))
     return eqx.tree_at(lambda d: d.weights, data, weights, is_leaf=lambda x: x is None)
 
 
-def _fill_periods(data: Any) -> Covariates:
+def _fill_periods(data: Data, changes: Array) -> Covariates:
     """Give the periods that never begin the value of the first."""
-    begins = jnp.pad(jnp.isfinite(data.changes), ((0, 0), (1, 0)), constant_values=True)
+    begins = xp.pad(xp.isfinite(changes), ((0, 0), (1, 0)), constant_values=True)
     for name, x in data.covariates.items():
         if x.ndim > 1 and x.shape != begins.shape:
             raise DataError(
@@ -160,64 +177,10 @@ def _fill_periods(data: Any) -> Covariates:
                 f"covariate that changes over time needs shape {begins.shape}."
             )
     return {
-        name: x if x.ndim == 1 else jnp.where(begins, x, x[:, :1])
+        name: x if x.ndim == 1 else xp.where(begins, x, x[:, :1])
         for name, x in data.covariates.items()
     }
 
 
-class Rows(eqx.Module):
-    """Standardised data, with each row's kind worked out and every time finite and positive.
-
-    A time that a row lacks holds a stand-in, and its mask is false. For current-status data,
-    `left` and `right` are both the inspection time.
-    """
-
-    left: Float[Array, " n"]
-    right: Float[Array, " n"]
-    entry: Float[Array, " n"] | None
-    has_left: Bool[Array, " n"]
-    has_right: Bool[Array, " n"]  # false for an exact row
-    has_entry: Bool[Array, " n"] | None
-    exact: Bool[Array, " n"]
-    valid: Bool[Array, " n"]
-    covariates: Covariates
-    changes: Float[Array, "n m-1"] | None
-    is_current_status: bool = eqx.field(static=True)
-
-    def __init__(self, data: Data) -> None:
-        left = jnp.where(jnp.isnan(data.left), 0, data.left)
-        right = jnp.where(jnp.isnan(data.right), jnp.inf, data.right)
-        entry = jnp.zeros_like(left) if data.entry is None else data.entry
-        valid = (left >= 0) & (left < jnp.inf) & (right >= left) & (entry >= 0) & (right > entry)
-        valid &= ~(jnp.isnan(data.left) & jnp.isinf(right))
-        for values in data.covariates.values():
-            valid &= jnp.isfinite(values).reshape(left.size, -1).all(axis=1)
-        if data.weights is not None:
-            valid &= (data.weights >= 0) & jnp.isfinite(data.weights)
-        if data.changes is not None:
-            valid &= (data.changes >= jnp.pad(data.changes, ((0, 0), (1, 0)))[:, :-1]).all(axis=1)
-        left = jnp.where(left < entry, entry, left)
-        self.valid, self.exact = valid, left == right
-        self.has_left, self.has_right = left > 0, jnp.isfinite(right) & ~self.exact
-        latest = jnp.where(self.has_right, right, left)
-        self.right = jnp.where(latest > 0, latest, jnp.max(latest))
-        self.left = jnp.where(self.has_left, left, self.right)
-        self.has_entry = None if data.entry is None else entry > 0
-        self.entry = None if data.entry is None else jnp.where(entry > 0, entry, self.left)
-        self.covariates, self.changes = data.covariates, data.changes
-        self.is_current_status = data.is_current_status
-
-    @property
-    def survived(self) -> Bool[Array, " n"]:
-        """Whether the row was seen event-free for a while after it entered."""
-        if self.entry is None or self.has_entry is None:
-            return self.has_left
-        return self.has_left & ~(self.has_entry & (self.left <= self.entry))
-
-    @property
-    def times(self) -> Float[Array, " times"]:
-        """Every inspection and event time that says something, with NaN for the rest."""
-        if self.is_current_status:
-            return jnp.where(self.has_left | self.has_right, self.right, jnp.nan)
-        seen = jnp.concatenate([self.survived, self.has_right])
-        return jnp.where(seen, jnp.concatenate([self.left, self.right]), jnp.nan)
+def weights_of(data: Data) -> Weights:
+    return xp.ones_like(data.left) if data.weights is None else data.weights

@@ -1,138 +1,155 @@
-"""A model: a family, a baseline and terms."""
+"""A model: a family, a baseline, terms and a response."""
 
-import abc
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
-from jaxsurv._engine.compiling import jit_fit
+from jaxsurv._engine.compiling import is_tracing, jit_fit
 from jaxsurv._engine.descent import Descent
+from jaxsurv._engine.direct import directly, in_jax, to_jax, to_numpy
 from jaxsurv._engine.solution import Solution, Status, first_failure
 from jaxsurv._errors import DataError
-from jaxsurv._models.baselines import Baseline, PiecewiseLinear, Spline
-from jaxsurv._models.data import Data, Rows, standardize
-from jaxsurv._models.density import LogDensity
-from jaxsurv._models.estimation import Setup
-from jaxsurv._models.families import Additive, Family, Transformation
-from jaxsurv._models.links import LINKS, Link
-from jaxsurv._models.terms import Linear, Strata, Term, check_names
+from jaxsurv._models.baselines.base import Baseline
+from jaxsurv._models.baselines.splines import PiecewiseLinear, Spline
+from jaxsurv._models.data import Data, standardize, weights_of
+from jaxsurv._models.estimator import Estimator, Specification
+from jaxsurv._models.families.base import Family
+from jaxsurv._models.families.links import Link
+from jaxsurv._models.families.names import FAMILIES, as_family
+from jaxsurv._models.further import declared
+from jaxsurv._models.linear import LinearRegression
+from jaxsurv._models.responses.base import Response
+from jaxsurv._models.responses.interval import response_of
+from jaxsurv._models.responses.intervals import Intervals
+from jaxsurv._models.sieve.estimation import Setup
+from jaxsurv._models.sieve.unconstrained import LogDensity, fit_by_descent, log_density
+from jaxsurv._models.step import Step
+from jaxsurv._models.terms.base import Term, check_names
+from jaxsurv._models.terms.index import Index
+from jaxsurv._models.terms.linear import Linear
+from jaxsurv._models.terms.smooth import Smooth
+from jaxsurv._models.terms.strata import Strata
+from jaxsurv._numerics.arrays import is_direct, using, xp
 
-FAMILIES = ("additive", *LINKS, "linear", "aft")
-BASELINES = ("spline", "piecewise", "step")
+AnyFamily = str | Family | Link | Estimator
+AnyBaseline = str | Baseline | Estimator | None
+Terms = Term | Strata | Iterable[Term | Strata]
+
+MODELS = (*FAMILIES, "linear", "aft")
+BASELINES = {"spline": Spline, "piecewise": PiecewiseLinear, "step": Step}
+_KINDS_OF_BASELINE = ("transformation", "cumulative_hazard", None)
 
 
-class Estimator(eqx.Module):
-    """A family or a baseline that is not a smooth likelihood, and so brings its own fit."""
-
-    @abc.abstractmethod
-    def _check(self, model: "Model") -> None:
-        """Raise a ValueError, naming a model that works, if this one has no meaning."""
-
-    @abc.abstractmethod
-    def _fit(self, model: "Model", data: Data) -> Solution:
-        """Fit standardised data."""
-
-    def _adapt_to(self, model: "Model", data: Data) -> "Model":
-        return model
-
-
-def _family(family: Any) -> Family | Estimator:
-    if isinstance(family, Family | Estimator):
-        return family
-    if isinstance(family, Link):
-        return Transformation(family)
-    if not isinstance(family, str) or family not in FAMILIES:
+def _family(given: AnyFamily) -> Family | Estimator:
+    if isinstance(given, str) and given in ("linear", "aft"):
+        return LinearRegression("simple", log_time=given == "aft")
+    family = given if isinstance(given, Estimator) else as_family(given)
+    if family is None:
         raise ValueError(
-            f"The model is one of {FAMILIES}, or an instance of Link or LinearRegression; "
-            f"not {family!r}."
+            f"The model is one of {MODELS}, or an instance of Family, Link or LinearRegression; "
+            f"not {given!r}."
         )
-    if family in ("linear", "aft"):
-        from jaxsurv._models.linear import LinearRegression
-
-        return LinearRegression("simple", log_time=family == "aft")
-    return Additive() if family == "additive" else Transformation(LINKS[family])
+    return family
 
 
-def _baseline(baseline: Any, family: Family | Estimator) -> Baseline | Estimator | None:
-    if isinstance(baseline, Baseline | Estimator):
-        return baseline
-    if baseline is None or (isinstance(baseline, str) and baseline == "auto"):
-        return None if isinstance(family, Estimator) else Spline()
-    if not isinstance(baseline, str) or baseline not in BASELINES:
+def _baseline(given: AnyBaseline, family: Family | Estimator) -> Baseline | Estimator | None:
+    if isinstance(given, Baseline | Estimator):
+        return given
+    if given is None or (isinstance(given, str) and given == "auto"):
+        return None if isinstance(family, Estimator) or family.baseline is None else Spline()
+    if not isinstance(given, str) or given not in BASELINES:
         raise ValueError(
-            f"The baseline is one of {BASELINES}, or an instance of Baseline; not {baseline!r}."
+            f"The baseline is one of {tuple(BASELINES)}, or an instance of Baseline; not {given!r}."
         )
-    if baseline == "step":
-        from jaxsurv._models.step import Step
-
-        return Step()
-    return Spline() if baseline == "spline" else PiecewiseLinear()
+    return BASELINES[given]()
 
 
-class Model(eqx.Module):
+def _terms(given: Terms) -> tuple:
+    terms = (given,) if isinstance(given, Term | Strata | str) else tuple(given)
+    for term in terms:
+        if not isinstance(term, Term | Strata):
+            raise TypeError(f"A term is, for instance, Linear('age'); {term!r} is not one.")
+    check_names("Linear", tuple(n for t in terms if isinstance(t, Linear) for n in t.names))
+    return terms
+
+
+class Model(Specification):
     """A family, a baseline and terms, whose sum is the predictor `eta(x)`.
 
     Args:
         family: "additive", for `hazard(t | x) = hazard0(t) + eta(x)`. "cox", "odds", "probit",
             "cauchy" or a `Link`, for `P(T <= t | x) = F(H(t) + eta(x))`. "linear", "aft" or a
-            `LinearRegression`, for `T` or `log T = eta(x) + error`.
+            `LinearRegression`, for `T` or `log T = eta(x) + error`. Or a `Family`.
         baseline: "spline" (the default), "piecewise", "step", or an instance of one.
         terms: `Linear`, `Smooth`, `Index`, `Strata`, `Network`, or your own `Term`.
+        response: Your own `Response`. By default the rows are the intervals of a `Data`.
+        parts: For further parameters that are not to be constants, the terms of each one's
+            predictor, as in `{"cured": [Linear("arm")]}`.
 
     Example:
         >>> import jaxsurv as js
         >>> model = js.Model("cox", js.Spline(df=5), [js.Linear("treated"), js.Smooth("age")])
     """
 
-    family: Family | Estimator
-    baseline: Baseline | Estimator | None
-    terms: tuple[Term | Strata, ...]
-
     def __init__(
-        self, family: Any, baseline: Any = "auto", terms: Iterable[Term | Strata] = ()
+        self,
+        family: AnyFamily,
+        baseline: AnyBaseline = "auto",
+        terms: Terms = (),
+        *,
+        response: Response | None = None,
+        parts: Mapping[str, Terms] | None = None,
     ) -> None:
         self.family = _family(family)
         self.baseline = _baseline(baseline, self.family)
-        self.terms = (terms,) if isinstance(terms, Term | Strata | str) else tuple(terms)
+        self.terms, self.response = _terms(terms), response
+        self.parts = {name: _terms(given) for name, given in (parts or {}).items()}
+
+    __hash__ = Specification.__hash__
 
     def __check_init__(self) -> None:
-        for term in self.terms:
-            if not isinstance(term, Term | Strata):
-                raise TypeError(f"A term is, for instance, Linear('age'); {term!r} is not one.")
-        check_names(
-            "Linear", tuple(n for t in self.terms if isinstance(t, Linear) for n in t.names)
-        )
-        keys = ["coef", "baseline", "intercept"]
-        for term in self.terms:
-            if isinstance(term, Linear | Strata):
-                continue
-            if term.name in keys:
-                raise ValueError(f"The name {term.name!r} is taken in params. Rename the term.")
-            keys.append(term.name)
+        if not isinstance(self.response, Response | None):
+            raise TypeError(f"response= takes an instance of Response, not {self.response!r}.")
         if sum(isinstance(term, Strata) for term in self.terms) > 1:
             raise ValueError("A model takes one Strata. Code the combinations as one covariate.")
         if self._estimator is not None:
             self._estimator._check(self)
+        _check_names(self)
+        if isinstance(self.family, Family):
+            _check_baseline(self.family, self)
 
-    def fit(self, data: Data, *, solver: Descent | None = None) -> Solution:
+    def fit(
+        self, data: Data | Mapping[str, ArrayLike], *, solver: Descent | None = None
+    ) -> Solution:
         """Estimate the model. This is a pure function, for `jit`, `vmap` and `grad`.
 
         Knots and starting values are found inside it. Values never make it raise: look at
         `converged` and `status`. `params` has "coef", "baseline", "intercept" (the level of eta at
-        the covariates' means), and a key for each other term.
+        the covariates' means), and a key for each other term. A further parameter has its own name
+        if it is a constant, and otherwise keys such as "cured~intercept" and "cured~coef".
+
+        Called by itself, it compiles next to nothing. To fit many data sets of one shape, put it
+        under `jax.jit` or `batch_map`, which take seconds to start and are then far faster.
 
         Args:
-            data: The rows.
+            data: The rows. With your own `Response`, its columns and the covariates, by name.
             solver: A `Descent`, to use an Optax optimiser in place of Newton's method.
         """
-        return _fit(self, data, solver)
+        data = self._as_data(data)
+        if is_tracing() or solver is not None or not self._runs_directly:
+            return in_jax(_compiled_fit, self, data, solver)
+        if is_direct():
+            return _fit(*to_numpy((self, data)), None)
+        with directly():
+            solution = _fit(*to_numpy((self, data)), None)
+        public = "params", "loglik", "status", "steps", "runaway", "fitted"
+        return replace(solution, **to_jax({name: getattr(solution, name) for name in public}))
 
-    def log_density(self, data: Data) -> LogDensity:
+    def log_density(self, data: Data | Mapping[str, ArrayLike]) -> LogDensity:
         """The likelihood as a function of one unconstrained vector, for Optax or BlackJAX.
 
         The result `density` has `density.start`, `density.params(position)` and
@@ -140,30 +157,36 @@ class Model(eqx.Module):
         term that chooses its own smoothness keeps the choice of an ordinary fit.
         """
         self._need_smooth_likelihood("a log density")
-        return _log_density(self, data)
+        return _log_density(self, self._as_data(data))
 
-    def adapt(self, data: Data) -> "Model":
+    def adapt(self, data: Data | Mapping[str, ArrayLike]) -> "Model":
         """This model with its default sizes settled for these data. It cannot be traced.
 
         A default baseline shrinks to what the distinct times identify. `jaxsurv.fit` does this.
         """
+        data = self._as_data(data)
         if self._estimator is not None:
-            return self._estimator._adapt_to(self, data)
-        baseline: Any = self.baseline
-        left, right = np.asarray(data.left), np.asarray(data.right)
-        weights = np.ones(left.shape) if data.weights is None else np.asarray(data.weights)
-        entry = 0 if data.entry is None else np.asarray(data.entry)
-        real = weights > 0
-        times = np.concatenate([left[real & (left > entry)], right[real & np.isfinite(right)]])
+            return replace(self, baseline=self._estimator._baseline_for(self, data))
+        if not isinstance(self.baseline, Baseline) or not isinstance(self.family, Family):
+            return self
+        with directly():
+            data = self._standardize(to_numpy(data))
+            evidence = (self.response or response_of(data))._evidence(data)
+        times = np.asarray(evidence.times)[np.asarray(evidence.weights) > 0]
         # No default exceeds 100 increments, so the first rows nearly always settle it.
         distinct = np.unique(times[:1000]).size
         distinct = distinct if distinct > 100 else np.unique(times).size
-        identified = distinct if isinstance(self.family, Additive) else distinct - 1
-        return replace(self, baseline=baseline._adapt(identified, float(weights.sum())))
+        identified = distinct - (self.family.baseline == "transformation")
+        total = float(np.sum(weights_of(data)))
+        return replace(self, baseline=self.baseline._adapt(identified, total))
 
     @property
     def _estimator(self) -> Estimator | None:
         return next((x for x in (self.family, self.baseline) if isinstance(x, Estimator)), None)
+
+    @property
+    def _runs_directly(self) -> bool:
+        return self._estimator is None or self._estimator._runs_directly
 
     def _need_smooth_likelihood(self, what: str) -> None:
         if self._estimator is not None:
@@ -172,59 +195,123 @@ class Model(eqx.Module):
                 "Use, for instance, Model('cox', baseline='spline')."
             )
 
-    def _standardize(self, data: Data) -> Data:
-        columns = [(t.name,) if isinstance(t, Strata) else t._columns() for t in self.terms]
-        known = [name for names in columns for name in names or ()]
-        if None in columns and isinstance(data, Data):
-            known += list(data.covariates)
-        data = standardize(data, dict.fromkeys(known))
-        if data.changes is not None and not isinstance(self.family, Additive):
-            raise DataError("Covariates that change over time need the 'additive' family.")
+    def _as_data(self, data: Data | Mapping[str, ArrayLike]) -> Data:
+        if self.response is not None and hasattr(data, "keys"):
+            return Data.from_columns(data)  # type: ignore[arg-type]
+        if not isinstance(data, Data):
+            raise TypeError(
+                f"Model.fit takes a jaxsurv.Data, not {type(data).__name__}. "
+                "To fit a table with a formula, use jaxsurv.fit."
+            )
         return data
 
-    def _setup(self, data: Data) -> Setup:
-        parts: Any = self.family, self.baseline, self.terms, Rows(data), data.weights
-        return Setup.of(*parts)
+    def _standardize(self, data: Data) -> Data:
+        terms = (*self.terms, *(term for part in self.parts.values() for term in part))
+        columns = [(t.name,) if isinstance(t, Strata) else t._columns() for t in terms]
+        known = [name for names in columns for name in names or ()]
+        known += list(data.covariates) if None in columns else []
+        known += [] if self.response is None else self.response.columns
+        if data.changes is not None and not self._takes_changes:
+            raise DataError("Covariates that change over time need the 'additive' family.")
+        return standardize(data, dict.fromkeys(known))
+
+    @property
+    def _takes_changes(self) -> bool:
+        family = self.family
+        if not isinstance(family, Family) or self.parts:
+            return False
+        return family._eta_joins_baseline and family.baseline == "cumulative_hazard"
 
 
-@jit_fit
+def _check_names(model: Model) -> None:
+    """That every part is of a further parameter, and no two things share a key of `params`."""
+    further = []
+    if isinstance(model.family, Family):
+        with using(np) if not is_tracing() else nullcontext():
+            further = [each.name for each in declared(model.family, model.response)]
+    for name, terms in model.parts.items():
+        if name not in further:
+            raise DataError(
+                f"There is a part for {name!r}, but the model has no such parameter. The further "
+                f"parameters of its family and response are {further or 'none'}."
+            )
+        if any(isinstance(term, Strata) for term in terms):
+            raise ValueError(f"Strata belong to the baseline, not to {name!r}. Use a category.")
+    keys = ["coef", "baseline", "intercept", *further]
+    for part, terms in {None: model.terms, **model.parts}.items():
+        for term in terms:
+            if isinstance(term, Linear | Strata):
+                continue
+            key = (
+                term.name
+                if part is None or not isinstance(term, Smooth | Index)
+                else f"{part}~{term.name}"
+            )
+            if key in keys:
+                raise ValueError(f"The name {term.name!r} is taken in params. Rename the term.")
+            keys.append(key)
+
+
+def _check_baseline(family: Family, model: Model) -> None:
+    name = type(family).__name__
+    if family.baseline not in _KINDS_OF_BASELINE:
+        raise ValueError(
+            f"{name}.baseline is one of {_KINDS_OF_BASELINE}, not {family.baseline!r}."
+        )
+    if family.baseline is None and model.baseline is not None:
+        raise ValueError(f"{family._title} has no baseline. Leave baseline= out.")
+    if family.baseline is None and model._strata is not None:
+        raise ValueError(
+            f"{family._title} has no baseline for strata to differ in. Make the group a category, "
+            "in the formula and in a part for each further parameter that should differ."
+        )
+    if family._accelerates and isinstance(model.baseline, PiecewiseLinear):
+        raise ValueError(
+            f"{family._title} moves times across the baseline's knots, so the likelihood of "
+            "straight pieces would have corners. Use baseline='spline'."
+        )
+
+
 def _fit(model: Model, data: Data, solver: Descent | None) -> Solution:
     data = model._standardize(data)
     if solver is not None:
         model._need_smooth_likelihood("a choice of solver")
-        solution = model._setup(data).descend(solver)
-    elif model._estimator is not None:
-        solution = model._estimator._fit(model, data)
-    else:
-        solution = model._setup(data).newton()
     if isinstance(model.family, Estimator):
-        return solution
-    return _judge(model, data, solution)
+        return model.family._fit(model, data)
+    if model._estimator is not None:
+        evidence = Intervals(data).evidence(weights_of(data))
+        return _judge(
+            model, data, model._estimator._fit(model, data), evidence.valid, evidence.informed
+        )
+    setup = Setup.of(model, data)
+    solution = setup.newton() if solver is None else fit_by_descent(setup, solver)
+    return _judge(model, data, solution, *setup.usable)
 
 
-def _judge(model: Model, data: Any, solution: Solution) -> Solution:
+_compiled_fit = jit_fit(_fit)
+
+
+def _judge(model: Model, data: Data, solution: Solution, valid: Array, informed: Array) -> Solution:
     """Overrule the solver where the data cannot give an estimate."""
-    rows, real = Rows(data), data.weights > 0
-    valid = jnp.all(rows.valid) & jnp.any(real)
-    for term in model.terms:
-        if isinstance(term, Strata):
-            valid &= jnp.all(jnp.any(term._members(rows.covariates), axis=0))
-    informed = jnp.any(real & (rows.has_right | rows.exact)) & jnp.any(real & rows.survived)
+    weights, read = weights_of(data), () if model.response is None else model.response.columns
+    valid &= xp.all((weights >= 0) & xp.isfinite(weights)) & xp.any(weights > 0)
+    for name, values in data.covariates.items():
+        valid &= xp.all(xp.isfinite(values) | (name in read))
+    if data.changes is not None:
+        valid &= xp.all(data.changes >= xp.pad(data.changes, ((0, 0), (1, 0)))[:, :-1])
+    if model._strata is not None:
+        valid &= xp.all(model._strata._known(data.covariates))
     status = first_failure(
         (~valid, Status.INVALID_DATA),
         (~informed, Status.NO_EVENTS),
         (solution.fitted.predictor.collinear, Status.COLLINEAR),
         otherwise=solution.status,
     )
-    no_estimate = jnp.where(~valid | ~informed | (status == Status.COLLINEAR), jnp.nan, 0)
+    no_estimate = xp.where(~valid | ~informed | (status == Status.COLLINEAR), xp.nan, 0)
     params, loglik = jax.tree.map(lambda x: x + no_estimate, (solution.params, solution.loglik))
     return replace(solution, params=params, loglik=loglik, status=status)
 
 
 @jit_fit
 def _log_density(model: Model, data: Data) -> LogDensity:
-    setup = model._setup(model._standardize(data))
-    if any(term.curve.tuned for term in setup.curves.predictor.curves):
-        setup = replace(setup, curves=setup.newton().fitted)
-    problem = setup._unconstrained()
-    return LogDensity(setup.curves, problem.likelihood, problem.weights)
+    return log_density(Setup.of(model, model._standardize(data)))

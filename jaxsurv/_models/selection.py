@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxsurv._engine.solution import Solution
 from jaxsurv._engine.uncertainty import standard_errors
 from jaxsurv._models.data import Data
-from jaxsurv._models.families import Family
+from jaxsurv._models.families.base import Family
 from jaxsurv._models.model import Model
 
 

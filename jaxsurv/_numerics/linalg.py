@@ -4,8 +4,16 @@ from collections.abc import Callable
 from functools import partial
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
+from scipy.linalg import lapack
+
+from jaxsurv._numerics.arrays import (
+    is_direct,
+    scan,
+    stop_gradient,
+    xp,
+)
 
 Matrix = Float[Array, "p p"]
 
@@ -20,20 +28,32 @@ def _in_groups(solve: Callable[[Array, Array], Array], factor: Matrix, columns: 
         return solve(factor, columns)
     size, count = columns.shape
     width = 1023 // size
-    groups = jnp.pad(columns, ((0, 0), (0, -count % width))).reshape(size, -1, width).swapaxes(0, 1)
-    solved = solve(jnp.broadcast_to(factor, (len(groups), size, size)), groups)
+    groups = xp.pad(columns, ((0, 0), (0, -count % width))).reshape(size, -1, width).swapaxes(0, 1)
+    solved = solve(xp.broadcast_to(factor, (len(groups), size, size)), groups)
     return solved.swapaxes(0, 1).reshape(size, -1)[:, :count]
+
+
+def cholesky(matrix: Matrix) -> Matrix:
+    """The lower factor, from the lower triangle; NaN unless the matrix is positive definite."""
+    if not is_direct():
+        return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    return factor * np.nan if failed else factor
 
 
 def invert_lower(factor: Matrix) -> Matrix:
     """The inverse of a lower triangular matrix."""
+    if is_direct():
+        return lapack.dtrtri(factor, lower=True)[0] if factor.size else factor
     solve = partial(jax.lax.linalg.triangular_solve, left_side=True, lower=True)
-    return _in_groups(solve, factor, jnp.eye(len(factor), dtype=factor.dtype))
+    return _in_groups(solve, factor, xp.eye(len(factor), dtype=factor.dtype))
 
 
 def cholesky_solve(matrix: Matrix, columns: Float[Array, "p ..."]) -> Float[Array, "p ..."]:
     """From the lower triangle; NaN unless the matrix is positive definite."""
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    factor = cholesky(matrix)
+    if is_direct():
+        return lapack.dpotrs(factor, columns, lower=True)[0] if columns.size else columns
     return _in_groups(lambda a, b: jax.scipy.linalg.cho_solve((a, True), b), factor, columns)
 
 
@@ -56,34 +76,43 @@ def inverse_root(
     size = matrix.shape[0]
     if size == 0:
         return matrix, matrix
-    none, index = jnp.zeros(size, bool), jnp.arange(size)
+    none, index = xp.zeros(size, bool), xp.arange(size)
     optional = none if optional is None else optional
     watched = none if watched is None else watched & ~optional
-    diagonal = jax.lax.stop_gradient(jnp.abs(jnp.diagonal(matrix)))
-    unit = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
-    tolerance = float(jnp.finfo(matrix.dtype).eps) ** (2 / 3)
+    diagonal = stop_gradient(xp.abs(xp.diagonal(matrix)))
+    unit = 1 / xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
+    tolerance = float(xp.finfo(matrix.dtype).eps) ** (2 / 3)
     turn = index + size * optional
-    rank = jnp.sum(turn < turn[:, None], axis=1)
+    rank = xp.sum(turn < turn[:, None], axis=1)
 
     # Row j holds coordinate j's products with all the others, and then its own direction, each
     # less its projection on the coordinates that have entered.
     def enter(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
         table, variances = state
         curvature, squares = table[j, j], table[j, size:] ** 2
-        inflates = jnp.any(watched & (squares > _INFLATION * curvature * variances))
+        inflates = xp.any(watched & (squares > _INFLATION * curvature * variances))
         keep = (curvature > tolerance) & ~(optional[j] & inflates)
-        inverse = jnp.where(keep, 1 / jnp.where(keep, curvature, 1), 0)
-        shares = jnp.where(rank > rank[j], table[:, j] * inverse, 0)
-        return (table - shares[:, None] * table[j], variances + squares * inverse), inverse
+        inverse = xp.where(keep, 1 / xp.where(keep, curvature, 1), 0)
+        shares = xp.where(rank > rank[j], table[:, j] * inverse, 0)
+        return (_eliminate(table, shares, j), variances + squares * inverse), inverse
 
-    table = jnp.concatenate([matrix * unit * unit[:, None], jnp.eye(size, dtype=matrix.dtype)], 1)
-    order = jnp.sum((rank == index[:, None]) * index, axis=1)
-    (table, _), inverses = jax.lax.scan(enter, (table, jnp.zeros_like(unit)), order)
+    table = xp.concatenate([matrix * unit * unit[:, None], xp.eye(size, dtype=matrix.dtype)], 1)
+    order = xp.sum((rank == index[:, None]) * index, axis=1)
+    (table, _), inverses = scan(enter, (table, xp.zeros_like(unit)), order)
     directions, inverses = table[:, size:], inverses[rank, None]
-    root = jnp.where(inverses > 0, directions * jnp.sqrt(jnp.where(inverses > 0, inverses, 1)), 0)
-    is_flat = (inverses == 0) & ~optional[:, None] & (jnp.abs(directions) > tolerance**0.25)
-    root = jnp.where(jnp.all(jnp.isfinite(diagonal)), root, jnp.nan)
-    return root * unit, jnp.where(is_flat, directions, 0) * unit
+    root = xp.where(inverses > 0, directions * xp.sqrt(xp.where(inverses > 0, inverses, 1)), 0)
+    is_flat = (inverses == 0) & ~optional[:, None] & (xp.abs(directions) > tolerance**0.25)
+    root = xp.where(xp.all(xp.isfinite(diagonal)), root, xp.nan)
+    return root * unit, xp.where(is_flat, directions, 0) * unit
+
+
+def _eliminate(table: Array, shares: Array, pivot: Array) -> Array:
+    if not is_direct():
+        return table - shares[:, None] * table[pivot]
+    # Strata leave most shares at zero.
+    rows = np.flatnonzero(shares)
+    table[rows] -= shares[rows, None] * table[pivot]
+    return table
 
 
 def square_root(matrix: Matrix) -> Matrix:

@@ -63,6 +63,11 @@ def interval_log_probability(log_s_left: ArrayLike, log_s_right: ArrayLike) -> V
     return log1mexp(jnp.subtract(log_s_left, log_s_right)) + log_s_left
 
 
+def log_or_impossible(x: Values) -> Values:
+    """log(x), and minus infinity with a derivative of zero where x is not positive."""
+    return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1, x)))
+
+
 @jax.custom_jvp
 def _normal_hazard(x: Values) -> Values:
     # Beyond the switch, Laplace's continued fraction for the Mills ratio is exact to rounding.

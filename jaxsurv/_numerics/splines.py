@@ -1,12 +1,16 @@
 """B-splines on knots that may be traced, continued as straight lines beyond the outer knots."""
 
+import functools
 import itertools
-import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+
+from jaxsurv._numerics.arrays import (
+    is_direct,
+    xp,
+)
+from jaxsurv._numerics.linalg import cholesky, invert_lower
 
 Knots = Float[Array, " knots"]
 
@@ -17,7 +21,7 @@ def _clamp(knots: Knots, degree: int) -> Array:
 
 def _inside(x: Array, knots: Knots) -> Array:
     # Unlike `clip`, this has slope 1 on the outer knots themselves.
-    return jnp.where(x < knots[0], knots[0], jnp.where(x > knots[-1], knots[-1], x))
+    return xp.where(x < knots[0], knots[0], xp.where(x > knots[-1], knots[-1], x))
 
 
 def _basis(x: Float[Array, " n"], knots: Knots, degree: int) -> Float[Array, "df n"]:
@@ -25,16 +29,37 @@ def _basis(x: Float[Array, " n"], knots: Knots, degree: int) -> Float[Array, "df
 
     Each function has its own triangle of terms, so that the whole is one elementwise loop.
     """
+    if is_direct():
+        return _basis_by_pieces(x, knots, degree)
     size, t = knots.size + degree - 1, _clamp(knots, degree)[:, None]
-    edges = jnp.pad(knots[1:-1], degree + 1, constant_values=(-np.inf, np.inf))[:, None]
+    edges = xp.pad(knots[1:-1], degree + 1, constant_values=(-np.inf, np.inf))[:, None]
     after = [x > edges[j : j + size] for j in range(degree + 2)]
     terms = [(a & ~b).astype(x.dtype) for a, b in itertools.pairwise(after)]
     for d in range(1, degree + 1):
         width = t[d:] - t[:-d]
-        slope = 1 / jnp.where(width > 0, width, 1)  # over no width, the term is zero anyway
+        slope = 1 / xp.where(width > 0, width, 1)  # over no width, the term is zero anyway
         rising = [(x - t[j : j + size]) * slope[j : j + size] * b for j, b in enumerate(terms)]
         terms = [rising[j] + (terms[j + 1] - rising[j + 1]) for j in range(len(terms) - 1)]
     return terms[0]
+
+
+def _basis_by_pieces(x: Float[Array, " n"], knots: Knots, degree: int) -> Float[Array, "df n"]:
+    """The same, from the `degree + 1` functions that are not zero at each point.
+
+    NumPy stores every intermediate array, so there indexing is far cheaper than the full triangle.
+    """
+    piece, t = np.searchsorted(knots[1:-1], x), _clamp(knots, degree)
+    after = [x - t[piece + degree - j] for j in range(degree)]
+    before = [t[piece + degree + 1 + j] - x for j in range(degree)]
+    terms = [1 + 0 * x]
+    for d in range(degree):
+        shares = [term / (before[j] + after[d - j]) for j, term in enumerate(terms)]
+        rising = [0, *(after[d - j] * share for j, share in enumerate(shares))]
+        terms = [before[j] * share + rising[j] for j, share in enumerate(shares)] + rising[-1:]
+    basis, places = np.zeros((knots.size + degree - 1, x.size)), piece * x.size + np.arange(x.size)
+    for j, term in enumerate(terms):
+        basis.ravel()[places + j * x.size] = term
+    return xp.asarray(basis)
 
 
 def derivative_matrix(knots: Knots, degree: int) -> Float[Array, "df-1 df"]:
@@ -50,6 +75,24 @@ def greville(knots: Knots, degree: int) -> Float[Array, " df"]:
     return t[np.arange(t.size - degree + 1)[:, None] + np.arange(degree)].mean(axis=1)
 
 
+def derivative_basis(
+    x: Float[Array, " n"], knots: Knots, degree: int, order: int = 0
+) -> Float[Array, "df n"]:
+    """The B-splines, or a derivative of them, with the functions on the first axis."""
+    inside = _inside(x, knots)
+    if order == 0:
+        slopes = derivative_matrix(knots, degree)
+        tail = xp.where(x < knots[0], slopes[0, :, None], slopes[-1, :, None]) * (x - inside)
+        return _basis(inside, knots, degree) + tail
+    if order > degree:
+        return xp.zeros((knots.size + degree - 1, x.size), x.dtype)
+    chain = functools.reduce(
+        xp.matmul, [derivative_matrix(knots, degree - k).T for k in range(order)]
+    )
+    basis = chain @ _basis(inside, knots, degree - order)
+    return basis if order == 1 else xp.where(x == inside, basis, 0)
+
+
 def bspline_basis(x: ArrayLike, knots: ArrayLike, *, degree: int = 3) -> Float[Array, "... df"]:
     """The `len(knots) + degree - 1` B-splines at `x` (de Boor, 1978), which sum to one.
 
@@ -63,15 +106,12 @@ def bspline_basis(x: ArrayLike, knots: ArrayLike, *, degree: int = 3) -> Float[A
         >>> js.bspline_basis(0.5, [0.0, 1.0]).tolist()
         [0.125, 0.375, 0.375, 0.125]
     """
-    x, knots = jnp.asarray(x), jnp.asarray(knots)
-    dtype = jnp.result_type(x, knots, float)
+    x, knots = xp.asarray(x), xp.asarray(knots)
+    dtype = xp.result_type(x, knots, float)
     flat, knots = x.astype(dtype).ravel(), knots.astype(dtype)
     if degree < 1 or knots.ndim != 1 or knots.size < 2:
         raise ValueError("A basis needs a degree of 1 or more, and a vector of 2 or more knots.")
-    inside = _inside(flat, knots)
-    slopes = derivative_matrix(knots, degree)
-    tail = jnp.where(flat < knots[0], slopes[0, :, None], slopes[-1, :, None]) * (flat - inside)
-    basis = _basis(inside, knots, degree) + tail
+    basis = derivative_basis(flat, knots, degree)
     return basis.T.reshape(*x.shape, basis.shape[0])
 
 
@@ -91,29 +131,6 @@ def monotone_basis(x: ArrayLike, knots: ArrayLike, *, degree: int = 3) -> Float[
     return bspline_basis(x, knots, degree=degree)[..., 1:]
 
 
-def spline_at_moving_points(
-    x: Float[Array, " n"], knots: Knots, coefficients: Float[Array, " df"]
-) -> Float[Array, " n"]:
-    """A cubic spline that is cheap to differentiate with respect to `x`.
-
-    Each piece, and each straight tail, is its own Taylor series, so derivatives need not pass
-    through the basis.
-    """
-    anchors = jnp.concatenate([knots[:1], (knots[:-1] + knots[1:]) / 2, knots[-1:]])
-    inner, series = np.pad(np.ones(knots.size - 1, bool), 1), []
-    for order in range(4):
-        derivative = coefficients @ _basis(anchors, knots, 3 - order)
-        series.append(jnp.where(inner | (order < 2), derivative / math.factorial(order), 0))
-        if order < 3:
-            coefficients = derivative_matrix(knots, 3 - order) @ coefficients
-    # The outer knots themselves belong to the cubic pieces.
-    piece = jnp.sum(x > knots[1:, None], axis=0) + (x >= knots[0])
-    members = (piece == jnp.arange(anchors.size)[:, None]).astype(x.dtype)
-    a, b, c, d = jnp.stack(series) @ members
-    offset = x - anchors @ members
-    return a + offset * (b + offset * (c + offset * d))
-
-
 def roughness_basis(knots: Knots) -> Float[Array, "df df-1"]:
     """Coefficients of cubic splines that are zero at the first knot, one spline to a column.
 
@@ -121,13 +138,12 @@ def roughness_basis(knots: Knots) -> Float[Array, "df df-1"]:
     the squared second derivative is `sum(theta[1:] ** 2)`.
     """
     # The second derivative is piecewise linear, and `gram` is that of its hat functions.
-    width = jnp.diff(knots)
-    gram = jnp.diag(jnp.pad(width, (1, 0)) + jnp.pad(width, (0, 1))) / 3
-    gram += (jnp.diag(width, 1) + jnp.diag(width, -1)) / 6
-    identity = jnp.eye(knots.size, dtype=knots.dtype)
-    columns = jax.lax.linalg.triangular_solve(jnp.linalg.cholesky(gram), identity, lower=True).T
+    width = xp.diff(knots)
+    gram = xp.diag(xp.pad(width, (1, 0)) + xp.pad(width, (0, 1))) / 3
+    gram += (xp.diag(width, 1) + xp.diag(width, -1)) / 6
+    columns = invert_lower(cholesky(gram)).T
     for degree in (2, 3):
         t = _clamp(knots, degree - 1)
         spans = (t[degree:] - t[:-degree])[:, None] / degree
-        columns = jnp.pad(jnp.cumsum(spans * columns, axis=0), ((1, 0), (0, 0)))
-    return jnp.column_stack([greville(knots, 3) - knots[0], columns])
+        columns = xp.pad(xp.cumsum(spans * columns, axis=0), ((1, 0), (0, 0)))
+    return xp.column_stack([greville(knots, 3) - knots[0], columns])

@@ -14,13 +14,6 @@ from jaxsurv._results.fitted_data import FittedData
 from jaxsurv._results.subjects import warn
 from jaxsurv._text import number, percent
 
-_SCALES = {
-    "additive": "hazard difference",
-    "cox": "log hazard ratio",
-    "odds": "log odds ratio",
-    "linear": "difference in the response",
-    "aft": "log time ratio",
-}
 _MOST_COLUMNS = 3
 _NO_RUG = "The rug needs the rows, which were not saved. Save with rows=True, or pass rug=False."
 
@@ -35,7 +28,7 @@ def overview(
     if rug and source.rows is None:
         warn(_NO_RUG)
     elif rug and source.rows is not None:
-        times = np.concatenate([source.rows.left, source.rows.right])
+        times = source.rows.times
         style.rug(panels[0], times[times > fit.design.start])
     if fit.is_regression:
         plot_error_law(fit, level, panels[1])
@@ -84,24 +77,36 @@ def plot_effect(
         warn(_NO_RUG)
     elif rug and source.rows is not None:
         style.rug(ax, effects.variable(fit, term, source.rows.covariates))
-    name = _index_name(fit, term) if term.kind == "index" else term.labels[0]
-    style.label_axes(ax, name, _SCALES.get(fit.family, "effect"), "; ".join(parts))
+    name = (
+        _index_name(fit, term)
+        if term.kind == "index"
+        else term.labels[0].removeprefix(f"{term.part}~")
+    )
+    style.label_axes(ax, name, _scale(fit, term), "; ".join(parts))
     return ax
 
 
+def _scale(fit: Estimates, term: FormulaTerm) -> str:
+    if term.part is None:
+        return fit.fitted._wording.effect or "effect"
+    link = next(each.link for each in fit.fitted.further if each.name == term.part)
+    return f"effect on {term.part if link == 'identity' else f'{link}({term.part})'}"
+
+
 def _index_name(fit: Estimates, term: FormulaTerm) -> str:
-    pairs = zip(fit.params["index"]["direction"], term.labels, strict=True)
+    pairs = zip(fit.params[term.key]["direction"], term.labels, strict=True)
     name = " ".join(
-        f"{'-' if b < 0 else '+'} {abs(b):.2g} {x[len('index[') : -1]}" for b, x in pairs
+        f"{'-' if b < 0 else '+'} {abs(b):.2g} {x.partition('index[')[2][:-1]}" for b, x in pairs
     )
     return f"index: {name.removeprefix('+ ')}" if len(name) < 48 else "index"
 
 
 def plot_forest(fit: Estimates, level: float, ax: Axes | None) -> Axes:
-    table = coefficients.table(fit, level).loc[list(fit.encoder.coef_names)]
+    names = fit.encoder.coef_names if fit.encoder.coef_names else fit.linear_names
+    table = coefficients.table(fit, level).loc[list(names)]
     if table.empty:
         raise ValueError("The formula has no linear term to draw. Use plot() for its curves.")
-    ratio = coefficients.RATIOS.get(fit.family)
+    ratio = fit.fitted._wording.ratio if fit.encoder.coef_names else None
     columns = [ratio, "ratio_lower", "ratio_upper"] if ratio else ["estimate", "lower", "upper"]
     values, heights = table[columns].to_numpy(), np.arange(len(table))
     shown = ~np.isinf(table["se"].to_numpy())
@@ -122,7 +127,7 @@ def plot_forest(fit: Estimates, level: float, ax: Axes | None) -> Axes:
         _ratio_axis(ax)
     ax.set_yticks(heights, [style.short(name) for name in table.index], parse_math=False)
     ax.set_ylim(len(table) - 0.4, -0.6)
-    name = ratio.replace("_", " ") if ratio else _SCALES.get(fit.family, "coefficient")
+    name = ratio.replace("_", " ") if ratio else fit.fitted._wording.effect or "coefficient"
     style.label_axes(ax, name + f" ({percent(level)} interval)" * (fit.errors is not None), "term")
     return ax
 

@@ -78,7 +78,7 @@ def plot_groups(
 def plot_check(
     fit: Estimates, source: FittedData, by: str | None, given: Any, ax: Axes | None
 ) -> Axes:
-    rows = source.need_rows("This plot")
+    rows = source.need_rows("This plot").need_intervals("The nonparametric curve")
     everyone = Subjects.fitted(rows)
     groups = {None: np.arange(rows.n)} if by is None else everyone.groups(by)
     ax, entries = style.axes(ax), {}

@@ -3,10 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from jaxsurv._models.further import Further
+from jaxsurv._numerics.arrays import using
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.significance import critical_value, two_sided_p
 
-RATIOS = {"cox": "hazard_ratio", "odds": "odds_ratio", "aft": "time_ratio"}
+# The most that an interval may reach on the scale of a link; past it, a bound is too near.
+_LINKED_REACH = 2.0
 
 
 def index(names: tuple[str, ...] | list[str]) -> pd.Index:
@@ -16,6 +19,29 @@ def index(names: tuple[str, ...] | list[str]) -> pd.Index:
 def table(fit: Estimates, level: float) -> pd.DataFrame:
     effects = np.isin(fit.names, fit.encoder.coef_names)
     return wald_table(fit, fit.names, fit.coef, fit.se, level, effects)
+
+
+def constants(fit: Estimates, level: float) -> pd.DataFrame:
+    """The further parameters that have no predictor, on their own scale."""
+    further = [x for x in getattr(fit.fitted, "further", ()) if x.name in fit.params]
+    rows = []
+    for each in further:
+        estimate = float(fit.params[each.name])
+        se = np.nan if fit.errors is None else float(fit.errors.se[each.name])
+        rows.append((estimate, se, *interval(each, estimate, critical_value(level, fit.df) * se)))
+    names = index([each.name for each in further]).rename("parameter")
+    return pd.DataFrame(rows, names, columns=["estimate", "se", "lower", "upper"], dtype=float)
+
+
+def interval(further: Further, estimate: float, reach: float) -> np.ndarray:
+    sides = np.array([-1, 1])
+    with using(np):
+        limits = further.from_predictor(sides * np.inf)  # type: ignore[arg-type]
+        slope = {"identity": 1, "log": estimate, "logit": estimate * (1 - estimate)}[further.link]
+        if not reach < _LINKED_REACH * slope:
+            return np.clip(estimate + sides * reach, *limits)
+        centre = further.to_predictor(np.asarray(estimate))  # type: ignore[arg-type]
+        return np.asarray(further.from_predictor(centre + sides * reach / slope))
 
 
 def wald_table(
@@ -38,7 +64,7 @@ def wald_table(
             "z" if np.isinf(fit.df) else "t": statistic,
             "p": two_sided_p(statistic, fit.df),
         }
-        if ratio := RATIOS.get(fit.family):
+        if ratio := fit.fitted._wording.ratio:
             parts = {ratio: "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
             columns |= {k: np.where(effects, np.exp(columns[v]), np.nan) for k, v in parts.items()}
     return pd.DataFrame(columns, index=index(names))

@@ -47,7 +47,7 @@ def check_comparable(fits: dict[str, Compared]) -> None:
     for name in rest:
         one, other = fits[first], fits[name]
         pair = f"{first!r} and {name!r} are not comparable"
-        if one.data.fingerprint != other.data.fingerprint:
+        if not one.data.fingerprint.matches(other.data.fingerprint):
             totals = one.estimates.design.total, other.estimates.design.total
             detail = "{:,.10g} and {:,.10g} rows".format(*totals)
             detail = detail if totals[0] != totals[1] else "different times, events or weights"
@@ -87,8 +87,8 @@ def nested_test(one: Compared, other: Compared) -> pd.DataFrame:
         raise ValueError(
             "The larger model fits worse, so they are not nested. Use jaxsurv.compare."
         )
-    known = {term.name for term in small.encoder.terms}
-    added = " + ".join(term.name for term in large.encoder.terms if term.name not in known)
+    known = {term.name for term in small.encoder.all_terms}
+    added = " + ".join(term.name for term in large.encoder.all_terms if term.name not in known)
     return hypotheses.test_frame(
         {added or "larger model": joint_test(max(statistic, 0), round(df))}
     )
@@ -104,9 +104,9 @@ def _not_nested(small: Estimates, large: Estimates) -> str:
     curves = [term for fit in (small, large) for term in fit.fitted.predictor.curves]
     if any(term.curve.strength is not None for term in curves):
         return "a curve is penalised; give it a df, or test it with wald_test"
-    if bool(small.encoder.loading_names) != bool(large.encoder.loading_names):
+    if len(small.fitted.predictor.indices) != len(large.fitted.predictor.indices):
         return "without its curve, an index has no direction"
-    lacking = [term.name for term in small.encoder.terms if not _spans(large, term, small)]
+    lacking = [term.name for term in small.encoder.all_terms if not _spans(large, term, small)]
     if lacking:
         return f"the fits are not nested, as the larger lacks {listing(lacking)}"
     if np.isclose(_size(small), _size(large)):
@@ -116,7 +116,9 @@ def _not_nested(small: Estimates, large: Estimates) -> str:
 
 def _spans(large: Estimates, term: FormulaTerm, small: Estimates) -> bool:
     """Whether the larger fit can reproduce one term of the smaller."""
-    for other in large.encoder.terms:
+    for other in large.encoder.all_terms:
+        if other.part != term.part:
+            continue
         if term.kind == other.kind == "smooth" and term.name == other.name:
             inner, outer = (
                 fit.fitted.predictor[t.key].curve.knots
@@ -131,11 +133,13 @@ def _spans(large: Estimates, term: FormulaTerm, small: Estimates) -> bool:
 
 
 def _linear_within(term: FormulaTerm, other: FormulaTerm) -> bool:
-    parts = set(term.name.split(":"))
+    def factors(term: FormulaTerm) -> set[str]:
+        return set(term.name.removeprefix(f"{term.part}~").split(":"))
+
     if other.kind == "smooth":
         return term.name == other.labels[0]
     if other.kind == "strata":
         return set(term.columns) <= set(other.columns)
     # A category spans every function of its column.
     categories = {f"C({column})" for column in term.columns}
-    return other.kind == "linear" and set(other.name.split(":")) in (parts, categories)
+    return other.kind == "linear" and factors(other) in (factors(term), categories)

@@ -1,16 +1,15 @@
 """A score test that effects do not change with time."""
 
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxsurv._engine.compiling import jit_summary
+from jaxsurv._engine.direct import directly
 from jaxsurv._engine.solution import Solution
-from jaxsurv._models.predictor import periods
+from jaxsurv._models.sieve.design import Design
+from jaxsurv._models.sieve.likelihood import SieveLikelihood
+from jaxsurv._models.terms.predictor import periods
+from jaxsurv._numerics.arrays import xp
 from jaxsurv._results import hypotheses
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
@@ -23,6 +22,11 @@ def _check_applies(fit: Estimates) -> None:
         raise ValueError(
             "This check needs a likelihood family, such as model='cox' or 'probit'. For linear "
             "regression, see plot_check and the residuals."
+        )
+    if fit.baseline == "none":
+        raise ValueError(
+            "This check lets an effect bend the baseline, and this family has none. Give the "
+            "covariate a place in a further parameter's part, and test it there."
         )
     if not any(term.kind != "strata" for term in fit.encoder.terms):
         raise ValueError("The formula has no effect to check.")
@@ -40,7 +44,7 @@ def constancy_tests(fit: Estimates, source: FittedData) -> pd.DataFrame:
     if not solution.converged:
         raise ValueError("The fit did not converge, so its effects cannot be checked.")
     curves = [term for term in terms if term.kind in ("smooth", "index")]
-    with jax.enable_x64(True):
+    with directly():
         scores = np.asarray(_efficient_scores(solution, tuple(term.key for term in curves)))
     weights = np.asarray(record.data.weights)[:, None]
     scores = np.where(weights > 0, scores, 0)
@@ -61,47 +65,43 @@ def constancy_tests(fit: Estimates, source: FittedData) -> pd.DataFrame:
     return frame.assign(trend=frame["trend"].map({1: "rising", -1: "falling"}).fillna(""))
 
 
-@jit_summary
 def _efficient_scores(solution: Solution, curves: tuple[str, ...]) -> Float[Array, "n effects"]:
     """Each row's score for a trend in each effect, less its projection on the fitted parameters.
 
-    A transformation model's effect drifts with `log t`. An additive hazard's drifts with the share
-    that a crude constant hazard would have lost by `t`, so that a few late rows cannot dominate.
+    An effect on a transformation drifts with `log t`. One on a cumulative hazard drifts with the
+    share that a crude constant hazard would have lost by `t`, so that late rows cannot dominate.
     """
-    problem: Any = solution._problem
-    fitted, rows = solution.fitted, problem.likelihood.data
-    covariates, linear = periods(rows.covariates, rows.changes), fitted.predictor["coef"]
-    columns = [linear(unit, covariates) for unit in jnp.eye(len(linear.names))]
-    columns += [fitted.predictor[key](solution.params[key], covariates) for key in curves]
-    effects = jnp.stack(columns).reshape(len(columns), rows.left.size, -1)
+    problem, point = solution._problem, solution._point
+    likelihood = getattr(problem, "likelihood", None)
+    if not isinstance(likelihood, SieveLikelihood):
+        raise ValueError("This check needs an exact maximum. Fit the model without solver=.")
+    design, linear = likelihood.design, solution.fitted.predictor["coef"]
+    covariates, count = periods(design.rows.covariates, design.rows.changes), design.rows.size
+    columns = list(linear(np.eye(len(linear.names)), covariates))
+    columns += [design.predictor[key]._value(solution.params[key], covariates) for key in curves]
+    effects = xp.stack(columns).reshape(len(columns), count, -1)
 
-    start = 0 if rows.entry is None else jnp.min(rows.entry * rows.has_entry)
-    rate = fitted.predictor.unit
-
-    def pace(time: Array) -> Array:
-        if fitted.axis.logarithmic:
-            return fitted.axis(time)
-        since = time - start
-        return (since + jnp.expm1(-rate * since) / rate) / time
-
-    def drift(effect: Array) -> list[Array]:
-        def at(time: Array) -> Array:
-            return fitted.family.shift(effect, time, rows.changes) * pace(time)
-
-        if rows.is_current_status:
-            return [at(rows.right)]
-        left, slope = jax.jvp(at, (rows.left,), (jnp.ones_like(rows.left),))
-        ends = [left, jnp.where(rows.exact, slope, at(rows.right))]
-        return ends if rows.entry is None else [*ends, at(rows.entry)]
-
-    drifts = jnp.stack(jax.vmap(drift)(effects))
-
-    def trend_scores(point: Array) -> tuple[Array, Array]:
-        predictors = fitted.predictors(problem.params(point), rows)
-        slopes = jax.grad(lambda ends: jnp.sum(fitted.family(ends, rows)))(predictors)
-        scores = jnp.einsum("en,ekn->nk", jnp.stack(slopes), drifts)
-        return problem.weights @ scores, scores
-
-    cross, scores = jax.jacfwd(trend_scores, has_aux=True)(solution._point)
+    at, times = likelihood.linearized(point), design.baseline_times(solution.params)
+    drifts = [_drift(design, effects, times[at], order) for at, order in design.function.readings]
+    _, slopes, lower = design.function.second_order(at.arguments, xp.ones(count))
+    cross = xp.zeros((len(effects), point.size))
+    for j, jacobian in enumerate(at.jacobians):
+        pulls = sum(lower[max(j, k)][min(j, k)] * drift for k, drift in enumerate(drifts))
+        cross += xp.array([jacobian.pull(pull) for pull in pulls * problem.weights])
     root = problem.covariance(solution).root
+    scores = sum(map(xp.multiply, slopes, drifts)).T  # type: ignore[union-attr]
     return scores + problem.scores(solution) @ (root.T @ (root @ cross.T))
+
+
+def _drift(design: Design, effects: Array, time: Array, order: int) -> Float[Array, "effects n"]:
+    """What a unit of each trend adds to the baseline at a time, or to a derivative of it."""
+    axis, total = design.function.axis, design.shift(effects, time, 0)
+    if axis.logarithmic:
+        return total * (axis(time) if order == 0 else order == 1)
+    entry = design.function.response._entry(design.rows.seen)
+    since, rate = time - (0 if entry is None else xp.min(entry)), design.predictor.unit
+    pace = (since + xp.expm1(-rate * since) / rate) / time
+    if order == 0:
+        return total * pace
+    quickening = (-xp.expm1(-rate * since) - pace) / time * axis.reference
+    return design.shift(effects, time, 1) * pace + total * quickening

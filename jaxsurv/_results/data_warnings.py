@@ -17,6 +17,8 @@ def notes(rows: Rows) -> Iterator[str]:
             f"Nobody is observed before {label(first)}, so curves are conditional on reaching that "
             "first entry time event-free."
         )
+    if rows.observed is not None:
+        return
     time, floor = rows.right.min(), rows.origin if rows.entry is None else rows.entry
     before, after = (rows.right == time) & (rows.left == floor), rows.left == time
     if (before | (after & np.isinf(rows.right))).all():
@@ -43,7 +45,8 @@ def no_maximum(rows: Rows) -> str | None:
 
 
 def warnings(rows: Rows) -> Iterator[str]:
-    for name, levels in rows.encoder.levels.items():
+    encoders = rows.encoder, *rows.encoder.parts.values()
+    for name, levels in {k: x for encoder in encoders for k, x in encoder.levels.items()}.items():
         spellings = Counter(level.strip().casefold() for level in levels)
         if alike := [level for level in levels if spellings[level.strip().casefold()] > 1]:
             yield (
@@ -55,7 +58,7 @@ def warnings(rows: Rows) -> Iterator[str]:
                 f"{name!r} has the level {listing(gaps)}, which is fitted as a group of its own. "
                 "If it marks a missing value, empty those cells."
             )
-    if rows.encoder.strata:
+    if rows.encoder.strata and rows.observed is None:
         term = rows.encoder.terms[-1]
         events = np.bincount(rows.covariates["strata"], np.isfinite(rows.right))
         if not events.all():
@@ -91,6 +94,8 @@ def separations(rows: Rows) -> Iterator[tuple[tuple[str, ...], str]]:
     seen event-free do. The solver finds such a coefficient running away, except in the additive
     family, where it stops at a hazard of zero.
     """
+    if rows.observed is not None:
+        return
     floor = rows.origin if rows.entry is None else rows.entry
     sides = {"no events": np.isfinite(rows.right), "only events": rows.left > floor}
     for outcome, informative in sides.items():

@@ -2,13 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import PyTree
 
-from jaxsurv._engine.compiling import jit_summary
-from jaxsurv._engine.uncertainty import push_forward
+from jaxsurv._engine.direct import directly
 from jaxsurv._errors import DataError
 from jaxsurv._formulas.encoder import FormulaTerm
 from jaxsurv._results.estimates import Estimates
@@ -29,7 +27,7 @@ class Shape(NamedTuple):
 
 
 def curved_terms(fit: Estimates) -> list[FormulaTerm]:
-    return [term for term in fit.encoder.terms if term.kind in ("smooth", "index")]
+    return [term for term in fit.encoder.all_terms if term.kind in ("smooth", "index")]
 
 
 def edf(fit: Estimates, term: FormulaTerm) -> float:
@@ -40,8 +38,8 @@ def span(fit: Estimates, term: FormulaTerm) -> tuple[float, float]:
     """The least and greatest value of the term's variable in the data."""
     if term.kind != "index":
         return fit.design.ranges[term.covariates[0]]
-    with jax.enable_x64(True):
-        low, high = np.asarray(_span(fit.fitted.predictor[term.key]))
+    with directly():
+        low, high = fit.fitted.predictor[term.key].span
     return float(low), float(high)
 
 
@@ -49,11 +47,11 @@ def variable(fit: Estimates, term: FormulaTerm, covariates: dict[str, np.ndarray
     """The term's variable, for each row."""
     if term.kind != "index":
         return covariates[term.covariates[0]].ravel()
-    return fit.params["index"]["direction"] @ np.stack([covariates[k] for k in term.covariates])
+    return fit.params[term.key]["direction"] @ np.stack([covariates[k] for k in term.covariates])
 
 
 def find(fit: Estimates, name: str) -> FormulaTerm:
-    smooths = {t.labels[0]: t for t in fit.encoder.terms if t.kind == "smooth"}
+    smooths = {t.labels[0]: t for t in fit.encoder.all_terms if t.kind == "smooth"}
     term = smooths.get(name) or fit.encoder.term(str(name))
     plain = term.kind == "linear" and term.labels == (term.name,) and len(term.columns) == 1
     if term.kind not in ("smooth", "index") and not plain:
@@ -88,37 +86,25 @@ def effect(
 
 
 def shape(fit: Estimates, term: FormulaTerm, values: np.ndarray) -> Shape:
+    linear = "coef" if term.part is None else f"{term.part}~coef"
+
     def own(tree: PyTree) -> np.ndarray:
         if term.kind == "linear":
-            return tree["coef"][..., list(term.positions)]
+            return tree[linear][..., list(term.positions)]
         return tree[term.key]["curve"] if term.kind == "index" else tree[term.key]
 
     if term.kind == "linear":
-        centre = fit.fitted.predictor["coef"].moments.centre[term.positions[0]]
+        centre = fit.fitted.predictor[linear].moments.centre[term.positions[0]]
         basis = (values - centre)[:, None]
     else:
-        arguments = fit.fitted.predictor[term.key], fit.params[term.key]
-        padded = np.resize(values, (-(-len(values) // POINTS), POINTS))
-        with jax.enable_x64(True):
-            basis = np.concatenate([_basis(*arguments, part) for part in padded])[: len(values)]
+        units = np.eye(len(own(fit.params)))
+        with directly():
+            stack = {"curve": units} if term.kind == "index" else units
+            basis = fit.fitted.predictor[term.key].effect(stack, values).T
     if fit.errors is None:
         return Shape(basis, own(fit.params), None, False)
     bounded = bool(np.isfinite(own(fit.errors.se)).all())
     return Shape(basis, own(fit.params), own(fit.errors.root), bounded)
-
-
-@jit_summary
-def _basis(term: Any, params: PyTree, values: Array) -> Float[Array, "values df-1"]:
-    def at(curve: Array) -> Array:
-        return term.effect(params | {"curve": curve} if isinstance(params, dict) else curve, values)
-
-    curve = params["curve"] if isinstance(params, dict) else params
-    return push_forward(at, curve, np.eye(curve.size)).T
-
-
-@jit_summary
-def _span(term: Any) -> Float[Array, " 2"]:
-    return term.span
 
 
 def _largest_deviation(slopes: np.ndarray, level: float, df: float) -> float:

@@ -2,21 +2,22 @@
 
 import functools
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxsurv._engine.resampling import Bootstrap, Jackknife
 from jaxsurv._engine.solution import Status
 from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._formulas.rows import Rows
-from jaxsurv._models.baselines import PiecewiseLinear, Spline
-from jaxsurv._models.families import Additive, Transformation
-from jaxsurv._models.links import LINKS, ExponentialPower, OddsRate
+from jaxsurv._models.baselines.splines import PiecewiseLinear, Spline
+from jaxsurv._models.estimator import Estimator
+from jaxsurv._results.layout import Layout
 from jaxsurv._results.record import FitRecord
-from jaxsurv._text import label, plural
+from jaxsurv._text import plural
 
 Tree = dict[str, Any]
 
@@ -49,15 +50,15 @@ class Design:
 
     @classmethod
     def of(cls, rows: Rows) -> "Design":
-        seen = np.concatenate([rows.left[rows.left > rows.origin], rows.right[rows.right < np.inf]])
+        seen = rows.times
         return cls(
             n=rows.n,
             total=float(rows.weights.sum()),
             kinds=rows.kinds,
             clusters=None if rows.cluster is None else int(rows.cluster.max()) + 1,
             start=float(rows.origin if rows.entry is None else rows.entry.min()),
-            first=float(seen.min()),
-            last=float(seen.max()),
+            first=float(np.nanmin(seen)),
+            last=float(np.nanmax(seen)),
             ranges={name: (float(x.min()), float(x.max())) for name, x in rows.covariates.items()},
             means={
                 name: float(np.mean(rows.weights @ x) / rows.weights.sum())
@@ -92,9 +93,9 @@ class Estimates:
     """A finished fit, in NumPy.
 
     Attributes:
-        family: a key of `FAMILIES`, or "link" for any other transformation family.
+        family: as in `model=`; "link" for any other transformation family, and else "own".
         title: the model, in words.
-        baseline: "spline", "piecewise", "step", "own", or "none" in linear regression.
+        baseline: "spline", "piecewise", "step", "own", or "none".
         fitted: the curves, with knots and centring frozen.
         measure: gives `design`, which costs a pass over the rows.
     """
@@ -119,12 +120,16 @@ class Estimates:
             resampled = isinstance(record.se, Bootstrap | Jackknife)
             method = type(record.se).__name__.lower() if resampled else str(record.se)
             errors = Errors(method, law.se, law.root, law.draws, int(law.failed), float(law.df))
-        family, name = _family(record.model.family)
+        family, response = record.model.family, record.model.response
         baseline, shape = _baseline(record.model.baseline)
         return cls(
             encoder=record.encoder,
-            family=family,
-            title=f"{name}, {shape}" if shape else name,
+            family=family._name,
+            title=", ".join(
+                filter(
+                    None, [family._title, shape, response and f"response {type(response).__name__}"]
+                )
+            ),
             baseline=baseline,
             fitted=solution.fitted.trimmed() if baseline == "step" else solution.fitted,
             params=solution.params,
@@ -149,24 +154,37 @@ class Estimates:
     def df(self) -> float:
         return np.inf if self.errors is None else self.errors.df
 
+    @property
+    def short_name(self) -> str:
+        return type(self.fitted.family).__name__ if self.family == "own" else self.family
+
     @functools.cached_property
+    def layout(self) -> Layout:
+        return Layout(self.encoder, self.fitted, self.baseline == "none")
+
+    @property
     def names(self) -> tuple[str, ...]:
-        return coefficient_names(self.encoder, self.is_regression)
+        return self.layout.names
+
+    @property
+    def linear_names(self) -> tuple[str, ...]:
+        """Those of the linear terms' coefficients, in any part."""
+        return tuple(n for t in self.encoder.all_terms if t.kind == "linear" for n in t.labels)
 
     @functools.cached_property
     def coef(self) -> np.ndarray:
-        return coefficients(self.params, self.encoder, self.is_regression)
+        return self.layout.of(self.params)
 
     @functools.cached_property
     def se(self) -> np.ndarray:
         if self.errors is None:
             return np.full(len(self.names), np.nan)
-        return coefficients(self.errors.se, self.encoder, self.is_regression)
+        return self.layout.errors(self.errors.se, self.root)
 
     @functools.cached_property
     def root(self) -> np.ndarray:
         """For the coefficients alone."""
-        return coefficients(self.need_errors().root, self.encoder, self.is_regression)
+        return self.layout.of(self.need_errors().root)
 
     def need_errors(self) -> Errors:
         if self.errors is None:
@@ -175,52 +193,9 @@ class Estimates:
 
 
 REGRESSIONS = ("linear", "aft")
-FAMILIES = {
-    "additive": "Additive hazards",
-    "cox": "Proportional hazards",
-    "odds": "Proportional odds",
-    "probit": "Probit transformation model",
-    "cauchy": "Cauchy transformation model",
-    "linear": "Current-status linear regression",
-    "aft": "Current-status accelerated failure time",
-}
 
 
-def coefficient_names(encoder: Encoder, intercept: bool) -> tuple[str, ...]:
-    return (*["Intercept"] * intercept, *encoder.coef_names, *encoder.loading_names)
-
-
-def coefficients(tree: Tree, encoder: Encoder, intercept: bool) -> np.ndarray:
-    """The entries of a tree like the parameters that have a name in `Fit.coef`."""
-    parts = [np.asarray(tree["intercept"])[..., None]] if intercept else []
-    parts.append(tree["coef"])
-    if encoder.loading_names:
-        parts.append(tree["index"]["direction"])
-    return np.concatenate(parts, axis=-1, dtype=float)
-
-
-def family_name(family: Any) -> str:
-    if isinstance(family, Additive):
-        return "additive"
-    if not isinstance(family, Transformation):
-        return "aft" if family.log_time else "linear"
-    own = type(family.link), getattr(family.link, "g", None)
-    known = (name for name, link in LINKS.items() if (type(link), getattr(link, "g", None)) == own)
-    return next(known, "link")
-
-
-def _family(family: Any) -> tuple[str, str]:
-    name = family_name(family)
-    if name in REGRESSIONS:
-        return name, f"{FAMILIES[name]}, {family.method} estimator"
-    if name != "link":
-        return name, FAMILIES[name]
-    link = family.link
-    shape = f"({label(link.g)})" if isinstance(link, OddsRate | ExponentialPower) else ""
-    return name, f"Transformation model with the link {type(link).__name__}{shape}"
-
-
-def _baseline(baseline: Any) -> tuple[str, str]:
+def _baseline(baseline: object) -> tuple[str, str]:
     if baseline is None:
         return "none", ""
     if isinstance(baseline, Spline):
@@ -228,17 +203,44 @@ def _baseline(baseline: Any) -> tuple[str, str]:
     if isinstance(baseline, PiecewiseLinear):
         pieces = baseline.pieces if baseline.knots is None else len(baseline.knots) + 1
         return "piecewise", f"piecewise-linear baseline ({plural(pieces or 0, 'piece')})"
-    if hasattr(baseline, "_fit"):
+    if isinstance(baseline, Estimator):
         return "step", "step baseline"
     return "own", f"baseline {type(baseline).__name__}"
 
 
-def fingerprint(rows: Rows) -> str:
-    """Equal for the same responses and weights, in any order and however they are merged."""
-    import pandas as pd
+class Digest(NamedTuple):
+    """Tells whether two fits have the same data, in any order and however rows are merged.
 
-    entry = np.zeros(rows.n) if rows.entry is None else rows.entry
-    times = {"left": np.maximum(rows.left, 0), "right": rows.right, "entry": entry}
-    totals = pd.Series(rows.weights).groupby(list(times.values())).sum().reset_index().to_numpy()
+    Attributes:
+        intervals: Of the times and the weights; empty for a user's own response.
+        columns: Of the columns that the response reads, which is all that is known of such a one.
+    """
+
+    intervals: str
+    columns: str
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Digest":
+        response = rows.encoder.parsed.response
+        if rows.observed is not None or response is None:
+            return cls("", _of_each(rows.observed.columns.values() if rows.observed else (), rows))
+        entry = np.zeros(rows.n) if rows.entry is None else rows.entry
+        intervals = _digest([np.maximum(rows.left, 0), rows.right, entry], rows.weights)
+        return cls(
+            intervals, _of_each((rows.table[name].values for name in response.columns), rows)
+        )
+
+    def matches(self, other: "Digest") -> bool:
+        if self.intervals and other.intervals:
+            return self.intervals == other.intervals
+        return self.columns == other.columns
+
+
+def _of_each(columns: Iterable[np.ndarray], rows: Rows) -> str:
+    return " ".join(sorted(_digest([x.astype(np.float32)], rows.weights)[:16] for x in columns))
+
+
+def _digest(columns: list[np.ndarray], weights: np.ndarray) -> str:
+    totals = pd.Series(weights).groupby(columns).sum().reset_index().to_numpy(float)
     totals[:, -1] = totals[:, -1].astype(np.float32)  # sums in another order round differently
     return hashlib.sha256((totals + 0.0).astype("<f8").tobytes()).hexdigest()

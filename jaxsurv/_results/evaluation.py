@@ -4,14 +4,14 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxsurv._engine.compiling import jit_summary
-from jaxsurv._engine.uncertainty import push_forward
+from jaxsurv._engine.direct import directly
+from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._results.bands import Kind, Uncertain
 from jaxsurv._results.estimates import Errors, Estimates
 from jaxsurv._results.subjects import Subjects
@@ -21,6 +21,7 @@ Cells = dict[str, Any]
 
 _SMALL, _LARGE = 512, 8192
 _VALUES = 2_000_000  # held at once
+_MOST_SUBJECTS = 4096  # each may need a grid of times, to look for a negative hazard
 
 
 class Evaluator:
@@ -49,14 +50,17 @@ class Evaluator:
 
     def log_survival(self, subjects: Subjects, times: np.ndarray) -> Uncertain:
         """Of shape (subjects, times). `times` is one vector, or has a row for each subject."""
+        if isinstance(self.fit.fitted, Curves):
+            return self._smooth(subjects, times, hazard=False)
         if self.kind != "ends":
-            return self._uncertain(_log_survival, subjects, times)
+            value = self._run(_plain, subjects, times)[0]
+            return Uncertain(value, value[None][:0], "none")
         level = np.asarray(self.level)
         value, ends = self._run(functools.partial(_own_band, level, self.stack), subjects, times)
         return Uncertain(value, ends, "ends")
 
     def hazard(self, subjects: Subjects, times: np.ndarray) -> Uncertain:
-        return self._uncertain(_hazard, subjects, times)
+        return self._smooth(subjects, times, hazard=True)
 
     def steps(self, subjects: Subjects, times: np.ndarray, given: Any) -> np.ndarray:
         """A step curve's log survival since `given`; then the least and greatest as likely."""
@@ -66,16 +70,48 @@ class Evaluator:
         """Where a linear regression's curve rests on no data."""
         return self._run(_extrapolated, subjects, times)[0]
 
-    def negative_hazard(self, subjects: Subjects) -> np.ndarray:
-        """Whether an additive model implies a negative hazard for each subject."""
-        if self.fit.family != "additive":
-            return np.zeros(len(subjects), dtype=bool)
-        return self._run(_negative_hazard, subjects, np.zeros(1))[0][:, 0]
+    @property
+    def may_reach_zero(self) -> bool:
+        """Whether a cumulative hazard can be estimated as 0, with a positive standard error."""
+        return isinstance(self.fit.fitted, Curves) and not self.fit.fitted.axis.logarithmic
 
-    def _uncertain(self, function: Callable, subjects: Subjects, times: np.ndarray) -> Uncertain:
-        kernel = functools.partial(_with_errors, function, self.kind == "slopes", self.stack)
-        value, others = self._run(kernel, subjects, times)
-        return Uncertain(value, others, self.kind, self.fit.df, self.factor)
+    def negative_hazard(self, subjects: Subjects, since: float) -> np.ndarray:
+        """Whether the model implies a negative hazard for each subject, at some later time."""
+        if not self.may_reach_zero:
+            return np.zeros(len(subjects), dtype=bool)
+        found, curves = [], self.fit.fitted
+        with directly():
+            for _, block in subjects.blocks(_MOST_SUBJECTS):
+                flags = curves.negative_hazard(
+                    self.fit.params, block.covariates, block.changes, since
+                )
+                found.append(np.broadcast_to(flags, len(block)))
+        return np.concatenate(found)
+
+    def _smooth(self, subjects: Subjects, times: np.ndarray, *, hazard: bool) -> Uncertain:
+        curves, params, values, others = self.fit.fitted, self.fit.params, [], []
+        times = np.broadcast_to(times, (len(subjects), np.shape(times)[-1]))
+        with directly():
+            for where, block in subjects.blocks(_MOST_SUBJECTS):
+                rows = times[where], block.covariates, block.changes
+                surface = curves.surface(*rows, hazard)
+                if self.kind == "slopes":
+                    value, other = curves.linearized(surface, params, self.stack)
+                else:
+                    value = curves.values(surface, params)
+                    other = (
+                        value[None][:0]
+                        if self.stack is None
+                        else curves.for_each(surface, self.stack)
+                    )
+                values.append(
+                    value if hazard else curves.without_negative_hazard(value, params, *rows)
+                )
+                if self.kind != "slopes":
+                    other = other + np.where(values[-1] == value, 0, values[-1] - value)
+                others.append(other)
+        joined = np.concatenate(values), np.concatenate(others, axis=1)
+        return Uncertain(*joined, self.kind, self.fit.df, self.factor)
 
     def _run(
         self, kernel: Callable, subjects: Subjects, times: np.ndarray, given: Any = None
@@ -90,8 +126,6 @@ class Evaluator:
                 row = cell // shape[1]
                 covariates = {k: np.asarray(x[row], float) for k, x in subjects.covariates.items()}
                 cells = {"times": flat[cell, None], "covariates": covariates}
-                if subjects.changes is not None:
-                    cells["changes"] = subjects.changes[row]
                 if given is not None:
                     cells["given"] = np.asarray(given[row], float)
                 parts.append(kernel(self.fit.fitted, self.fit.params, cells))
@@ -119,26 +153,9 @@ def _log_survival(fitted: Any, params: PyTree, cells: Cells) -> Float[Array, " c
     return fitted.log_survival(params, **cells)[:, 0]
 
 
-def _hazard(fitted: Any, params: PyTree, cells: Cells) -> Float[Array, " cells"]:
-    def at(times: Array) -> Array:
-        return _log_survival(fitted, params, cells | {"times": times})
-
-    return -jax.jvp(at, (cells["times"],), (jnp.ones_like(cells["times"]),))[1]
-
-
 @jit_summary
-def _with_errors(
-    function: Callable, slopes: bool, stack: PyTree, fitted: Any, params: PyTree, cells: Cells
-) -> tuple[Array, Array]:
-    arrays, rest = eqx.partition(params, eqx.is_array)
-
-    def at(arrays: PyTree) -> Array:
-        return function(fitted, eqx.combine(arrays, rest), cells)
-
-    value = at(arrays)
-    if stack is None:
-        return value, jnp.zeros((0, value.size))
-    return value, push_forward(at, arrays, stack) if slopes else jax.lax.map(at, stack)
+def _plain(fitted: Any, params: PyTree, cells: Cells) -> tuple[Array]:
+    return (_log_survival(fitted, params, cells),)
 
 
 @jit_summary
@@ -158,15 +175,3 @@ def _steps(fitted: Any, params: PyTree, cells: Cells) -> tuple[Array]:
 @jit_summary
 def _extrapolated(fitted: Any, params: PyTree, cells: Cells) -> tuple[Array]:
     return (fitted.extrapolated(params, **cells)[:, 0],)
-
-
-@jit_summary
-def _negative_hazard(fitted: Any, params: PyTree, cells: Cells) -> tuple[Array]:
-    rows = cells["covariates"], cells.get("changes")
-    never = jnp.zeros(len(cells["times"]), bool)
-    possible = jnp.any(fitted.eta(params, *rows) < 0)
-    return (
-        jax.lax.cond(
-            possible, lambda: never | fitted.negative_hazard(params, *rows), lambda: never
-        ),
-    )

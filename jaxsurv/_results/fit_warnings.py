@@ -2,20 +2,23 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import chain
-from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsurv._engine.resampling import Bootstrap, Jackknife
 from jaxsurv._engine.solution import Solution, Status
-from jaxsurv._engine.uncertainty import Uncertainty
+from jaxsurv._engine.uncertainty import Method, Uncertainty
 from jaxsurv._formulas.rows import Rows
-from jaxsurv._models.families import Transformation
-from jaxsurv._models.links import OddsRate
-from jaxsurv._models.model import Estimator, Model
-from jaxsurv._results import data_warnings
+from jaxsurv._models.data import Data
+from jaxsurv._models.estimator import Estimator
+from jaxsurv._models.families.base import Family
+from jaxsurv._models.model import Model
+from jaxsurv._models.sieve.curves import Curves
+from jaxsurv._results import bound, data_warnings, own_code
+from jaxsurv._results.layout import Layout
+from jaxsurv._results.likelihood import Profile
 from jaxsurv._text import label, listing
 
 Reasons = Iterator[tuple[tuple[str, ...], str]]  # some coefficients, and what is wrong with them
@@ -23,7 +26,7 @@ Reasons = Iterator[tuple[tuple[str, ...], str]]  # some coefficients, and what i
 _FAILED_SHARE = 0.05
 _FOLLOWED = 20  # subjects followed from time 0, who fix the level of the baseline
 _FAR = 10
-_HALF_CHI_SQUARE = 1.92
+_CHI_SQUARE = 3.84
 _INDEX_LEVEL = 0.005
 _FEW_CLUSTERS = 15
 # A coefficient's SE, times its column's own SD and the root of the number of events, is 1 to 5
@@ -40,7 +43,12 @@ class Verdict:
 
 
 def judge(
-    rows: Rows, model: Model, solution: Solution, spread: Uncertainty | None, method: Any
+    rows: Rows,
+    model: Model,
+    data: Data,
+    solution: Solution,
+    spread: Uncertainty | None,
+    method: Method | None,
 ) -> Verdict:
     """Takes NumPy arrays. Coefficients without an estimate get an infinite standard error."""
     status, names = Status(int(solution.status)), rows.encoder.coef_names
@@ -48,8 +56,24 @@ def judge(
         *(_breaks(rows, model, solution) or data_warnings.gaps(rows)),
         *data_warnings.warnings(rows),
     ]
+    notes = [*rows.notes, *data_warnings.notes(rows)]
+    if held := bound.held_rows(solution):
+        notes.append(bound.note(model, held))
+        warnings += filter(None, [bound.moved(rows, model, data, solution)])
+    elif own_code.is_own(solution.fitted) and status.converged:
+        problem = own_code.not_a_survival(rows, solution.fitted, solution.params)
+        remedy = "Constrain the family's parameters, or say what must not be negative."
+        warnings += [f"{problem} at the estimate, so it is no survival curve. {remedy}"] * bool(
+            problem
+        )
+    further = _further_unbounded(rows, solution, spread)
+    warnings += further
     unidentified: dict[str, None] = {}
-    if model._estimator is None and (reason := data_warnings.no_maximum(rows)):
+    if (
+        model._estimator is None
+        and rows.observed is None
+        and (reason := data_warnings.no_maximum(rows))
+    ):
         warnings.append(reason)
         unidentified |= dict.fromkeys(names)
     else:
@@ -60,7 +84,7 @@ def judge(
             if not set(found) <= set(unidentified):
                 warnings.append(reason)
                 unidentified |= dict.fromkeys(found)
-    if not status.converged and not (status == Status.DIVERGES and unidentified):
+    if not status.converged and not (status == Status.DIVERGES and (unidentified or further)):
         warnings.append(f"The fit did not converge. {status.advice}")
     if isinstance(model.family, Estimator) and status.converged:
         warnings += solution.fitted.doubts()
@@ -72,9 +96,7 @@ def judge(
         se = spread.se["coef"].copy()
         se[[names.index(name) for name in unidentified]] = np.inf
         spread = replace(spread, se=spread.se | {"coef": se})
-    return Verdict(
-        spread, tuple(unidentified), (*rows.notes, *data_warnings.notes(rows)), tuple(warnings)
-    )
+    return Verdict(spread, tuple(unidentified), tuple(notes), tuple(warnings))
 
 
 def _breaks(rows: Rows, model: Model, solution: Solution) -> list[str]:
@@ -112,7 +134,7 @@ def _unbounded(rows: Rows, model: Model, solution: Solution, spread: Uncertainty
     if spread is None or not rows.encoder.coef_names:
         return
     flat = np.isinf(spread.se["coef"])
-    if isinstance(model.family, Transformation):
+    if isinstance(model.family, Family) and model.family._link is not None:
         moments = solution.fitted.predictor["coef"].moments
         own = spread.se["coef"] * moments.spread
         if (own > 1).any():
@@ -129,7 +151,7 @@ def _unbounded(rows: Rows, model: Model, solution: Solution, spread: Uncertainty
         )
 
 
-def _doubtful_errors(rows: Rows, spread: Uncertainty, method: Any) -> Iterator[str]:
+def _doubtful_errors(rows: Rows, spread: Uncertainty, method: Method | None) -> Iterator[str]:
     if isinstance(method, Bootstrap | Jackknife):
         total = method.draws if isinstance(method, Bootstrap) else method.blocks
         if (failed := int(spread.failed)) > _FAILED_SHARE * total:
@@ -155,34 +177,51 @@ def _plateaus(rows: Rows, model: Model, solution: Solution, spread: Uncertainty 
     When nobody is followed from the start, only the model's shape tells what share had the event
     before entry. Under every link but the Cox model's, a coefficient can trade off against that.
     """
-    link = model.family.link if isinstance(model.family, Transformation) else None
-    if link is None or (isinstance(link, OddsRate) and link.g == 0) or rows.entry is None:
+    family = model.family
+    if (
+        not isinstance(family, Family)
+        or family._link is None
+        or family._name == "cox"
+        or rows.entry is None
+    ):
         return
     if spread is None or not solution.converged or rows.weights @ (rows.entry == 0) >= _FOLLOWED:
         return
-    from jaxsurv._engine.inference import profile_loglik
-
+    ratio = Profile(solution, lambda params: params["coef"])
     for position, name in enumerate(rows.encoder.coef_names):
         estimate, se = solution.params["coef"][position], spread.se["coef"][position]
         if not np.isfinite(se):
             continue
-        grid = estimate + np.array([0, -_FAR, _FAR]) * se
-        coefficient = partial(_coefficient, position)
-        peak, *far = np.asarray(profile_loglik(solution, coefficient, grid))
-        if (level := peak - np.array(far) < _HALF_CHI_SQUARE).any():
+        grid = estimate + np.array([-_FAR, _FAR]) * se
+        if (level := ratio([position], grid[:, None]) < _CHI_SQUARE).any():
             yield (
                 (name,),
                 (
                     f"The coefficient of {name!r} is not identified: {_FAR} standard errors away, "
-                    f"at {grid[1 + level.argmax()]:.3g}, the likelihood is about as high. With "
+                    f"at {grid[level.argmax()]:.3g}, the likelihood is about as high. With "
                     "late entry, this model cannot tell the effect from the share who had the "
                     "event before entering. No interval is given. Try model='cox' or 'additive'."
                 ),
             )
 
 
-def _coefficient(position: int, params: dict[str, Any]) -> Any:
-    return params["coef"][position]
+def _further_unbounded(rows: Rows, solution: Solution, spread: Uncertainty | None) -> list[str]:
+    """Further parameters, their coefficients and an intercept that have no estimate."""
+    fitted = solution.fitted
+    if not isinstance(fitted, Curves) or solution.status > Status.DIVERGES:
+        return []
+    layout = Layout(rows.encoder, fitted, fitted.baseline is None)
+    bad = solution.runaway if spread is None else jax.tree.map(np.isinf, spread.se)
+    names = [name for name, flag in zip(layout.names, layout.flags(bad), strict=True) if flag]
+    names = [n for n in names if n not in (*rows.encoder.coef_names, *rows.encoder.loading_names)]
+    names += [each.name for each in fitted.further if bad.get(each.name)]
+    if not names:
+        return []
+    return [
+        f"{listing(names)} {'is' if len(names) == 1 else 'are'} not identified: the likelihood is "
+        "flat there, or has no finite maximum. No interval is given. Simplify that part of the "
+        "model, or fix the parameter in the class."
+    ]
 
 
 def _flat_index(rows: Rows, solution: Solution, spread: Uncertainty) -> Iterator[str]:

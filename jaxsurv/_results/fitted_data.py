@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxsurv._formulas.rows import Rows
 from jaxsurv._formulas.sample import Sample, encode
 from jaxsurv._models.data import Data
 from jaxsurv._models.model import Model
-from jaxsurv._results.estimates import Estimates, fingerprint
+from jaxsurv._results.estimates import Digest, Estimates
 from jaxsurv._results.record import FitRecord
 
 Fitter = Callable[[Rows, Model], FitRecord]
@@ -27,7 +27,7 @@ class FittedData:
     model: Model | None
     fitter: Fitter
     record: FitRecord | None = None
-    digest: str | None = None
+    digest: Digest | None = None
 
     @property
     def has_rows(self) -> bool:
@@ -48,7 +48,7 @@ class FittedData:
     def refit(self, baseline: Any) -> FitRecord:
         """The same rows, family and terms, without standard errors."""
         assert self.rows is not None and self.model is not None
-        return self.fitter(self.rows, Model(self.model.family, baseline, self.model.terms))
+        return self.fitter(self.rows, replace(self.model, baseline=baseline))
 
     def turnbull(self, table: dict[str, np.ndarray]) -> tuple[Estimates, "FittedData"]:
         """The nonparametric fit to the columns `left`, `right`, `entry` and `weights`."""
@@ -62,8 +62,8 @@ class FittedData:
         return padded_data(self.need_rows("This"), merge=True)[0]
 
     @functools.cached_property
-    def fingerprint(self) -> str:
-        return self.digest or fingerprint(self.need_rows("This"))
+    def fingerprint(self) -> Digest:
+        return self.digest or Digest.of(self.need_rows("This"))
 
     @functools.cached_property
     def _refitted(self) -> FitRecord:

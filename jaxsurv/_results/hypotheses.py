@@ -25,7 +25,7 @@ def covariance(fit: Estimates) -> pd.DataFrame:
 
 def coefficient_names(fit: Estimates, names: tuple[str, ...]) -> list[str]:
     """The name of a linear term stands for all of its coefficients."""
-    terms = {t.name: t.labels for t in fit.encoder.terms if t.kind in ("linear", "index")}
+    terms = {t.name: t.labels for t in fit.encoder.all_terms if t.kind in ("linear", "index")}
     found = [
         x for name in names for x in ((name,) if name in fit.names else terms.get(name, [name]))
     ]
@@ -46,7 +46,7 @@ def contrast(fit: Estimates, weights: Any, level: float) -> pd.DataFrame:
 def wald_tests(fit: Estimates, hypotheses: tuple[Any, ...], value: Any) -> pd.DataFrame:
     fit.need_errors()
     if not hypotheses:
-        hypotheses = tuple(t.name for t in fit.encoder.terms if t.kind in ("linear", "smooth"))
+        hypotheses = tuple(t.name for t in fit.encoder.all_terms if t.kind in ("linear", "smooth"))
     rows = {}
     for hypothesis in hypotheses:
         if isinstance(hypothesis, str) and hypothesis not in fit.names:

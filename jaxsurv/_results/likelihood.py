@@ -1,16 +1,17 @@
 """Likelihood-ratio tests and intervals, from the profile log-likelihood."""
 
 import math
+from collections.abc import Callable
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from jaxsurv._engine.compiling import jit_summary
+from jaxsurv._engine.direct import directly, routed
 from jaxsurv._engine.profile import profile
 from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._errors import DataError
+from jaxsurv._numerics.arrays import xp
 from jaxsurv._results import coefficients, hypotheses
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.record import FitRecord
@@ -42,39 +43,40 @@ def check_applies(fit: Estimates) -> None:
 class Profile:
     """Twice the fall in the penalised log-likelihood when some coefficients are held."""
 
-    def __init__(self, record: FitRecord) -> None:
-        self.solution = record.solution
-        self.point = np.asarray(self.solution._point)
-        with jax.enable_x64(True):
-            jacobian, self.top = jax.tree.map(np.asarray, _linearise(self.solution))
+    def __init__(self, solution: Solution, coefficients: Callable[[PyTree], np.ndarray]) -> None:
+        """`coefficients` picks some from a tree like the parameters."""
+        self.solution, self.point = solution, solution._point
+        with directly():
+            jacobian, self.top = _linearise(solution)
         # A coefficient is one coordinate of the solver's, in other units.
+        jacobian = coefficients(jacobian).T
         self.coordinates = np.abs(jacobian).argmax(axis=1) if len(jacobian) else np.zeros(0, int)
         self.units = jacobian[np.arange(len(jacobian)), self.coordinates]
-        self.coef = np.asarray(self.solution.params["coef"])
+        self.coef = coefficients(solution.params)
 
     def __call__(self, positions: list[int], values: np.ndarray) -> np.ndarray:
         """For each row of `values`; NaN where the refit fails."""
         held = self.coordinates[positions]
-        points = np.tile(self.point, (_BATCH, 1))
+        count = len(values) if self.solution._runs_directly else _BATCH
+        points = np.tile(self.point, (count, 1))
         points[:, held] += np.resize(
-            (values - self.coef[positions]) / self.units[positions], (_BATCH, len(positions))
+            (values - self.coef[positions]) / self.units[positions], (count, len(positions))
         )
-        with jax.enable_x64(True):
-            where, trials = jax.device_put((np.isin(np.arange(self.point.size), held), points))
-            fitted = np.asarray(profile(self.solution, where, trials))[: len(values)]
+        with directly():
+            where = np.isin(np.arange(self.point.size), held)
+            fitted = np.asarray(profile(self.solution, where, points))[: len(values)]
         return np.maximum(2 * (self.top - fitted), 0)
 
 
-@jit_summary
-def _linearise(solution: Solution) -> tuple[Float[Array, "coef p"], Float[Array, ""]]:
-    problem = solution._problem
-    jacobian = jax.jacfwd(lambda point: problem.params(point)["coef"])(solution._point)
-    return jacobian, solution.loglik - problem.penalty_at(solution)
+@routed
+def _linearise(solution: Solution) -> tuple[PyTree, Float[Array, ""]]:
+    problem, point = solution._problem, solution._point
+    return problem.push(point, xp.eye(point.size)), solution.loglik - problem.penalty_at(solution)
 
 
 def term_tests(fit: Estimates, record: FitRecord, names: tuple[str, ...]) -> pd.DataFrame:
-    ratio, rows, known = Profile(record), {}, fit.encoder.coef_names
-    for name in names or [term.name for term in fit.encoder.terms if term.kind == "linear"]:
+    ratio, rows, known = Profile(record.solution, fit.layout.of), {}, fit.linear_names
+    for name in names or [term.name for term in fit.encoder.all_terms if term.kind == "linear"]:
         labels: tuple[str, ...] = (name,)
         if name not in known:
             term = hypotheses.testable(fit, name)
@@ -84,7 +86,7 @@ def term_tests(fit: Estimates, record: FitRecord, names: tuple[str, ...]) -> pd.
                     "model without it, and pass that fit to likelihood_ratio_test."
                 )
             name, labels = term.name, term.labels
-        positions = [known.index(label) for label in labels]
+        positions = [fit.names.index(label) for label in labels]
         statistic = ratio(positions, np.zeros((1, len(positions))))[0]
         if np.isnan(statistic):
             warn(f"The refit without {name!r} did not converge, so it has no test.")
@@ -93,12 +95,12 @@ def term_tests(fit: Estimates, record: FitRecord, names: tuple[str, ...]) -> pd.
 
 
 def intervals(fit: Estimates, record: FitRecord, names: list[str], level: float) -> pd.DataFrame:
-    known = fit.encoder.coef_names
+    known = fit.linear_names
     if other := [name for name in names if name not in known]:
         raise DataError(f"Likelihood intervals are for linear terms, not for {listing(other)}.")
-    ratio, target, ends = Profile(record), critical_value(level), []
+    ratio, target, ends = Profile(record.solution, fit.layout.of), critical_value(level), []
     for name in names:
-        position = known.index(name)
+        position = fit.names.index(name)
         unit, se = abs(ratio.units[position]), fit.se[fit.names.index(name)]
         first = target * se if 0 < se < 10 * unit else unit
         ends.append(_search(ratio, position, target, first))

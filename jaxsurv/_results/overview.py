@@ -20,12 +20,7 @@ _METHODS = {
     "sandwich": "sandwich",
     "profile": "profile likelihood",
 }
-_MEANINGS = {
-    "additive": "A coefficient is a difference in hazard, per unit of time: positive means an "
-    "earlier event.",
-    "linear": "A coefficient is a difference in the response: positive means a later event.",
-    "aft": "A coefficient is a difference in log time: positive means a later event.",
-}
+_SCALES = {"identity": "its own scale", "log": "the log scale", "logit": "the logit scale"}
 
 
 def summarise(fit: Estimates, level: float) -> Summary:
@@ -40,8 +35,13 @@ def summarise(fit: Estimates, level: float) -> Summary:
     facts["Standard errors"] = _errors(fit)
     facts["Status"] = _status(fit.status)
     notes = list(fit.notes)
-    if fit.names:
-        notes.insert(0, _MEANINGS.get(fit.family, "A positive coefficient means an earlier event."))
+    notes[:0] = [
+        f"Coefficients of {each.name} are on {_SCALES[each.link]}."
+        for each in getattr(fit.fitted, "further", ())
+        if each.name in fit.encoder.parts
+    ]
+    if fit.names and (meaning := fit.fitted._wording.meaning):
+        notes.insert(0, meaning)
     if fit.encoder.loading_names:
         notes.append("Loadings have unit length; their effect is the curve fit.effect('index').")
     if fit.baseline == "step" and fit.errors is not None:
@@ -50,7 +50,16 @@ def summarise(fit: Estimates, level: float) -> Summary:
     if fit.status == Status.NUISANCE_DIVERGES and not warnings:
         notes.append(fit.status.advice)
     table, curves = coefficients.table(fit, level), effects.curve_table(fit)
-    return Summary(fit.title, facts, table, curves, tuple(notes), tuple(warnings), level)
+    return Summary(
+        fit.title,
+        facts,
+        table,
+        curves,
+        tuple(notes),
+        tuple(warnings),
+        level,
+        coefficients.constants(fit, level),
+    )
 
 
 def parameter_count(fit: Estimates) -> float:
@@ -72,7 +81,7 @@ def criteria(fit: Estimates) -> tuple[float, float]:
 def _rows(fit: Estimates) -> str:
     design = fit.design
     kinds = [f"{design.kinds[key]:,} {name}" for key, name in _KINDS.items() if design.kinds[key]]
-    text = f"{design.n:,}: {', '.join(kinds)}"
+    text = f"{design.n:,}: {', '.join(kinds)}".removesuffix(": ")
     if design.kinds["truncated"]:
         text += f"; {design.kinds['truncated']:,} left-truncated"
     if design.total != design.n:

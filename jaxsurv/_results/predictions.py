@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxsurv._errors import DataError
 from jaxsurv._formulas import ties
+from jaxsurv._results import coefficients
 from jaxsurv._results.bands import Band, Uncertain
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.evaluation import Evaluator
@@ -28,8 +29,12 @@ class Forecast:
         self.level = 0.95 if level is None else check_level(level)
         self.evaluator = Evaluator(fit, level)
         self.conditional = self.start > (-np.inf if fit.family == "linear" else 0)
-        self.negative = self.evaluator.negative_hazard(subjects)
+        self.negative = self.evaluator.negative_hazard(subjects, self.start)
         self.unbounded = [n for n, se in zip(fit.names, fit.se, strict=True) if np.isinf(se)]
+        constants = (
+            coefficients.constants(fit, 0.95)["se"] if getattr(fit.fitted, "further", ()) else {}
+        )
+        self.unbounded += [name for name, se in constants.items() if np.isinf(se)]
 
     def tied(self, times: np.ndarray) -> np.ndarray:
         """A time that is, but for rounding, one at which the curve jumps or ends becomes it."""
@@ -130,11 +135,11 @@ class Forecast:
             yield f"The effect of {listing(self.unbounded)} is not identified; nor is any band."
         if self.negative.any():
             yield (
-                f"The additive model implies a negative hazard in {table.rows(self.negative)}, "
-                "whose covariates lie beyond those of the data. It is counted as zero, and the "
+                f"The model implies a negative hazard in {table.rows(self.negative)}, at times "
+                "when the fit did not keep such covariates valid. It is counted as zero, and the "
                 "band spans all that is possible."
             )
-        for term in fit.encoder.terms:
+        for term in fit.encoder.all_terms:
             if term.kind == "smooth":
                 values = self.subjects.covariates[term.covariates[0]]
                 low, high = fit.design.ranges[term.covariates[0]]
@@ -243,7 +248,7 @@ class Forecast:
         return curves.unless(unknown)
 
     def _positive(self, cumulative: Uncertain) -> Band:
-        multiplicative = self.fit.family != "additive" and not self.conditional
+        multiplicative = not (self.conditional or self.evaluator.may_reach_zero)
         return cumulative.positive_band(self.level, multiplicative=multiplicative)
 
 

@@ -28,6 +28,7 @@ class Summary:
         notes: How to read the result.
         warnings: Reasons to doubt it.
         level: The coverage of the intervals.
+        parameters: One row for each further parameter that is a constant, as in `Fit.parameters`.
     """
 
     title: str
@@ -37,6 +38,7 @@ class Summary:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     level: float
+    parameters: pd.DataFrame
 
     def to_frame(self) -> pd.DataFrame:
         """A copy of `coefficients`."""
@@ -103,16 +105,18 @@ class Summary:
 
     def _grids(self) -> list[Grid]:
         table, share = self.coefficients, percent(self.level)
-        ratio = next((name for name in table.columns if name.endswith("_ratio")), None)
+        ratio = table.columns[-3] if "ratio_lower" in table else None
         if table["se"].isna().all():
             shown = ["estimate", *filter(None, [ratio])]
         else:
             ends = ["lower", "upper"] if ratio is None else [ratio, "ratio_lower", "ratio_upper"]
+            if ratio and len(table) and table[ratio].isna().all():
+                ends = ["lower", "upper"]
             shown = ["estimate", "se", *ends, "z" if "z" in table else "t", "p"]
         headings = {"se": "SE", "edf": "EDF"}
         for end in ("lower", "upper"):
             headings[end] = headings[f"ratio_{end}"] = f"{share} {end}"
-        return [_grid(x, headings) for x in (table[shown], self.curves) if len(x)]
+        return [_grid(x, headings) for x in (table[shown], self.parameters, self.curves) if len(x)]
 
 
 def _grid(table: pd.DataFrame, headings: dict[str, str]) -> Grid:

@@ -13,8 +13,9 @@ import numpy as np
 from jaxsurv._engine.solution import Status
 from jaxsurv._errors import DataError
 from jaxsurv._formulas.encoder import Encoder
-from jaxsurv._models.curves import Fitted
-from jaxsurv._results.estimates import FAMILIES, Design, Errors, Estimates
+from jaxsurv._models.fitted import Fitted
+from jaxsurv._models.model import MODELS
+from jaxsurv._results.estimates import Design, Digest, Errors, Estimates
 from jaxsurv._results.evaluation import Evaluator
 from jaxsurv._results.fitted_data import FittedData, Fitter
 from jaxsurv._results.subjects import Subjects
@@ -43,8 +44,9 @@ def save(path: str | PathLike, fit: Estimates, source: FittedData, with_rows: bo
             "first": design.first,
             "last": design.last,
             "covariates": {k: [*ends, design.means[k]] for k, ends in design.ranges.items()},
-            "digest": source.fingerprint,
-        },
+            "digest": source.fingerprint.intervals,
+        }
+        | ({"columns": source.fingerprint.columns} if source.fingerprint.columns else {}),
         "curves": write(fit.fitted),
         "params": write(fit.params),
         "errors": errors
@@ -76,12 +78,13 @@ def load(path: str | PathLike, own: list[object], fitter: Fitter) -> tuple[Estim
         kept, model = None, None
         if document["rows"] is not None:
             kept, model = rows.unpack(read(document["rows"]), fit)
-        source = FittedData(kept, model, fitter, None, str(document["data"]["digest"]))
+        digest = Digest(str(document["data"]["digest"]), str(document["data"].get("columns", "")))
+        source = FittedData(kept, model, fitter, None, digest)
         probe = read(document["probe"])
         if probe is not None and not np.allclose(_probe(fit), probe, 1e-6, 1e-9, equal_nan=True):
             raise MissingPart(
-                "The link, baseline or term that was passed does not give the curves of the saved "
-                "fit. Pass the one that the model was fitted with."
+                "The family, link, baseline or term that was passed does not give the curves of "
+                "the saved fit. Pass the one that the model was fitted with."
             )
     except MissingPart as error:
         raise DataError(str(error)) from None
@@ -143,7 +146,7 @@ def _check(fit: Estimates) -> None:
     found: Any = type(fitted)
     kind = "step-curves" if fit.baseline == "step" else "smooth-curves"
     kind = "regression-curves" if fit.is_regression else kind
-    if fit.family not in (*FAMILIES, "link") or found is not tags.by_tag(kind).kind:
+    if fit.family not in (*MODELS, "link", "own") or found is not tags.by_tag(kind).kind:
         raise ValueError("its model is unknown")
     strata, baseline = getattr(fitted, "strata", None), getattr(fitted, "baseline", None)
     if (0 if strata is None else strata.levels) != len(encoder.strata):
@@ -151,18 +154,21 @@ def _check(fit: Estimates) -> None:
     is_spline = type(baseline) is tags.by_tag("monotone-spline").kind
     if is_spline and getattr(baseline, "degree", None) not in (1, 2, 3):
         raise ValueError("its baseline has no valid degree")
-    names = {name for term in encoder.terms for name in term.covariates} | set(encoder.extra)
+    names = {name for term in encoder.all_terms for name in term.covariates} | set(encoder.extra)
     if fit.coef.shape != (len(fit.names),) or names != set(fit.design.ranges):
         raise ValueError("its coefficients do not match its formula")
     if fit.errors is not None:
         _check_errors(fit.errors, eqx.filter(fit.params, eqx.is_array))
-    for term in encoder.terms:
+    for term in encoder.all_terms:
         if term.kind in ("smooth", "index"):
             float(fitted.predictor[term.key].curve.edf)
     float(fitted.dof)
+    subject = Subjects.made_up(dict.fromkeys(names, np.zeros(1)))
+    if fitted._runs_directly:
+        Evaluator(fit, None).log_survival(subject, np.ones(1))
+        return
     with jax.enable_x64(True):
-        covariates = dict.fromkeys(names, np.zeros(1))
-        eqx.filter_eval_shape(fitted.log_survival, fit.params, np.ones(1), covariates)
+        eqx.filter_eval_shape(fitted.log_survival, fit.params, np.ones(1), subject.covariates)
 
 
 def _check_errors(errors: Errors, params: Any) -> None:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxsurv._formulas import models
 from jaxsurv._formulas.columns import Column, Table
+from jaxsurv._formulas.own_response import observe
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.model import Model
 from jaxsurv._results.estimates import Estimates
@@ -19,7 +20,8 @@ def pack(rows: Rows, model: Model | None) -> dict[str, Any]:
     """Of the user's table, only the row labels and the columns that the formula reads are kept."""
     labels = rows.table.row_labels
     response = rows.encoder.parsed.response
-    names = dict.fromkeys((*(response.columns if response else ()), *rows.encoder.columns))
+    read = response.columns if response else rows.observed.columns if rows.observed else ()
+    names = dict.fromkeys((*read, *rows.encoder.columns))
     columns = {name: rows.table[name] for name in names}
     terms = () if model is None else model.terms
     return {
@@ -32,7 +34,7 @@ def pack(rows: Rows, model: Model | None) -> dict[str, Any]:
         },
         "baseline": model and model.baseline,
         "terms": tuple(t for t in terms if not isinstance(t, models.FORMULA_TERMS)),
-    }
+    } | ({"response": model.response} if model and model.response else {})
 
 
 def unpack(stored: dict[str, Any], fit: Estimates) -> tuple[Rows, Model | None]:
@@ -45,8 +47,10 @@ def unpack(stored: dict[str, Any], fit: Estimates) -> tuple[Rows, Model | None]:
         name: plain(Column(name, column["kind"], column["values"], column["levels"]))
         for name, column in stored["columns"].items()
     }
+    table, response = Table(pd.DataFrame(columns, index=stored["labels"])), stored.get("response")
     rows = Rows(
-        table=Table(pd.DataFrame(columns, index=stored["labels"])),
+        table=table,
+        observed=response and observe(response, table),
         encoder=fit.encoder,
         covariates=stored["covariates"],
         dropped=np.zeros(0, dtype=np.intp),
@@ -58,4 +62,6 @@ def unpack(stored: dict[str, Any], fit: Estimates) -> tuple[Rows, Model | None]:
     if fit.is_regression:
         return rows, None
     family = fit.fitted.scale.link if fit.baseline == "step" else fit.fitted.family
-    return rows, models.model_for(rows, Model(family, stored["baseline"]), stored["terms"])
+    return rows, models.model_for(
+        rows, Model(family, stored["baseline"], response=response), stored["terms"]
+    )

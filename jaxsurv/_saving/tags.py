@@ -1,7 +1,8 @@
 """The names under which the parts of a model are stored.
 
 A tag and its fields are part of the format, and never change. When a class or an attribute is
-renamed or moved, change the right-hand side only. `stored=attribute` marks names that differ.
+renamed or moved, change the right-hand side only. `stored=attribute` marks names that differ, and
+`field?` one that is left out when it has its default, which older files therefore lack.
 """
 
 import functools
@@ -9,26 +10,28 @@ import importlib
 from typing import NamedTuple
 
 _PARTS = {
-    "smooth-curves": ("curves:Curves", "family axis baseline predictor strata dof"),
-    "additive": ("families:Additive", ""),
-    "transformation": ("families:Transformation", "link"),
-    "time-axis": ("families:TimeAxis", "reference logarithmic"),
-    "odds-rate": ("links:OddsRate", "g"),
-    "probit": ("links:Probit", ""),
-    "cauchy": ("links:Cauchy", ""),
-    "exponential-power": ("links:ExponentialPower", "g"),
-    "monotone-spline": ("baselines:MonotoneSpline", "knots slope degree"),
-    "predictor": ("predictor:Predictor", "terms unit"),
-    "moments": ("terms:Standardizer", "mean=centre sd=spread correlation"),
-    "linear-term": ("terms:CentredLinear", "names moments"),
-    "strata": ("terms:Strata", "name levels"),
-    "centred-spline": ("smooth:Curve", "knots transform mean strength edf tuned"),
-    "smooth-term": ("smooth:SmoothCurve", "name moments curve"),
+    "smooth-curves": ("sieve.curves:Curves", "family axis baseline predictor strata dof further?"),
+    "additive": ("families.additive:Additive", "valid?"),
+    "transformation": ("families.transformation:Transformation", "link"),
+    "time-axis": ("baselines.base:TimeAxis", "reference logarithmic"),
+    "odds-rate": ("families.odds_rate:OddsRate", "g"),
+    "probit": ("families.probit:Probit", ""),
+    "cauchy": ("families.cauchy:Cauchy", ""),
+    "exponential-power": ("families.exponential_power:ExponentialPower", "g"),
+    "monotone-spline": ("baselines.splines:MonotoneSpline", "knots slope degree"),
+    "predictor": ("terms.predictor:Predictor", "terms unit parts?"),
+    "moments": ("terms.moments:Standardizer", "mean=centre sd=spread correlation"),
+    "linear-term": ("terms.linear:CentredLinear", "names moments name?"),
+    "level-term": ("terms.linear:Level", "name first link"),
+    "further-parameter": ("further:Further", "name link of_family"),
+    "strata": ("terms.strata:Strata", "name levels"),
+    "centred-spline": ("terms.smooth:Curve", "knots transform mean strength edf tuned"),
+    "smooth-term": ("terms.smooth:SmoothCurve", "name moments curve column?"),
     "index-term": (
-        "index:IndexCurve",
+        "terms.index:IndexCurve",
         "name names moments curve first_direction sign direction mean ends",
     ),
-    "network-term": ("network:_Standardized", "network moments unit"),
+    "network-term": ("terms.network:_Standardized", "network moments unit"),
     "step-curves": (
         "step.curves:StepCurves",
         "scale predictor strata jumps point offset centre loglik needs_rows dof",
@@ -49,8 +52,8 @@ _PARTS = {
         "locations masses first bandwidth grid counts centres tails mean_variance distinct total",
     ),
     # How a baseline was asked for: stored with the rows, so that the model can be fitted again.
-    "spline-request": ("baselines:Spline", "df"),
-    "piecewise-request": ("baselines:PiecewiseLinear", "pieces knots"),
+    "spline-request": ("baselines.splines:Spline", "df"),
+    "piecewise-request": ("baselines.splines:PiecewiseLinear", "pieces knots"),
     "step-request": ("step.estimator:Step", "jumps"),
 }
 
@@ -59,6 +62,7 @@ class Part(NamedTuple):
     tag: str
     kind: type
     fields: dict[str, str]  # from the stored name to the attribute
+    defaults: dict[str, object]  # of the optional ones
 
 
 @functools.cache
@@ -66,8 +70,10 @@ def by_tag(tag: str) -> Part:
     place, fields = _PARTS[tag]
     module, name = place.split(":")
     kind = getattr(importlib.import_module(f"jaxsurv._models.{module}"), name)
-    pairs = (field.split("=") for field in fields.split())
-    return Part(tag, kind, {pair[0]: pair[-1] for pair in pairs})
+    pairs = (field.removesuffix("?").split("=") for field in fields.split())
+    optional = (field[:-1] for field in fields.split() if field.endswith("?"))
+    defaults = {name: kind.__dataclass_fields__[name].default for name in optional}
+    return Part(tag, kind, {pair[0]: pair[-1] for pair in pairs}, defaults)
 
 
 def by_class(kind: type) -> Part | None:

@@ -39,7 +39,9 @@ class Writer:
         if type(value) is dict:
             return {"dict": [[self(key), self(item)] for key, item in value.items()]}
         if part := tags.by_class(type(value)):
-            fields = {key: self(getattr(value, name)) for key, name in part.fields.items()}
+            fields = {key: getattr(value, name) for key, name in part.fields.items()}
+            usual = {key for key, default in part.defaults.items() if fields[key] == default}
+            fields = {key: self(item) for key, item in fields.items() if key not in usual}
             return {"part": {"tag": part.tag, "fields": fields}}
         if (names := _field_names(type(value))) is None:
             return {"supplied": type(value).__name__}  # a function, say: it is not data
@@ -71,8 +73,11 @@ class Reader:
             return {k: self(item, _item(twin, k)) for k, (_, item) in zip(keys, body, strict=True)}
         if kind == "part":
             part = tags.by_tag(body["tag"])
-            fields = {name: self(body["fields"][key]) for key, name in part.fields.items()}
-            return _build(part.kind, fields)
+            wanted = (
+                key for key in part.fields if key in body["fields"] or key not in part.defaults
+            )
+            fields = {part.fields[key]: self(body["fields"][key]) for key in wanted}
+            return _build(part.kind, part.defaults | fields)
         if kind == "own":
             return self._own(str(body["class"]), body["fields"], twin)
         if kind != "supplied":
@@ -105,7 +110,7 @@ class Reader:
         if not found:
             raise MissingPart(
                 f"This fit uses your own class {name[:60]!r}, and a saved fit holds no code. "
-                "Pass it to load as link=, baseline= or terms=[...]."
+                "Pass it to load as family=, response=, link=, baseline= or terms=[...]."
             )
         return found[0]
 

@@ -12,7 +12,7 @@ from jaxsurv._engine.uncertainty import standard_errors
 from jaxsurv._models.data import Data
 from jaxsurv._models.linear.regression import METHODS, LinearRegression
 from jaxsurv._models.model import Model
-from jaxsurv._models.terms import Linear
+from jaxsurv._models.terms.linear import Linear
 from jaxsurv._studies.run import monte_carlo
 from jaxsurv.simulate import uniform
 

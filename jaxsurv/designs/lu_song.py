@@ -12,12 +12,12 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from jaxsurv._engine.resampling import Bootstrap
 from jaxsurv._engine.solution import Solution
 from jaxsurv._engine.uncertainty import standard_errors, uncertainty
-from jaxsurv._models.baselines import Spline
+from jaxsurv._models.baselines.splines import Spline
 from jaxsurv._models.data import Data
 from jaxsurv._models.model import Model
 from jaxsurv._models.selection import select_by_bic
-from jaxsurv._models.smooth import Smooth
-from jaxsurv._models.terms import Linear
+from jaxsurv._models.terms.linear import Linear
+from jaxsurv._models.terms.smooth import Smooth
 from jaxsurv._studies.run import monte_carlo
 from jaxsurv.simulate import exponential, inspect_once, uniform
 

@@ -11,9 +11,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxsurv._engine.inference import delta_method
 from jaxsurv._models.data import Data
-from jaxsurv._models.index import Index
 from jaxsurv._models.model import Model
-from jaxsurv._models.terms import Linear
+from jaxsurv._models.terms.index import Index
+from jaxsurv._models.terms.linear import Linear
 from jaxsurv._studies.run import monte_carlo
 from jaxsurv.simulate import exponential, inspect_once, uniform
 

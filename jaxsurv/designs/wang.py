@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxsurv._engine.uncertainty import standard_errors
-from jaxsurv._models.baselines import PiecewiseLinear
+from jaxsurv._models.baselines.splines import PiecewiseLinear
 from jaxsurv._models.data import Data
 from jaxsurv._models.model import Model
-from jaxsurv._models.terms import Linear
+from jaxsurv._models.terms.linear import Linear
 from jaxsurv._studies.run import monte_carlo
 from jaxsurv.simulate import exponential, inspect_at_visits, left_truncate, uniform
 

@@ -298,11 +298,11 @@ def test_padding_has_few_sizes_and_little_waste():
     assert all(n <= padding.padded_size(n) <= 1.125 * n for n in range(16_385, 10**7, 9973))
 
 
-def test_equal_rows_are_merged_into_weights_with_no_change_in_the_fit():
+def test_rows_written_out_give_the_fit_of_their_counts():
     table = cohort().assign(count=np.arange(110) % 7 + 20)
     many = table.loc[table.index.repeat(table["count"])].sample(frac=1, random_state=0)
     fit = js.fit(COHORT, many)
-    assert (fit.n, len(fit._record.data.left)) == (len(many), 256)
+    assert fit.n == len(js.influence(fit.solution, "coef")) == len(many)
     assert_same(fit, js.fit(COHORT, table, weights="count"))
 
 

@@ -10,9 +10,13 @@ from pytest import approx
 from scipy import interpolate, optimize, stats
 
 import jaxsurv as js
-from jaxsurv._models.data import Rows, standardize
-from jaxsurv._models.families import Additive, Transformation
-from jaxsurv._models.links import LINKS
+from jaxsurv._models.baselines.base import TimeAxis
+from jaxsurv._models.data import standardize
+from jaxsurv._models.families.additive import Additive
+from jaxsurv._models.families.names import LINKS
+from jaxsurv._models.families.transformation import Transformation
+from jaxsurv._models.responses.interval import Interval
+from jaxsurv._models.sieve.row import Arguments, RowFunction
 from tests.models.samples import mixed
 
 LAWS = [
@@ -39,14 +43,22 @@ def test_odds_rate_is_its_formula():
     assert js.OddsRate(2.0).log_survival(1.0) == approx(math.log((1 + 2 * math.e) ** -0.5))
 
 
+def row_loglik(family, data, baseline):
+    """Each row's log-likelihood, where `baseline(u)` gives the baseline and its slope."""
+    axis, response = TimeAxis(1.0, family.baseline == "transformation"), Interval(True, True)
+    function = RowFunction(family, response, axis, jnp.zeros(0, bool), (), 3, (0,))
+    seen = response._read(standardize(data, None))
+    series = [baseline(axis(function.usable(time))) for time in response.times(seen)]
+    inputs = [series[time][order] for time, order in function.readings]
+    return function.values(Arguments(inputs, seen, []))
+
+
 @jax.jit
 def unit_hazard(data):
     """The log-likelihood, and its derivatives in the rate, of a constant hazard of 1."""
-    rows = Rows(standardize(data, None))
 
     def loglik(rate):
-        second = jnp.where(rows.exact, rate, rate * rows.right)
-        return Additive()([rate * rows.left, second, rate * rows.entry], rows)[0]
+        return row_loglik(Additive(), data, lambda u: (rate * u, rate + 0 * u))[0]
 
     return loglik(1.0), jax.grad(loglik)(1.0), jax.hessian(loglik)(1.0)
 
@@ -62,12 +74,10 @@ def test_entry_conditions_the_row(row):
 @pytest.mark.parametrize("link", [link for link, _ in LAWS])
 def test_every_kind_of_row_has_right_and_finite_derivatives(link):
     left, right = [0, 1, 1, 2, 1], [1, np.inf, 2, 2, 3]
-    rows = Rows(standardize(js.Data(left, right, [0, 0, 0.5, 1, 1]), None))
+    data = js.Data(left, right, [0, 0, 0.5, 1, 1])
 
     def loglik(level):
-        second = jnp.where(rows.exact, 1 / rows.left, level + jnp.log(rows.right))
-        z = [level + jnp.log(rows.left), second, level + jnp.log(rows.entry)]
-        return Transformation(link)(z, rows)
+        return row_loglik(Transformation(link), data, lambda u: (level + u, 1 + 0 * u))
 
     first = jax.jacrev(loglik)
     at = jax.jit(lambda level: jnp.stack([loglik(level), first(level), jax.jacfwd(first)(level)]))
@@ -101,7 +111,15 @@ def scipy_optimum(data, family, knots):
         chance = np.where(exact, hazard * np.exp(at_left), np.exp(at_left) - np.exp(at_right))
         return -np.mean(np.log(np.maximum(chance, 1e-300)) - curve(theta, entry)[0])
 
-    valid = {"type": "ineq", "fun": lambda theta: theta[0] + x @ theta[1:3]}
+    # From each row's entry on, the hazard lies among the B-spline coefficients of that part.
+    slopes = interpolate.BSpline(np.pad(knots, 3, "edge"), np.tri(6, 5, -1), 3).derivative()
+    walls = []
+    for row, start in zip(x, entry, strict=True) if family == "additive" else ():
+        part = slopes.insert_knot(start, 2) if start > 0 else slopes
+        later = part.c[: len(part.t) - 3][part.t[1:-2] >= start]
+        walls += [np.r_[1, row, coefficient] for coefficient in later]
+    walls = np.array(walls)
+    valid = {"type": "ineq", "fun": lambda theta: walls @ theta, "jac": lambda _: walls}
     best = optimize.minimize(
         loss,
         np.r_[0.5 if family == "additive" else -3, 0, 0, np.full(5, 0.8)],

@@ -151,10 +151,19 @@ def test_derivatives_through_a_model_with_active_constraints():
     np.testing.assert_allclose(derivative, expected, rtol=1e-4, atol=1e-7)
 
 
-def test_a_derivative_that_does_not_exist_is_an_error():
-    model, data = js.Model("cox", terms=[js.Linear("g"), js.Smooth("w")]), mixed(0)
-    with pytest.raises(TypeError, match="chooses its own smoothness"):
-        jax.eval_shape(jax.grad(lambda w: model.fit(changed(data, weights=w)).loglik), data.weights)
+def test_derivatives_of_a_self_tuned_fit_hold_its_smoothness_fixed():
+    data = mixed(0, effect=lambda covariates: np.sin(2 * covariates["w"]))
+    model = js.Model("cox", terms=[js.Linear("g"), js.Smooth("w")])
+    smooth = model.fit(data).fitted.predictor["w"]
+    penalty = float(smooth.curve.strength * smooth.moments.spread[0] ** 3 / 2)
+    fixed = js.Model("cox", terms=[js.Linear("g"), js.Smooth("w", 10, penalty=penalty)])
+
+    def coef(model, scale):
+        weights = jnp.where(np.arange(SIZE) < 100, scale, 1.0)
+        return model.fit(changed(data, weights=weights)).params["coef"][0]
+
+    expected = float(coef(fixed, 1.001) - coef(fixed, 0.999)) / 0.002
+    assert jax.jit(jax.grad(lambda scale: coef(model, scale)))(1.0) == approx(expected, rel=1e-3)
 
 
 @each_model
@@ -191,7 +200,7 @@ def test_optax_reaches_newtons_optimum():
 
 
 def test_the_additive_density_is_valid_everywhere_and_peaks_at_the_fit():
-    data, model = mixed(0), MODELS["additive"]
+    data, model = changed(mixed(0), entry=None), MODELS["additive"]
     density = model.log_density(data)
     loss = jax.jit(jax.value_and_grad(lambda x: -density.loglik(x)))
     assert np.isfinite([loss(x)[0] for x in np.random.default_rng(0).normal(0, 3, (20, 8))]).all()

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv._models.families import Additive
+from jaxsurv._models.families.additive import Additive
 
 ROWS = js.Data(np.ones(400), np.ones(400))
 

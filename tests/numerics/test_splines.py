@@ -5,6 +5,7 @@ from scipy import integrate, interpolate
 
 import jaxsurv as js
 from jaxsurv._numerics import splines
+from jaxsurv._numerics.arrays import using
 from jaxsurv._numerics.linalg import inverse_root, invert_lower
 from jaxsurv._numerics.quantiles import distinct_quantiles, sort
 
@@ -28,17 +29,20 @@ def test_basis_is_scipys_with_linear_tails(degree):
     np.testing.assert_allclose(basis, expected, atol=1e-13)
 
 
-def test_moving_points_have_the_splines_derivatives():
-    coefficients = np.random.default_rng(0).normal(size=7)
-    spline = scipy_spline(coefficients)
+@pytest.mark.parametrize("module", [np, jax.numpy])
+def test_derivatives_are_scipys_on_both_routes(module):
+    coefficients, x = np.random.default_rng(0).normal(size=7), X + 0.01
+    spline, inside = scipy_spline(coefficients), (x > -1) & (x < 3)
 
-    def value(x):
-        return splines.spline_at_moving_points(x[None], jax.numpy.array(KNOTS), coefficients)[0]
+    def run():
+        knots = module.array(KNOTS)
+        return [coefficients @ splines.derivative_basis(x, knots, 3, k) for k in range(3)]
 
-    both = jax.jit(jax.vmap(lambda x: (value(x), jax.grad(jax.grad(value))(x))))(X + 0.01)
-    inside = (X + 0.01 > -1) & (X + 0.01 < 3)
-    np.testing.assert_allclose(both[0], with_linear_tails(spline, X + 0.01), atol=1e-12)
-    np.testing.assert_allclose(both[1], inside * spline(X + 0.01, 2), atol=1e-11)
+    with using(module):
+        value, slope, bend = run() if module is np else jax.jit(run)()
+    np.testing.assert_allclose(value, with_linear_tails(spline, x), atol=1e-12)
+    np.testing.assert_allclose(slope, spline(np.clip(x, -1, 3), 1), atol=1e-11)
+    np.testing.assert_allclose(bend, inside * spline(x, 2), atol=1e-11)
 
 
 def test_roughness_is_a_sum_of_squares():

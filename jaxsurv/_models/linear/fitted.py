@@ -7,11 +7,12 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxsurv._engine.compiling import jit_summary
-from jaxsurv._models.curves import Fitted, Surface
 from jaxsurv._models.data import Covariates
+from jaxsurv._models.families.base import Wording
+from jaxsurv._models.fitted import Fitted, Surface
 from jaxsurv._models.linear.law import ErrorLaw
-from jaxsurv._models.predictor import Predictor
-from jaxsurv._models.terms import stack
+from jaxsurv._models.terms.base import stack
+from jaxsurv._models.terms.predictor import Predictor
 
 _TAIL = 0.05
 
@@ -32,6 +33,7 @@ class LinearCurves(Fitted):
     bandwidth: Float[Array, ""]
     time_range: Float[Array, " 2"]
     log_time: bool = eqx.field(static=True)
+    _centres_intercept = False
 
     def log_survival(self, params: PyTree, times: ArrayLike, covariates: Covariates) -> Surface:
         return jnp.log1p(-self.error_distribution(self._errors(params, times, covariates)))
@@ -112,6 +114,14 @@ class LinearCurves(Fitted):
                 "covariate, or a model with a known link, such as 'probit'."
             )
         return found
+
+    @property
+    def _wording(self) -> Wording:
+        scale = "log time" if self.log_time else "the response"
+        meaning = f"A coefficient is a difference in {scale}: positive means a later event."
+        if self.log_time:
+            return Wording("time_ratio", "log time ratio", meaning)
+        return Wording(None, "difference in the response", meaning)
 
     def _columns(self, covariates: Covariates) -> Float[Array, "d rows"]:
         arrays = {name: jnp.atleast_1d(jnp.asarray(x, float)) for name, x in covariates.items()}

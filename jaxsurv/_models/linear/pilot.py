@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv._models.linear.sample import Sample, Vector
-from jaxsurv._models.terms import Standardizer
+from jaxsurv._models.terms.moments import Standardizer
 
 _FAR = 5.5  # standard deviations
 

@@ -12,14 +12,15 @@ from jaxtyping import Array, Float
 from jaxsurv._engine.implicit import no_derivative
 from jaxsurv._engine.solution import Solution, Status, first_failure
 from jaxsurv._models.data import Data
+from jaxsurv._models.estimator import Estimator, Specification
 from jaxsurv._models.linear.fitted import LinearCurves
 from jaxsurv._models.linear.law import ErrorLaw
 from jaxsurv._models.linear.pilot import standard_sample
 from jaxsurv._models.linear.problem import SCORE_BANDWIDTHS, LinearProblem
 from jaxsurv._models.linear.search import GRIDS
-from jaxsurv._models.model import Estimator, Model
-from jaxsurv._models.predictor import Predictor
-from jaxsurv._models.terms import Linear, stack
+from jaxsurv._models.terms.base import stack
+from jaxsurv._models.terms.linear import Linear
+from jaxsurv._models.terms.predictor import Predictor
 
 METHODS = ("simple", "efficient", "plugin", "mle")
 
@@ -88,11 +89,25 @@ class LinearRegression(Estimator):
         if isinstance(self.seed, bool) or not hasattr(self.seed, "__index__"):
             raise ValueError(f"seed must be a whole number, not {self.seed!r}.")
 
-    def _check(self, model: Model) -> None:
+    @property
+    def _name(self) -> str:
+        return "aft" if self.log_time else "linear"
+
+    @property
+    def _title(self) -> str:
+        model = "accelerated failure time" if self.log_time else "linear regression"
+        return f"Current-status {model}, {self.method} estimator"
+
+    def _check(self, model: Specification) -> None:
         if model.baseline is not None:
             raise ValueError(
                 "A linear regression takes no baseline: it estimates the error's distribution "
                 "instead. Leave the baseline out, or use a model that has one, such as 'cox'."
+            )
+        if model.response is not None:
+            raise ValueError(
+                "A linear regression reads only current-status rows. With your own response, use a "
+                "likelihood family, such as 'probit'."
             )
         for term in model.terms:
             if not isinstance(term, Linear):
@@ -107,7 +122,7 @@ class LinearRegression(Estimator):
                 "'plugin', which take any number."
             )
 
-    def _fit(self, model: Model, data: Data) -> Solution:
+    def _fit(self, model: Specification, data: Data) -> Solution:
         data = no_derivative(data, _NO_DERIVATIVE)
         names, weights = _names(model), jnp.asarray(data.weights)
         columns = stack(data.covariates, names) if names else jnp.zeros((0, weights.size))
@@ -167,7 +182,7 @@ class LinearRegression(Estimator):
         return time, weights, jnp.all(valid) & jnp.any(weights > 0)
 
 
-def _names(model: Model) -> tuple[str, ...]:
+def _names(model: Specification) -> tuple[str, ...]:
     return tuple(name for term in model.terms if isinstance(term, Linear) for name in term.names)
 
 

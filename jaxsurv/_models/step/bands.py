@@ -15,7 +15,8 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxsurv._engine.batching import Progress, batch_map
 from jaxsurv._engine.compiling import jit_summary
-from jaxsurv._models.data import Covariates, Data, Rows, standardize
+from jaxsurv._models.data import Covariates, Data, standardize
+from jaxsurv._models.responses.intervals import Intervals
 from jaxsurv._models.step.candidates import Ends
 from jaxsurv._models.step.curves import StepCurves
 from jaxsurv._models.step.scales import Scale, choose_scale, is_cox
@@ -156,7 +157,7 @@ def _evidence(
     fitted: StepCurves, params: PyTree, data: Data, conditional: bool, buffers: Buffers
 ) -> Evidence:
     standard: Any = standardize(data, None)
-    rows = Rows(standard)
+    rows = Intervals(standard)
     ends = Ends.of(rows, fitted.strata)
     if conditional and ends.entry is None:
         ends = Ends(ends.left, ends.right, jnp.zeros_like(ends.left), ends.stratum, ends.strata)

@@ -11,15 +11,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurv._models.data import Rows
+from jaxsurv._models.responses.intervals import Intervals
 from jaxsurv._models.step.indexing import min_at, positions, previous, take
-from jaxsurv._models.terms import Strata
+from jaxsurv._models.terms.strata import Strata
+from jaxsurv._numerics.pytrees import Module
 from jaxsurv._numerics.running import running_sum
 
 Keys = Int[Array, " points"]
 
 
-class Ends(eqx.Module):
+class Ends(Module):
     """Each row's times, with 0 for no left end or no entry, and inf for no right end."""
 
     left: Float[Array, " n"]
@@ -29,7 +30,7 @@ class Ends(eqx.Module):
     strata: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, rows: Rows, strata: Strata | None) -> "Ends":
+    def of(cls, rows: Intervals, strata: Strata | None) -> "Ends":
         left = jnp.where(rows.has_left, rows.left, 0)
         right = jnp.where(rows.has_right | rows.exact, rows.right, jnp.inf)
         entry = rows.entry
@@ -41,7 +42,7 @@ class Ends(eqx.Module):
         return cls(left, right, entry, codes, strata.levels)
 
 
-class Candidates(eqx.Module):
+class Candidates(Module):
     """The cells, padded to one for each row and two for each stratum, and the rows' places in them.
 
     Attributes:

@@ -3,19 +3,21 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxsurv._engine.chart import Point
-from jaxsurv._models.curves import Fitted, Surface
 from jaxsurv._models.data import Covariates
-from jaxsurv._models.predictor import Predictor
+from jaxsurv._models.families.base import Wording
+from jaxsurv._models.families.transformation import Transformation
+from jaxsurv._models.fitted import Fitted, Surface
 from jaxsurv._models.step.indexing import following, previous, take
 from jaxsurv._models.step.scales import Cumulative, Scale
-from jaxsurv._models.terms import Strata
+from jaxsurv._models.terms.predictor import Predictor
+from jaxsurv._models.terms.strata import Strata
+from jaxsurv._numerics.pytrees import Module
 from jaxsurv._numerics.running import running_sum
 
 Vector = Float[Array, " blocks"]
@@ -33,7 +35,7 @@ class Support(NamedTuple):
     right: np.ndarray
 
 
-class Jumps(eqx.Module):
+class Jumps(Module):
     """The baseline's blocks, by stratum and time. Padding has the stratum after the last.
 
     Attributes:
@@ -156,6 +158,10 @@ class StepCurves(Fitted):
         count = int(np.sum(np.asarray(self.jumps.stratum) < self._levels))
         size = max(1 << count.bit_length(), 64)
         return replace(self, jumps=jax.tree.map(lambda x: np.asarray(x)[:size], self.jumps))
+
+    @property
+    def _wording(self) -> Wording:
+        return Transformation(self.scale.link)._wording
 
     @property
     def _levels(self) -> int:

@@ -11,20 +11,23 @@ import numpy as np
 from jaxsurv._engine.chart import Chart, Point
 from jaxsurv._engine.implicit import no_derivative
 from jaxsurv._engine.solution import Solution, Status, first_failure
-from jaxsurv._models.baselines import Spline, check_size
-from jaxsurv._models.data import Data, Rows
-from jaxsurv._models.families import Additive, Transformation
-from jaxsurv._models.index import Index
-from jaxsurv._models.links import LINKS
-from jaxsurv._models.model import Estimator, Model
-from jaxsurv._models.predictor import Predictor
+from jaxsurv._models.baselines.splines import Spline
+from jaxsurv._models.data import Data
+from jaxsurv._models.estimator import Estimator, Specification
+from jaxsurv._models.families.base import Family
+from jaxsurv._models.families.names import LINKS
+from jaxsurv._models.options import check_size
+from jaxsurv._models.responses.intervals import Intervals
+from jaxsurv._models.sieve.estimation import Setup
 from jaxsurv._models.step.candidates import Candidates, Ends
 from jaxsurv._models.step.likelihood import StepLikelihood
 from jaxsurv._models.step.problem import NO_DERIVATIVE, StepProblem
 from jaxsurv._models.step.scales import choose_scale
 from jaxsurv._models.step.search import LARGEST_DENSE, Buffers
-from jaxsurv._models.terms import Strata
-from jaxsurv._models.tuning import with_edf
+from jaxsurv._models.terms.index import Index
+from jaxsurv._models.terms.penalties import Roughness
+from jaxsurv._models.terms.predictor import Predictor
+from jaxsurv._models.terms.strata import Strata
 
 _SAMPLE = 2048
 _SUPPORT_CONSTANT = 2.7
@@ -54,35 +57,46 @@ class Step(Estimator):
     def __check_init__(self) -> None:
         check_size("jumps", self.jumps, 1)
 
-    def _check(self, model: Model) -> None:
-        if isinstance(model.family, Additive):
-            raise ValueError(
-                "The additive model has no step baseline: its hazard must stay positive between "
-                "the jumps. Use baseline='piecewise', or a transformation model such as 'cox'."
-            )
-        if not isinstance(model.family, Transformation):
+    def _check(self, model: Specification) -> None:
+        family = model.family
+        if not isinstance(family, Family):
             raise ValueError("This family estimates its own error law. Leave the baseline out.")
+        if family._link is None:
+            reason = (
+                "its hazard must stay positive between the jumps"
+                if family._is_bounded
+                else "that needs the form F(H(t) + eta), which a Link gives"
+            )
+            raise ValueError(
+                f"{family._title} has no step baseline: {reason}. Use baseline='piecewise', or a "
+                "transformation model such as 'cox'."
+            )
+        if model.response is not None:
+            raise ValueError(
+                "A step baseline is searched for among the ends of intervals, which your own "
+                "response does not have. Use baseline='spline' or 'piecewise'."
+            )
 
-    def _adapt_to(self, model: Model, data: Data) -> Model:
+    def _baseline_for(self, model: Specification, data: Data) -> "Step":
         """Size the buffer, so that the program holds only one form of the matrix."""
         if self.jumps is not None:
-            return model
+            return self
         strata = next((term.levels for term in model.terms if isinstance(term, Strata)), 1)
         rows, expected = np.size(data.left), _expected_jumps(data, strata)
         jumps = _usual_jumps(rows, strata)
         if expected > 0.8 * jumps:
             jumps = min(1 << int(1.5 * expected).bit_length(), rows)
-        return replace(model, baseline=Step(jumps=jumps))
+        return Step(jumps=jumps)
 
     def _grown(self) -> "Step":
         """A step baseline whose buffer cannot fill."""
         return Step()
 
-    def _fit(self, model: Model, data: Data) -> Solution:
+    def _fit(self, model: Specification, data: Data) -> Solution:
         model, data = no_derivative((model, data), NO_DERIVATIVE)
         family: Any = model.family
         weights: Any = data.weights
-        rows = Rows(data)
+        rows = Intervals(data)
         strata = next((term for term in model.terms if isinstance(term, Strata)), None)
         ends = Ends.of(rows, strata)
         predictor, start, unsettled = _prepare(model, data)
@@ -109,7 +123,9 @@ class Step(Estimator):
             likelihood = StepLikelihood(likelihood.candidates, scale, predictor, rows.covariates)
             problem = replace(problem, likelihood=likelihood)
         solution = problem.solution(result)
-        predictor, shrinkage = with_edf(solution, predictor)
+        roughness = Roughness.of(likelihood.chart, predictor)
+        lost = roughness.lost(problem.covariance(solution).root)
+        predictor, shrinkage = roughness.recorded(predictor, lost), jnp.sum(lost)
         fitted = replace(solution.fitted, predictor=predictor, dof=solution.fitted.dof - shrinkage)
         status = first_failure(
             (unsettled & solution.converged, Status.SMOOTHING_UNSETTLED), otherwise=solution.status
@@ -152,7 +168,7 @@ def _expected_jumps(data: Data, strata: int) -> float:
     return forced + strata * added + narrow * rows
 
 
-def _prepare(model: Model, data: Any) -> tuple[Predictor, Point, Any]:
+def _prepare(model: Specification, data: Any) -> tuple[Predictor, Point, Any]:
     """The frozen terms, where they start, and whether the choice of smoothness failed.
 
     Smoothness and an index's direction come from a fit with a spline baseline, whose marginal
@@ -161,7 +177,9 @@ def _prepare(model: Model, data: Any) -> tuple[Predictor, Point, Any]:
     if not any(isinstance(t, Index) or getattr(t, "rule", "") == "auto" for t in model.terms):
         predictor = Predictor.prepare(model.terms, data.covariates, data.weights, jnp.ones(()))
         return predictor, Chart(predictor.start(), predictor.scale()).origin, False
-    pilot: Any = Model(model.family, Spline(), model.terms)._setup(data).newton()
+    pilot: Any = Setup.of(
+        Specification(model.family, Spline(), model.terms, None, {}), data
+    ).newton()
     own = pilot._problem.likelihood.chart.select(["baseline", "intercept"])
     unsettled = pilot.status == Status.SMOOTHING_UNSETTLED
     return pilot.fitted.predictor, pilot._point[~own], unsettled

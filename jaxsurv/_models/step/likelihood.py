@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +9,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsurv._engine.chart import Chart, Point
 from jaxsurv._engine.functions import Affine, as_affine, linearize, second_order
-from jaxsurv._models.data import Covariates
-from jaxsurv._models.predictor import Predictor
+from jaxsurv._models.data import Covariates, Weights
 from jaxsurv._models.step.candidates import Candidates
 from jaxsurv._models.step.indexing import add_up
 from jaxsurv._models.step.scales import Scale
-from jaxsurv._models.terms import Term, Weights
+from jaxsurv._models.terms.base import Term
+from jaxsurv._models.terms.predictor import Predictor
+from jaxsurv._numerics.pytrees import Module
 
 Levels = Float[Array, " cells"]
 Scalar = Float[Array, ""]
@@ -52,7 +52,7 @@ class Local(NamedTuple):
     information: Float[Array, "p p"]
 
 
-class StepLikelihood(eqx.Module):
+class StepLikelihood(Module):
     """log{S(left) - S(right)} - log S(entry), in which an exact time has the mass of its jump."""
 
     candidates: Candidates
@@ -94,7 +94,11 @@ class StepLikelihood(eqx.Module):
             eta, columns = linearize(self.eta, point)
             jacobian = columns.T
         else:
-            eta, columns, jacobian = self.design(point), self.design.matrix, self.design.transposed
+            eta, columns, jacobian = (
+                self.design(point),
+                self.design.jacobian.matrix,
+                self.design.jacobian.transposed,
+            )
         rows = self._rows(levels, eta - offset, weights, bracketed)
         centre = jnp.zeros_like(point)
         if self.scale.floor == 0:

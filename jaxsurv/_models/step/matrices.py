@@ -7,13 +7,13 @@ has a matrix that is nearly tridiagonal. Both forms hold the part beyond the thr
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv._models.step.indexing import following, positions, sum_at, take
 from jaxsurv._numerics.linalg import cholesky_solve
+from jaxsurv._numerics.pytrees import Module
 
 Vector = Float[Array, " blocks"]
 Columns = Float[Array, "blocks k"]
@@ -28,7 +28,7 @@ def _tridiagonal_solve(diagonal: Vector, below: Vector, columns: Columns) -> Col
     return jax.lax.linalg.tridiagonal_solve(below, diagonal, following(below), columns)
 
 
-class Dense(eqx.Module):
+class Dense(Module):
     far: Float[Array, "blocks blocks"]
 
     @classmethod
@@ -49,7 +49,7 @@ class Dense(eqx.Module):
         return cholesky_solve(jnp.where(offsets == 0, diagonal[:, None], beside), columns)
 
 
-class Sparse(eqx.Module):
+class Sparse(Module):
     ends: Int[Array, "2 n"]
     coupling: Float[Array, " n"]
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from jaxsurv._models.data import Weights
 from jaxsurv._models.step.candidates import Candidates
 from jaxsurv._models.step.indexing import (
     last_marked,
@@ -24,7 +25,6 @@ from jaxsurv._models.step.indexing import (
 )
 from jaxsurv._models.step.likelihood import Levels
 from jaxsurv._models.step.scales import Scale
-from jaxsurv._models.terms import Weights
 from jaxsurv._numerics.running import least_ahead, running_max, running_sum
 
 # The first support has this many points for each cube root of the rows.

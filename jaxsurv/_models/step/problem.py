@@ -10,12 +10,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.implicit import no_derivative
 from jaxsurv._engine.solution import Covariance, Pin, Problem, Solution, Status, first_failure
+from jaxsurv._models.data import Weights
 from jaxsurv._models.step.curves import Jumps, StepCurves
 from jaxsurv._models.step.indexing import add_up, min_at, positions, take
 from jaxsurv._models.step.likelihood import StepLikelihood
 from jaxsurv._models.step.periods import cold_levels, find_periods, holds_event, warm_levels
 from jaxsurv._models.step.search import Buffers, Estimate, Result, search
-from jaxsurv._models.terms import Strata, Weights
+from jaxsurv._models.terms.strata import Strata
 from jaxsurv._numerics.linalg import inverse_root
 
 NO_DERIVATIVE = (

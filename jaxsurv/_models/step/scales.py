@@ -3,14 +3,15 @@
 import abc
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurv._models.links import Link, OddsRate, Values
+from jaxsurv._models.families.links import Link, Values
+from jaxsurv._models.families.odds_rate import OddsRate
 from jaxsurv._models.step.indexing import Indices, take
+from jaxsurv._numerics.pytrees import Module
 
 
 class Hazard(NamedTuple):
@@ -24,7 +25,7 @@ class Hazard(NamedTuple):
     eta_eta: Values
 
 
-class Scale(eqx.Module):
+class Scale(Module):
     """Says what cumulative hazard a level of the baseline and a predictor eta stand for."""
 
     link: Link

@@ -9,13 +9,13 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.solution import Status, first_failure
+from jaxsurv._models.data import Weights
 from jaxsurv._models.step.indexing import sum_at
 from jaxsurv._models.step.likelihood import Levels, Scalar, StepLikelihood
 from jaxsurv._models.step.matrices import Dense, Sparse
 from jaxsurv._models.step.newton import Curvature, Position, Proposal, propose
 from jaxsurv._models.step.periods import Periods
 from jaxsurv._models.step.support import Offer, make_offer
-from jaxsurv._models.terms import Weights
 
 LARGEST_DENSE = 1024
 

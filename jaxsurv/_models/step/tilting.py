@@ -12,15 +12,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxsurv._models.data import Covariates
-from jaxsurv._models.predictor import Predictor
+from jaxsurv._models.data import Covariates, Weights
 from jaxsurv._models.step.candidates import Candidates, Ends
 from jaxsurv._models.step.likelihood import Scalar, StepLikelihood
 from jaxsurv._models.step.periods import cold_levels, find_periods
 from jaxsurv._models.step.scales import Scale
 from jaxsurv._models.step.search import Buffers, Estimate, search
-from jaxsurv._models.terms import Term, Weights
+from jaxsurv._models.terms.base import Term
+from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._numerics.logs import log1mexp
+from jaxsurv._numerics.pytrees import Module
 
 _MOST_REFITS = 24
 # In the logarithm of the deviance; the half-width is out by half as much.
@@ -29,7 +30,7 @@ _TOLERANCE = 0.004
 _CERTAIN = 30.0
 
 
-class Evidence(eqx.Module):
+class Evidence(Module):
     """The rows, with the terms fixed at their estimates, and the greatest log-likelihood."""
 
     ends: Ends

@@ -14,13 +14,14 @@ from jaxsurv._models.data import Covariates
 from jaxsurv._models.step.curves import StepCurves, Vector
 from jaxsurv._models.step.indexing import following, positions, previous, take
 from jaxsurv._models.step.likelihood import Scalar
+from jaxsurv._numerics.pytrees import Module
 from jaxsurv._numerics.running import least_ahead, running_sum
 
 # The blocks on either side of a time that show whether its support is sparse.
 _NEIGHBOURS = 4
 
 
-class Spread(eqx.Module):
+class Spread(Module):
     """The covariance of a fit, in a form that gives any variance in a few operations.
 
     The levels are taken to have a tridiagonal information, as they have when times are exact.

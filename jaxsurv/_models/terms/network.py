@@ -1,15 +1,15 @@
 """An Equinox network as a term."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxsurv._models.data import Covariates
-from jaxsurv._models.terms import Recipe, Standardizer, Term, Weights, check_names, stack
+from jaxsurv._models.data import Covariates, Weights
+from jaxsurv._models.terms.base import Recipe, Term, check_names, stack
+from jaxsurv._models.terms.moments import Standardizer
 
 
 class Network(Recipe):
@@ -32,7 +32,7 @@ class Network(Recipe):
     """
 
     weights: PyTree
-    layout: Any = eqx.field(static=True)
+    layout: PyTree = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     name: str = eqx.field(static=True)
     decay: ArrayLike

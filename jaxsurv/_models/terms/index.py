@@ -3,17 +3,22 @@
 from dataclasses import replace
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxsurv._engine.chart import Chart, Point
 from jaxsurv._engine.parameters import Sphere
-from jaxsurv._models.baselines import check_size
-from jaxsurv._models.data import Covariates
-from jaxsurv._models.screening import best_direction
-from jaxsurv._models.smooth import Curve, Curved, Values, first_strength
-from jaxsurv._models.terms import Recipe, Standardizer, Weights, check_names, stack
+from jaxsurv._models.data import Covariates, Weights
+from jaxsurv._models.options import check_size
+from jaxsurv._models.terms.base import Recipe, check_names, stack
+from jaxsurv._models.terms.moments import Standardizer
+from jaxsurv._models.terms.screening import best_direction
+from jaxsurv._models.terms.smooth import Curve, Curved, Values, first_strength
+from jaxsurv._numerics.arrays import (
+    xp,
+)
+from jaxsurv._numerics.linalg import cholesky, invert_lower
 from jaxsurv._numerics.quantiles import distinct_quantiles
-from jaxsurv._numerics.splines import bspline_basis, spline_at_moving_points
+from jaxsurv._numerics.splines import derivative_basis
 
 DEFAULT_DF = 16
 
@@ -56,15 +61,15 @@ class Index(Recipe):
         columns = stack(covariates, self.names)
         moments = Standardizer.of(columns, weights)
         standard = (columns - moments.centre[:, None]) / moments.spread[:, None]
-        whiten = jnp.linalg.inv(jnp.linalg.cholesky(moments.correlation))
+        whiten = invert_lower(cholesky(moments.correlation))
         loadings = best_direction(whiten @ standard, scores, weights) @ whiten
         u = loadings @ standard
         knots = distinct_quantiles(u, int(self.df or DEFAULT_DF) - 3)
         strength = first_strength(weights, unit) if self.df is None else None
         curve = Curve.on(knots, u, weights, strength, tuned=self.df is None)
         direction = loadings / moments.spread
-        direction /= jnp.linalg.norm(direction)
-        sign, ends = jnp.ones((), u.dtype), jnp.stack([knots[0], knots[-1]])
+        direction /= xp.linalg.norm(direction)
+        sign, ends = xp.ones((), u.dtype), xp.stack([knots[0], knots[-1]])
         return IndexCurve(
             self.name, self.names, moments, curve, direction, sign, direction, curve.mean, ends
         )
@@ -83,6 +88,7 @@ class IndexCurve(Curved):
     direction: Float[Array, " d"]
     mean: Float[Array, " df"]
     ends: Float[Array, " 2"]
+    _expected_information = True
 
     @property
     def path(self) -> str:
@@ -91,15 +97,13 @@ class IndexCurve(Curved):
     @property
     def span(self) -> Float[Array, " 2"]:
         ends = self.sign * self.ends * self._spread(self.direction)
-        return self.direction @ self.moments.centre + jnp.sort(ends)
+        return self.direction @ self.moments.centre + xp.sort(ends)
 
     def start(self) -> PyTree:
         return {"direction": Sphere(self.sign * self.first_direction), "curve": self.curve.start()}
 
     def __call__(self, params: PyTree, covariates: Covariates) -> Values:
-        u = self._argument(params["direction"], covariates)
-        coefficients = self.curve.coefficients(params["curve"])
-        return spline_at_moving_points(u, self.curve.knots, coefficients)
+        return self.curve(params["curve"], self._argument(params["direction"], covariates))
 
     def effect(self, params: PyTree, values: Values) -> Values:
         u = self.sign * (values - self.direction @ self.moments.centre)
@@ -113,23 +117,68 @@ class IndexCurve(Curved):
     def settle(self, params: PyTree, covariates: Covariates, weights: Weights) -> "IndexCurve":
         """The same term, with a positive first loading and centred at the fitted direction."""
         u = self._argument(params["direction"], covariates)
-        flip = jnp.where(params["direction"][0] < 0, -1, 1)
+        flip = xp.where(params["direction"][0] < 0, -1, 1)
         return replace(
             self,
             sign=self.sign * flip,
             direction=params["direction"] * flip,
-            mean=weights @ bspline_basis(u, self.curve.knots) / jnp.sum(weights),
-            ends=jnp.stack([jnp.min(u), jnp.max(u)]),
+            mean=derivative_basis(u, self.curve.knots, 3) @ weights / xp.sum(weights),
+            ends=xp.stack([xp.min(u), xp.max(u)]),
         )
 
     def _scale(self, unit: Array) -> PyTree:
         # The sign is in both the start and the scale: the coordinates do not change with it.
         return {"direction": self.sign / self.moments.spread, "curve": unit}
 
+    def _renamed(self, name: str) -> "IndexCurve":
+        return replace(self, name=name)
+
+    def _value(self, params: PyTree, covariates: Covariates) -> Values:
+        return self(params, covariates)
+
+    def _push(self, params: PyTree, moves: PyTree, covariates: Covariates) -> Float[Array, "r n"]:
+        u, shifts, _ = self._turned(params["direction"], moves["direction"], covariates)
+        return self.curve(moves["curve"], u) + self.curve(params["curve"], u, 1) * shifts
+
+    def _curvature(
+        self, chart: Chart, point: Point, covariates: Covariates, slopes: Array
+    ) -> Float[Array, "p p"]:
+        """The coordinates are the curve's and then the direction's, whose length is immaterial."""
+        (_, sphere), (unit, scale), size = chart.parameters, chart.scales, len(self.mean) - 1
+        assert isinstance(sphere, Sphere)
+        curve, local = unit * point[:size], point[size:]
+        axes = xp.eye(local.size, dtype=point.dtype)
+        ray, turns = sphere._ray(local, scale), sphere._turn(local, axes, scale)
+        bow = sphere._reflect(xp.full(1, -0.5, point.dtype), 0 * local, scale)  # along every axis
+        u, shifts, growth = self._turned(ray, turns, covariates)
+        pull = slopes * self.curve(curve, u, 1)
+        # The second derivatives of u, each summed against `pull`.
+        pulled = xp.outer(shifts @ pull, growth)
+        spreads = turns @ self._covariance @ turns.T / self._spread(ray) ** 2
+        bends = axes * (self._turned(ray, bow[None], covariates)[1][0] @ pull) - pulled - pulled.T
+        bends -= (u @ pull) * (spreads - xp.outer(growth, growth))
+        own = (shifts * (slopes * self.curve(curve, u, 2))) @ shifts.T + bends
+        across = self.curve(unit * xp.eye(size, dtype=point.dtype), u, 1) @ (slopes * shifts).T
+        return xp.block([[xp.zeros((size, size), point.dtype), across], [across.T, own]])
+
+    @property
+    def _covariance(self) -> Float[Array, "d d"]:
+        return self.moments.correlation * self.moments.spread * self.moments.spread[:, None]
+
     def _spread(self, direction: Array) -> Float[Array, ""]:
-        loadings = direction * self.moments.spread
-        return jnp.sqrt(loadings @ self.moments.correlation @ loadings)
+        return xp.sqrt(direction @ self._covariance @ direction)
+
+    def _centred(self, covariates: Covariates) -> Float[Array, "d n"]:
+        return stack(covariates, self.names) - self.moments.centre[:, None]
 
     def _argument(self, direction: Array, covariates: Covariates) -> Values:
-        centred = stack(covariates, self.names) - self.moments.centre[:, None]
-        return (self.sign * direction / self._spread(direction)) @ centred
+        return (self.sign * direction / self._spread(direction)) @ self._centred(covariates)
+
+    def _turned(
+        self, direction: Array, turns: Float[Array, "r d"], covariates: Covariates
+    ) -> tuple[Values, Float[Array, "r n"], Float[Array, " r"]]:
+        """The argument, and along each turn the derivatives of it and of the log of its spread."""
+        spread = self._spread(direction)
+        growth = turns @ self._covariance @ direction / spread**2
+        loadings = self.sign * (turns - growth[:, None] * direction) / spread
+        return self._argument(direction, covariates), loadings @ self._centred(covariates), growth

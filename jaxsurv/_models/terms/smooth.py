@@ -1,19 +1,24 @@
 """Smooth effects: centred cubic splines, with or without a roughness penalty."""
 
 import abc
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxsurv._models.baselines import Constant, as_knots, check_size, enclose
-from jaxsurv._models.data import Covariates
-from jaxsurv._models.terms import Recipe, Standardizer, Term, Weights, check_names, stack
+from jaxsurv._models.data import Covariates, Weights
+from jaxsurv._models.options import Constant, as_knots, check_size, enclose
+from jaxsurv._models.terms.base import LinearTerm, Recipe, Term, check_names, stack
+from jaxsurv._models.terms.moments import Standardizer
+from jaxsurv._numerics.arrays import (
+    xp,
+)
+from jaxsurv._numerics.pytrees import Module
 from jaxsurv._numerics.quantiles import distinct_quantiles
-from jaxsurv._numerics.splines import bspline_basis, roughness_basis
+from jaxsurv._numerics.splines import derivative_basis, roughness_basis
 
 Values = Float[Array, " n"]
 
@@ -23,7 +28,7 @@ DEFAULT_DF = 10
 _FIRST_STRENGTH_PER_ROW = 2e-4
 
 
-class Curve(eqx.Module):
+class Curve(Module):
     """A cubic spline of a standardised variable, with a weighted mean of zero in the data.
 
     With a penalty, the first parameter is the slope of a straight line, and the penalty is
@@ -42,26 +47,28 @@ class Curve(eqx.Module):
         cls, knots: Array, u: Values, weights: Weights, strength: Array | None, tuned: bool
     ) -> "Curve":
         size = knots.size + 1
-        transform = jnp.eye(size + 1)[:, 1:] if strength is None else roughness_basis(knots)
-        mean = weights @ bspline_basis(u, knots) / jnp.sum(weights)
-        return cls(knots, transform, mean, strength, jnp.asarray(size, knots.dtype), tuned)
+        transform = xp.eye(size + 1)[:, 1:] if strength is None else roughness_basis(knots)
+        mean = derivative_basis(u, knots, 3) @ weights / xp.sum(weights)
+        return cls(knots, transform, mean, strength, xp.asarray(size, knots.dtype), tuned)
 
     def coefficients(self, params: Array) -> Float[Array, " df"]:
-        coefficients = self.transform @ params
-        return coefficients - self.mean @ coefficients
+        coefficients = params @ self.transform.T
+        return coefficients - (coefficients @ self.mean)[..., None]
 
-    def __call__(self, params: Array, u: Values) -> Values:
-        return bspline_basis(u, self.knots) @ self.coefficients(params)
+    def __call__(self, params: Array, u: Values, order: int = 0) -> Values:
+        """The curve or a derivative, for one set of parameters or for a stack of them."""
+        values = self.coefficients(params) @ derivative_basis(u.ravel(), self.knots, 3, order)
+        return values.reshape(params.shape[:-1] + u.shape)
 
     def start(self) -> Array:
-        return jnp.zeros_like(self.mean[1:])
+        return xp.zeros_like(self.mean[1:])
 
     def penalty(self, params: Array) -> ArrayLike:
-        return 0.0 if self.strength is None else self.strength / 2 * jnp.sum(params[1:] ** 2)
+        return 0.0 if self.strength is None else self.strength / 2 * xp.sum(params[1:] ** 2)
 
 
 def first_strength(weights: Weights, unit: Array) -> Float[Array, ""]:
-    return _FIRST_STRENGTH_PER_ROW * jnp.sum(weights) / unit**2
+    return _FIRST_STRENGTH_PER_ROW * xp.sum(weights) / unit**2
 
 
 class Curved(Term):
@@ -88,6 +95,9 @@ class Curved(Term):
     @abc.abstractmethod
     def effect(self, params: PyTree, values: Values) -> Values:
         """The centred curve at values of its variable, in the data's units."""
+
+    def with_curve(self, **changes: Array) -> "Curved":
+        return replace(self, curve=replace(self.curve, **changes))  # type: ignore[call-arg, arg-type]
 
     def _nuisance(self) -> tuple[str, ...]:
         return (self.path,)
@@ -146,7 +156,7 @@ class Smooth(Recipe):
         if self.rule == "auto":
             strength = first_strength(weights, unit)
         elif self.rule != "none":
-            given = jnp.cbrt(jnp.sum(weights)) if self.strength is None else self.strength
+            given = xp.cbrt(xp.sum(weights)) if self.strength is None else self.strength
             strength = 2 * given / spread**3
         curve = Curve.on(knots, u, weights, strength, self.rule == "auto")
         return SmoothCurve(self.name, moments, curve)
@@ -155,7 +165,7 @@ class Smooth(Recipe):
         return (self.name,)
 
 
-def _penalty_rule(penalty: Any, sized: bool) -> tuple[str, Any]:
+def _penalty_rule(penalty: ArrayLike | str | None, sized: bool) -> tuple[str, ArrayLike | None]:
     if penalty is None:
         return "none" if sized else "auto", None
     if isinstance(penalty, jax.core.Tracer):
@@ -170,10 +180,11 @@ def _penalty_rule(penalty: Any, sized: bool) -> tuple[str, Any]:
     )
 
 
-class SmoothCurve(Curved):
+class SmoothCurve(Curved, LinearTerm):
     name: str = eqx.field(static=True)
     moments: Standardizer
     curve: Curve
+    column: str | None = eqx.field(static=True, default=None)  # if that is not its name
 
     @property
     def path(self) -> str:
@@ -190,10 +201,13 @@ class SmoothCurve(Curved):
         return self.curve(params, (values - self.moments.centre[0]) / self.moments.spread[0])
 
     def __call__(self, params: PyTree, covariates: Covariates) -> Values:
-        return self.effect(params, covariates[self.name])
+        return self.effect(params, covariates[self.column or self.name])
 
     def penalty(self, params: PyTree) -> ArrayLike:
         return self.curve.penalty(params)
 
     def _scale(self, unit: Array) -> PyTree:
         return unit
+
+    def _renamed(self, name: str) -> Term:
+        return replace(self, name=name, column=self.column or self.name)

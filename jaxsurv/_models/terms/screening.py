@@ -1,14 +1,13 @@
 """The search for a single index's starting direction."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurv._engine.batching import batch_map
+from jaxsurv._engine.jacobians import PerRow
+from jaxsurv._numerics.arrays import is_direct, scan, stop_gradient, xp
 
 Directions = Float[Array, "k d"]
-Rows = Float[Array, " n"]
 
 # Overlapping triangular windows along an index of unit variance.
 _WINDOW = 0.4
@@ -18,18 +17,20 @@ _JITTER = np.array([0.4, 0.25, 0.15, 0.1, 0.05])
 
 
 def _normalise(directions: Array) -> Array:
-    return directions / jnp.linalg.norm(directions, axis=-1, keepdims=True)
+    return directions / xp.linalg.norm(directions, axis=-1, keepdims=True)
 
 
-def _statistic(direction: Array, white: Array, score: Rows, variance: Rows) -> Float[Array, ""]:
+def _statistic(direction: Array, white: Array, score: PerRow, variance: PerRow) -> Float[Array, ""]:
     """The score test of no effect along a direction, summed over the windows."""
-    centres = jnp.asarray(_CENTRES, score.dtype)
-    index = jnp.clip(direction @ white, centres[0], centres[-1])
-    windows = jnp.maximum(1 - jnp.abs(index - centres[:, None]) / _WINDOW, 0)
-    return jnp.sum((windows @ score) ** 2 / (windows @ variance + 1e-3 * jnp.sum(variance)))
+    centres = xp.asarray(_CENTRES, score.dtype)
+    index = xp.clip(direction @ white, centres[0], centres[-1])
+    windows = xp.maximum(1 - xp.abs(index - centres[:, None]) / _WINDOW, 0)
+    return xp.sum((windows @ score) ** 2 / (windows @ variance + 1e-3 * xp.sum(variance)))
 
 
-def best_direction(white: Float[Array, "d n"], scores: Rows, weights: Rows) -> Float[Array, " d"]:
+def best_direction(
+    white: Float[Array, "d n"], scores: PerRow, weights: PerRow
+) -> Float[Array, " d"]:
     """The direction along which a fit without the index leaves the most structure.
 
     The candidates are the axes, the linear trend, the principal Hessian directions (Li, 1992) and
@@ -41,35 +42,37 @@ def best_direction(white: Float[Array, "d n"], scores: Rows, weights: Rows) -> F
         weights: The rows' frequencies.
     """
     size, count = white.shape
-    scores = jnp.nan_to_num(scores, posinf=0, neginf=0)
+    scores = xp.nan_to_num(scores, posinf=0, neginf=0)
     score = weights * scores
-    variance = weights * (scores**2 + score @ scores / jnp.sum(weights)) / 2
-    constants = jax.lax.stop_gradient((white, score, variance))
+    variance = weights * (scores**2 + score @ scores / xp.sum(weights)) / 2
+    constants = stop_gradient((white, score, variance))
 
     def rate(directions: Directions) -> Float[Array, " k"]:
-        directions = jax.lax.stop_gradient(directions)
-        values = batch_map(_statistic, directions, *constants, width=max(8192 // count, 1))
-        return jnp.nan_to_num(values, nan=-1)
+        directions = stop_gradient(directions)
+        if is_direct():
+            values = xp.array([_statistic(direction, *constants) for direction in directions])
+        else:
+            values = batch_map(_statistic, directions, *constants, width=max(8192 // count, 1))
+        return xp.nan_to_num(values, nan=-1)
 
     # The same directions on every call: a fit is a function of its data alone.
     generator = np.random.default_rng(0)
     spread = generator.standard_normal((min(16 * 2**size, 2048), size))
-    bends = jnp.linalg.eigh((white * score) @ white.T)[1].T
-    fixed = jnp.asarray(np.concatenate([np.eye(size), spread]), white.dtype)
-    candidates = _normalise(jnp.concatenate([fixed, (white @ score)[None], bends]))
+    bends = xp.linalg.eigh(xp.nan_to_num((white * score) @ white.T))[1].T
+    fixed = xp.asarray(np.concatenate([np.eye(size), spread]), white.dtype)
+    candidates = _normalise(xp.concatenate([fixed, (white @ score)[None], bends]))
     # An eigenvector's sign is arbitrary, and must not depend on rounding.
-    candidates *= jnp.where(candidates @ fixed[-1] < 0, -1, 1)[:, None]
-    values, best = jax.lax.top_k(rate(candidates), _FINALISTS)
+    candidates *= xp.where(candidates @ fixed[-1] < 0, -1, 1)[:, None]
+    values = rate(candidates)
+    best = xp.argsort(-values, stable=True)[:_FINALISTS]
 
     def climb(state: tuple[Directions, Array], moves: Directions) -> tuple[tuple, None]:
         trials = _normalise(state[0][:, None] + moves)
         values = rate(trials.reshape(-1, size)).reshape(_FINALISTS, -1)
-        winner = jnp.arange(_FINALISTS), jnp.argmax(values, axis=1)
+        winner = xp.arange(_FINALISTS), xp.argmax(values, axis=1)
         return (trials[winner], values[winner]), None
 
     moves = generator.standard_normal((len(_JITTER), 3 * size, size)) / np.sqrt(size)
     moves = np.concatenate([0 * moves[:, :1], moves, -moves], axis=1) * _JITTER[:, None, None]
-    finalists, values = jax.lax.scan(climb, (candidates[best], values), moves.astype(white.dtype))[
-        0
-    ]
-    return finalists[jnp.argmax(values)]
+    finalists, values = scan(climb, (candidates[best], values[best]), moves.astype(white.dtype))[0]
+    return finalists[xp.argmax(values)]

@@ -1,0 +1,1 @@
+"""Rising curves of a few parameters."""

@@ -1,0 +1,1 @@
+"""Laws of the event time, given a baseline and predictors."""

@@ -1,0 +1,50 @@
+"""What every estimator leaves for prediction."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxsurv._models.data import Covariates
+from jaxsurv._models.families.base import Wording
+from jaxsurv._models.terms.predictor import Predictor
+from jaxsurv._numerics.arrays import xp
+
+Surface = Float[Array, "rows times"]
+
+
+class Fitted(eqx.Module):
+    """What `solution.fitted` offers, whatever the estimator.
+
+    Attributes:
+        predictor: The frozen terms.
+        dof: The effective number of parameters, for AIC and BIC.
+    """
+
+    predictor: eqx.AbstractVar[Predictor]
+    dof: eqx.AbstractVar[Float[Array, ""]]
+    # Whether its methods are written against `xp`, and so run on the direct route.
+    _runs_directly: ClassVar[bool] = False
+    # Whether `params["intercept"]` belongs to the covariates' means, and not to their zero.
+    _centres_intercept: ClassVar[bool] = True
+
+    @property
+    @abc.abstractmethod
+    def _wording(self) -> Wording: ...
+
+    @abc.abstractmethod
+    def log_survival(self, params: PyTree, times: ArrayLike, covariates: Covariates) -> Surface:
+        """log S(t | x), for each row of the covariates at each time."""
+
+    def effect(self, params: PyTree, name: str, values: ArrayLike) -> Float[Array, " values"]:
+        """A smooth's centred curve at values of its covariate, or an index's at values of `b'u`."""
+        curves = {term.name: term for term in self.predictor.curves}
+        if name not in curves:
+            raise KeyError(f"There is no curve named {name!r}; the curves are {list(curves)}.")
+        return curves[name].effect(params[name], xp.asarray(values, float))
+
+    @property
+    def edf(self) -> dict[str, Float[Array, ""]]:
+        """The effective degrees of freedom of each curve."""
+        return {term.name: term.curve.edf for term in self.predictor.curves}

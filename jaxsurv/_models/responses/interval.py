@@ -1,0 +1,86 @@
+"""An event between two times, at one, or after the last; perhaps after late entry."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxsurv._models.data import Data, weights_of
+from jaxsurv._models.families.base import Scalar
+from jaxsurv._models.responses.base import Curve, Evidence, Response, Row, Times
+from jaxsurv._models.responses.current_status import CurrentStatus
+from jaxsurv._models.responses.intervals import Intervals
+from jaxsurv._numerics.arrays import is_direct, xp
+from jaxsurv._numerics.logs import interval_log_probability
+
+
+class Interval(Response):
+    """`log{S(left) - S(right)} - log S(entry)`, or the density if exact (Turnbull, 1976).
+
+    Attributes:
+        exact, truncated: Whether there may be such rows. Each costs one more number in every row.
+    """
+
+    exact: bool = eqx.field(static=True)
+    truncated: bool = eqx.field(static=True)
+    columns = ()
+
+    def times(self, row: Row) -> Times:
+        return [row["left"], row["right"], *([row["entry"]] if self.truncated else [])]
+
+    def loglik(self, row: Row, curve: Curve) -> Scalar:
+        # An exact row has no right end: it is S(left), times the hazard.
+        loglik = interval_log_probability(curve.log_survival[0], curve.log_survival[1])
+        if self.exact:
+            loglik += jnp.where(row["exact"], curve.log_hazard[0] + row["log_width"], 0)
+        return loglik - curve.log_survival[2] if self.truncated else loglik
+
+    _times = times
+
+    def _read(self, data: Data) -> Row:
+        left, right = _ends(data)
+        rows = {"left": left, "right": right}
+        if self.exact:
+            exact = _as_good_as_exact(left, right)
+            width = xp.where(exact, right - left, 0)
+            rows = {"left": left + width / 2, "right": xp.where(exact, xp.inf, right)}
+            rows |= {"exact": exact, "log_width": xp.log(xp.where(width > 0, width, 1))}
+        return rows if data.entry is None or not self.truncated else rows | {"entry": data.entry}
+
+    def _entry(self, rows: Row) -> Float[Array, " n"] | None:
+        return rows.get("entry")
+
+    def _hazards(self) -> tuple[int, ...]:
+        return (0,) * self.exact
+
+    def _evidence(self, data: Data) -> Evidence:
+        if self.exact:
+            left, right = _ends(data)
+            exact, middle = _as_good_as_exact(left, right), (left + right) / 2
+            ends = xp.where(exact, middle, data.left), xp.where(exact, middle, data.right)
+            data = eqx.tree_at(lambda d: (d.left, d.right), data, ends)
+        return Intervals(data).evidence(weights_of(data))
+
+
+def response_of(data: Data) -> Response:
+    """The cheapest response that reads these rows."""
+    if data.is_current_status:
+        return CurrentStatus()
+    exact = not is_direct() or bool(_as_good_as_exact(*_ends(data)).any())
+    return Interval(exact, data.entry is not None)
+
+
+def _ends(data: Data) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    left = xp.where(xp.isnan(data.left), 0, data.left)
+    left = left if data.entry is None else xp.where(left < data.entry, data.entry, left)
+    return left, xp.where(xp.isnan(data.right), xp.inf, data.right)
+
+
+def _as_good_as_exact(left: Array, right: Array) -> Bool[Array, " n"]:
+    """Exact times, and intervals so narrow that `S(left) - S(right)` would be mostly rounding.
+
+    There the density at the middle, times the width, is out by only the relative width squared.
+    """
+    finite = right < xp.inf
+    span = xp.max(xp.where(finite, right, 0)) - xp.min(xp.where(finite, right, xp.inf))
+    least = float(xp.finfo(right.dtype).eps) ** 0.25 * xp.minimum(right, span)
+    return finite & (right >= left) & (right - left <= least)

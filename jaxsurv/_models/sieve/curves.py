@@ -1,0 +1,207 @@
+"""A model with its knots and centring frozen: all that is needed to predict, and no rows."""
+
+from dataclasses import replace
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from jaxsurv._engine.direct import routed
+from jaxsurv._models.baselines.base import Baseline, TimeAxis
+from jaxsurv._models.data import Covariates, as_floats
+from jaxsurv._models.families.base import Family, Scalar, Wording
+from jaxsurv._models.fitted import Fitted, Surface
+from jaxsurv._models.further import Further
+from jaxsurv._models.responses.base import Curve, Response, Row, Times
+from jaxsurv._models.sieve.design import Design, Observations
+from jaxsurv._models.sieve.row import RowFunction
+from jaxsurv._models.terms.predictor import Predictor
+from jaxsurv._models.terms.strata import Strata
+from jaxsurv._numerics.arrays import cond, xp
+
+Changes = Float[Array, "rows m-1"] | None
+
+_GRID = 200
+
+
+class AtTime(Response):
+    """A prediction, as a row whose log-likelihood is log S(time), or the hazard there."""
+
+    hazard: bool = eqx.field(static=True, default=False)
+    columns = ()
+
+    def times(self, row: Row) -> Times:
+        return [row["time"]]
+
+    def loglik(self, row: Row, curve: Curve) -> Scalar:
+        return (curve.hazard if self.hazard else curve.log_survival)[0]
+
+    def _hazards(self) -> tuple[int, ...]:
+        return (0,) * self.hazard
+
+
+class Curves(Fitted):
+    """A likelihood family with a smooth baseline, or none.
+
+    Times have shape `(times,)`, or `(rows, times)` for each row's own. `changes` is as in `Data`.
+    """
+
+    family: Family
+    axis: TimeAxis
+    baseline: Baseline | None
+    predictor: Predictor
+    strata: Strata | None
+    dof: Float[Array, ""]
+    further: tuple[Further, ...] = eqx.field(static=True, default=())
+    _runs_directly: ClassVar[bool] = True
+
+    def log_survival(
+        self, params: PyTree, times: ArrayLike, covariates: Covariates, changes: Changes = None
+    ) -> Surface:
+        return _log_survival(self, params, as_floats(times), _floats(covariates), changes)
+
+    def negative_hazard(
+        self, params: PyTree, covariates: Covariates, changes: Changes = None, since: float = 0.0
+    ) -> Bool[Array, " rows"]:
+        """Whether the hazard is below zero, at some time after `since`, for these covariates."""
+        return _negative_hazard(self, params, _floats(covariates), changes, as_floats(since))
+
+    @property
+    def _wording(self) -> Wording:
+        return self.family._wording
+
+    def is_linked(self, further: Further) -> bool:
+        """Whether a further parameter has a predictor, and is not a constant."""
+        return further.name not in dict(self.predictor.parts)
+
+    def function(self, response: Response, count: int, seen: Row) -> RowFunction:
+        """For a response with `count` times. A prediction reads only the family's parameters."""
+        further = tuple(x for x in self.further if x.of_family or not isinstance(response, AtTime))
+        linked = xp.array(list(map(self.is_linked, further)), bool)
+        hazards = response._hazards()
+        parts = self.family, response, self.axis, linked, further, count
+        function = RowFunction(*parts, tuple(range(count)) if hazards is None else hazards)
+        if hazards is None and not function.reads_hazard(seen):
+            return replace(function, hazards=())
+        return function
+
+    def design(self, response: Response, rows: Observations) -> Design:
+        function = self.function(response, len(rows.times), rows.seen)
+        return Design(function, self.baseline, self.predictor, self.strata, rows)
+
+    def surface(
+        self, times: Array, covariates: Covariates, changes: Changes, hazard: bool = False
+    ) -> Design:
+        """The design whose rows are those of the covariates at each time, covariates outermost."""
+        times = xp.atleast_2d(xp.asarray(times, float))
+        covariates = {name: xp.atleast_1d(xp.asarray(x, float)) for name, x in covariates.items()}
+        count = max([len(times), *(len(x) for x in covariates.values())])
+        covariates = {k: xp.broadcast_to(x, (count, *x.shape[1:])) for k, x in covariates.items()}
+        if changes is not None:
+            changes = xp.broadcast_to(xp.asarray(changes, float), (count, xp.shape(changes)[1]))
+        flat = xp.broadcast_to(times, (count, times.shape[1])).ravel()
+        rows = Observations({"time": flat}, [flat], covariates, changes, times.shape[1])
+        return self.design(AtTime(hazard), rows)
+
+    def linearized(self, surface: Design, params: PyTree, moves: PyTree) -> tuple[Surface, Array]:
+        """A surface's values, and their derivatives along a stack of moves."""
+        times = surface.baseline_times(params)
+        value, slopes = surface.function.first_order(surface.arguments(params))
+        pushed = surface.inputs(surface.sums(params, moves), times)
+        shape, depth = (-1, surface.rows.each), len(moves["coef"])
+        changes = xp.broadcast_to(sum(map(xp.multiply, slopes, pushed)), (depth, value.size))
+        return value.reshape(shape), changes.reshape(depth, *value.reshape(shape).shape)
+
+    def for_each(self, surface: Design, draws: PyTree) -> Float[Array, "draws rows times"]:
+        """A surface's values for each of a stack of parameters."""
+        count, parts = len(draws["coef"]), (self.baseline, *self.predictor.terms)
+        if self.family._accelerates or not all(x is None or x._is_linear for x in parts):
+            each = (
+                jax.tree.map(lambda x, k=k: x[k] if eqx.is_array(x) else x, draws)
+                for k in range(count)
+            )
+            return xp.stack([self.values(surface, params) for params in each])
+        inputs = surface.inputs(surface.sums(draws, draws), surface.baseline_times(draws))
+        arguments = surface.with_inputs(inputs, [])
+        shape = count, surface.rows.size
+        arguments = jax.tree.map(lambda x: xp.broadcast_to(x, shape).ravel(), arguments)
+        return surface.function.values(arguments).reshape(count, -1, surface.rows.each)
+
+    def without_negative_hazard(
+        self, log_s: Surface, params: PyTree, times: Array, covariates: Covariates, changes: Changes
+    ) -> Surface:
+        """A hazard can be negative for covariates beyond the data's. It then counts as zero."""
+
+        def on_grid() -> Surface:
+            steps = xp.broadcast_to(
+                self._steps(params, covariates, changes), (len(log_s), _GRID + 1)
+            )
+            kept, falls = xp.maximum(steps, 0), xp.pad(steps < 0, ((0, 0), (1, 1)))
+            position = xp.where(xp.isfinite(times), times, 0) / self.axis.reference * _GRID
+            cell = xp.broadcast_to(xp.clip(position, 0, _GRID).astype(int), log_s.shape)
+            near = falls[:, :-2] | falls[:, 1:-1] | falls[:, 2:]
+            each = kept, xp.cumsum(kept, axis=1) - kept, xp.cumsum(kept - steps, axis=1), near
+            step, before, lost, near = (xp.take_along_axis(x, cell, axis=1) for x in each)
+            # Near a fall the curve is drawn straight, so that it cannot rise within a step.
+            straight = -(before + xp.maximum(position - cell, 0) * step)
+            return xp.where(near & xp.isfinite(times), straight, log_s - lost) + 0.0
+
+        if self.family.baseline != "cumulative_hazard":
+            return log_s
+        return cond(self._may_be_negative(params, covariates, changes), on_grid, lambda: log_s)
+
+    def values(self, surface: Design, params: PyTree) -> Surface:
+        return surface.function.values(surface.arguments(params)).reshape(-1, surface.rows.each)
+
+    def _steps(self, params: PyTree, covariates: Covariates, changes: Changes) -> Surface:
+        """The rise of the cumulative hazard in equal steps, from 0 to one step past the data."""
+        times = xp.arange(_GRID + 2) / _GRID * self.axis.reference
+        return -xp.diff(self.values(self.surface(times, covariates, changes), params))
+
+    def _may_be_negative(self, params: PyTree, covariates: Covariates, changes: Changes) -> Array:
+        """False if the family's bound holds at the baseline's least slope."""
+        if not self.family._is_bounded or self.baseline is None:
+            return xp.asarray(True)
+        surface = self.surface(xp.ones(1), covariates, changes)
+        sums, ends = surface.sums(params), xp.zeros(surface.rows.size)
+        slopes = self.baseline._least_slopes(
+            params["baseline"], None, ends, ends + 1, surface.codes
+        )
+        rate = sums.level + xp.min(slopes, axis=-1, keepdims=True) / self.axis.reference
+        values = self.family.nonnegative(rate, sums.predictors[None])
+        return xp.any(xp.array([xp.any(value < 0) for value in values]))
+
+
+def _floats(covariates: Covariates) -> Covariates:
+    return {name: as_floats(values) for name, values in covariates.items()}
+
+
+@routed
+def _log_survival(
+    curves: Curves, params: PyTree, times: Array, covariates: Covariates, changes: Changes
+) -> Surface:
+    surface = curves.surface(times, covariates, changes)
+    log_s = curves.without_negative_hazard(
+        curves.values(surface, params), params, times, covariates, changes
+    )
+    if curves.strata is None:
+        return log_s
+    return xp.where(curves.strata._known(surface.rows.covariates)[:, None], log_s, xp.nan)
+
+
+@routed
+def _negative_hazard(
+    curves: Curves, params: PyTree, covariates: Covariates, changes: Changes, since: Array
+) -> Bool[Array, " rows"]:
+    never = xp.zeros(max([1, *(len(xp.atleast_1d(x)) for x in covariates.values())]), bool)
+
+    def on_grid() -> Array:
+        steps = curves._steps(params, covariates, changes)
+        later = xp.arange(_GRID + 1) / _GRID * curves.axis.reference >= since
+        least = -1e-8 * xp.max(xp.abs(steps), axis=1, keepdims=True)
+        return never | xp.any(later & (steps < least), axis=1)
+
+    if curves.family.baseline != "cumulative_hazard":
+        return never
+    return cond(curves._may_be_negative(params, covariates, changes), on_grid, lambda: never)

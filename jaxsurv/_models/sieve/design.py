@@ -1,0 +1,237 @@
+"""From the parameters to each row's inputs, and to what the family says must not be negative.
+
+Both are sums over the baseline, the intercept and the terms. Given `moves`, a stack of changes in
+the parameters, the same sums give derivatives; given `keys`, only those parameters' shares.
+"""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxsurv._engine.jacobians import PerRow
+from jaxsurv._models.baselines.base import Baseline, Codes, Values
+from jaxsurv._models.data import Covariates
+from jaxsurv._models.responses.base import Row, Times
+from jaxsurv._models.sieve.row import Arguments, RowFunction
+from jaxsurv._models.terms.predictor import Predictor, periods
+from jaxsurv._models.terms.strata import Strata
+from jaxsurv._numerics.arrays import xp
+from jaxsurv._numerics.pytrees import Module
+
+Keys = Collection[str] | None
+ByPeriod = Float[Array, "*moves n periods"]
+Walls = Float[Array, "*moves n walls"]
+
+
+class Observations(Module):
+    """What the response reads of each row, and the covariates."""
+
+    seen: Row
+    times: Times
+    covariates: Covariates
+    changes: Float[Array, "n m-1"] | None
+    # In a prediction, the number of rows in a run that share one row of the covariates.
+    each: int = eqx.field(static=True, default=1)
+
+    @property
+    def size(self) -> int:
+        return len(self.times[0])
+
+
+class Sums(NamedTuple):
+    """The intercept and each predictor by period, and the parameters behind the baseline."""
+
+    level: ByPeriod
+    predictors: dict[str | None, ByPeriod]
+    baseline: tuple[PyTree, PyTree] | None  # its parameters, and their moves
+
+
+class Design(Module):
+    function: RowFunction
+    baseline: Baseline | None
+    predictor: Predictor
+    strata: Strata | None
+    rows: Observations
+    # Whether the bound is asked only of the times at which a row's covariates hold.
+    windowed: bool = eqx.field(static=True, default=True)
+
+    def loglik(self, params: PyTree, rows: Observations) -> PerRow:
+        return self.function.values(replace(self, rows=rows).arguments(params))
+
+    def arguments(self, params: PyTree) -> Arguments:
+        times = self.baseline_times(params)
+        return self.with_inputs(self.inputs(self.sums(params), times), times)
+
+    def with_inputs(self, inputs: list[Values], times: Times) -> Arguments:
+        function = self.function
+        anchors = list(map(function.axis, times)) if function.family._accelerates else []
+        return Arguments(inputs, self.rows.seen, anchors)
+
+    def block(self, rows: slice) -> "Design":
+        return replace(self, rows=jax.tree.map(lambda x: x[rows], self.rows))
+
+    @property
+    def codes(self) -> Codes:
+        """Each row's stratum."""
+        if self.strata is None:
+            return None
+        return self._repeat(self.strata._codes(self.rows.covariates), -1)
+
+    def sums(self, params: PyTree, moves: PyTree = None, keys: Keys = None) -> Sums:
+        covariates = periods(self.rows.covariates, self.rows.changes)
+        zero = xp.zeros((1, 1), self.predictor.unit.dtype)
+
+        def wanted(key: str) -> bool:
+            return key in params and (keys is None or key in keys)
+
+        predictors: dict[str | None, ByPeriod] = {}
+        for term in self.predictor.terms:
+            if wanted(name := term.name):
+                if moves is None:
+                    values = term._value(params[name], covariates)
+                else:
+                    values = term._push(params[name], moves[name], covariates)
+                part = self.predictor.part_of(term)
+                predictors[part] = predictors.get(part, zero) + self._by_period(values)
+        level = zero
+        if wanted("intercept"):
+            level = xp.asarray((params if moves is None else moves)["intercept"])
+            level = (level[..., None] if self.strata is None else level[..., self.codes])[..., None]
+        own = (params["baseline"], moves and moves["baseline"]) if wanted("baseline") else None
+        return Sums(level, predictors, own)
+
+    def baseline_times(self, params: PyTree) -> Times:
+        times = list(map(self.function.usable, self.rows.times))
+        if not self.function.family._accelerates:
+            return times
+        eta = self.sums(params, keys=[term.name for term in self.predictor.of(None)])
+        return self.function.accelerated(times, self._full(eta.predictors[None][..., 0]))
+
+    def inputs(self, sums: Sums, times: Times) -> list[Values]:
+        function, zero = self.function, xp.zeros((1, 1), self.predictor.unit.dtype)
+        predictors = {
+            part: sums.predictors.get(part, zero) for part in (None, *function.predictors)
+        }
+        level, inputs = sums.level, []
+        if function.family._eta_joins_baseline:
+            level = level + predictors[None]
+        elif self.baseline is None:
+            predictors[None] = predictors[None] + level
+        for position, order in function.readings:
+            value = self.shift(level, times[position], order)
+            if self.baseline is not None and sums.baseline is not None:
+                u = function.axis(times[position])
+                value = value + self.baseline._read(*sums.baseline, u, order, self.codes)
+            inputs.append(value)
+        inputs += [predictors[part][..., 0] for part in function.predictors]
+        return list(map(self._full, inputs))
+
+    def walls(self, sums: Sums, inputs: list[Values]) -> Walls:
+        """What must not be negative, in units of eta's size, less its value `wall_offsets`."""
+        family = self.function.family
+        if not family._is_bounded:
+            return xp.zeros((self.rows.size, 0), self.predictor.unit.dtype)
+        if family._needs_only_rising_rows:
+            return self._mean_hazards(inputs) / self.predictor.unit
+        rate, eta = sums.level[..., None], sums.predictors.get(None, 0 * sums.level)[..., None]
+        if family.baseline != "cumulative_hazard":
+            rate, eta = 0 * rate, eta + rate * (self.baseline is None)
+        elif (windows := self._windows()) is not None:
+            # Over the whole axis the least rate is the intercept. Within a window it is more.
+            rate = rate + self._least_rates(sums, *windows)
+        values = zip(family.nonnegative(rate, eta), family.nonnegative(0.0, 0.0), strict=True)
+        walls = xp.stack(
+            [xp.asarray(value - offset) + 0 * (rate + eta) for value, offset in values], -1
+        )
+        walls = xp.where(self._holds()[..., None, None], walls / self.predictor.unit, 0)
+        return walls.reshape(*walls.shape[:-3], -1)
+
+    def wall_offsets(self, count: int) -> Float[Array, "n walls"]:
+        """The `count` walls of each row with every parameter at zero; 1 for a wall that is void."""
+        family, unit = self.function.family, self.predictor.unit
+        if count == 0:
+            return xp.zeros((self.rows.size, 0), unit.dtype)
+        if family._needs_only_rising_rows:
+            return (self._spans()[1] == 0).astype(unit.dtype)
+        holds, offsets = self._holds(), xp.asarray(family.nonnegative(0.0, 0.0), unit.dtype) / unit
+        offsets = xp.tile(offsets, count // holds.shape[1] // offsets.size)
+        return xp.where(holds[..., None], offsets, 1).reshape(self.rows.size, count)
+
+    def shift(self, level: ByPeriod, time: PerRow, order: int) -> Values:
+        """What the intercept adds to a reading: itself to H, and its integral to a hazard's."""
+        axis, changes = self.function.axis, self.rows.changes
+        if order > (not axis.logarithmic):
+            return xp.zeros(1, level.dtype)
+        if axis.logarithmic:
+            return level[..., 0]
+        total = level[..., 0] * (axis.reference if order else time)
+        if changes is None or level.shape[-1] == 1:
+            return total
+        # At a change itself, the old value still holds.
+        since = time[:, None] - self._repeat(changes, 0)
+        exposure = xp.where(since > 0, axis.reference if order else since, 0)
+        return total + xp.sum(xp.diff(level) * exposure, axis=-1)
+
+    def _windows(self) -> tuple[Float[Array, "n periods"], Float[Array, "n periods"]] | None:
+        """From when until when each period's covariates hold; None if all hold throughout."""
+        entry, changes = self.function.response._entry(self.rows.seen), self.rows.changes
+        if (
+            not self.windowed
+            or self.function.axis.logarithmic
+            or (entry is None and changes is None)
+        ):
+            return None
+        last = xp.full((self.rows.size, 1), self.function.axis.reference)
+        first = 0 * last if entry is None else entry[:, None]
+        changes = last[:, :0] if changes is None else xp.clip(changes, first, last)
+        return xp.concatenate([first, changes], 1), xp.concatenate([changes, last], 1)
+
+    def _holds(self) -> Bool[Array, "n periods"]:
+        windows = self._windows()
+        return xp.ones((self.rows.size, 1), bool) if windows is None else windows[0] < windows[1]
+
+    def _least_rates(self, sums: Sums, begin: Array, end: Array) -> Float[Array, "*moves n m k"]:
+        assert self.baseline is not None
+        axis, codes = self.function.axis, self.codes
+        if sums.baseline is None:
+            return xp.zeros((*begin.shape, self.baseline._slope_bounds), begin.dtype)
+        codes = None if codes is None else xp.repeat(codes, begin.shape[1])
+        slopes = self.baseline._least_slopes(
+            *sums.baseline, *(axis(x).ravel() for x in (begin, end)), codes
+        )
+        return slopes.reshape(*slopes.shape[:-2], *begin.shape, -1) / axis.reference
+
+    def _spans(self) -> tuple[Array, Float[Array, "n times"]]:
+        """The order of each row's times, in which infinity counts as 0, and the gaps between."""
+        times = xp.stack(self.rows.times, axis=-1)
+        times = xp.where(times < xp.inf, times, 0)
+        return xp.argsort(times), xp.diff(xp.sort(times), prepend=0)
+
+    def _mean_hazards(self, inputs: list[Values]) -> Walls:
+        """Between each of a row's times and the one before."""
+        readings = zip(self.function.readings, inputs, strict=False)
+        values = [value for reading, value in readings if reading.order == 0]
+        pairs = zip(self.rows.times, values, strict=True)
+        values = [xp.where((time > 0) & (time < xp.inf), value, 0) for time, value in pairs]
+        order, gaps = self._spans()
+        cumulative = xp.stack(values, axis=-1)
+        cumulative = xp.take_along_axis(cumulative, xp.broadcast_to(order, cumulative.shape), -1)
+        return xp.where(gaps > 0, xp.diff(cumulative, prepend=0) / xp.where(gaps > 0, gaps, 1), 0)
+
+    def _by_period(self, values: Values) -> ByPeriod:
+        if values.shape[-1] == 1:
+            return values[..., None]
+        count = self.rows.size // self.rows.each
+        return self._repeat(
+            values.reshape(*values.shape[:-1], count, values.shape[-1] // count), -2
+        )
+
+    def _repeat(self, values: Array, axis: int) -> Array:
+        return values if self.rows.each == 1 else xp.repeat(values, self.rows.each, axis)
+
+    def _full(self, values: Values) -> Values:
+        return xp.broadcast_to(values, (*values.shape[:-1], self.rows.size))

@@ -1,0 +1,172 @@
+"""A model that has seen its data: knots, starting values, and the fit by Newton's method."""
+
+from dataclasses import replace
+
+import jax
+from jaxtyping import Array, Float, PyTree
+
+from jaxsurv._engine.chart import Chart
+from jaxsurv._engine.maximize import MAX_STEPS
+from jaxsurv._engine.optimum import Optimum
+from jaxsurv._engine.parameters import is_parameter
+from jaxsurv._engine.solution import Solution
+from jaxsurv._models.baselines.base import Baseline
+from jaxsurv._models.data import Data, Weights, weights_of
+from jaxsurv._models.estimator import Specification
+from jaxsurv._models.families.base import Family
+from jaxsurv._models.further import declared
+from jaxsurv._models.responses.base import Response
+from jaxsurv._models.responses.interval import response_of
+from jaxsurv._models.sieve.curves import Curves
+from jaxsurv._models.sieve.design import Design, Observations
+from jaxsurv._models.sieve.likelihood import SieveLikelihood
+from jaxsurv._models.sieve.starting import Probe, guess, ridge_of
+from jaxsurv._models.sieve.tuning import solve_in_rounds
+from jaxsurv._models.terms.index import Index
+from jaxsurv._models.terms.linear import Level
+from jaxsurv._models.terms.penalties import Roughness
+from jaxsurv._models.terms.predictor import Predictor, period_weights, periods
+from jaxsurv._numerics.arrays import xp
+from jaxsurv._numerics.pytrees import Module
+
+
+class Setup(Module):
+    """A model that is ready to be fitted.
+
+    Attributes:
+        usable: Whether every row is possible, and whether there are both events and survival.
+    """
+
+    curves: Curves
+    response: Response
+    rows: Observations
+    weights: Weights
+    intercept: Float[Array, ""]
+    probe: Probe
+    usable: tuple[Array, Array]
+
+    @classmethod
+    def of(cls, model: Specification, data: Data) -> "Setup":
+        family, baseline = model.family, model.baseline
+        assert isinstance(family, Family) and isinstance(baseline, Baseline | None)
+        response, weights = model.response or response_of(data), weights_of(data)
+        further, evidence = declared(family, model.response), response._evidence(data)
+        line, intercept, unit, probe = guess(family, further, evidence)
+        covariates, shares = (
+            periods(data.covariates, data.changes),
+            period_weights(weights, data.changes),
+        )
+        predictor = Predictor.prepare(model.terms, covariates, shares, unit)
+        for each, first in further.items():
+            if each.name in model.parts:
+                own = Predictor.prepare(
+                    model.parts[each.name], covariates, shares, xp.ones_like(unit)
+                )
+                level = Level(f"{each.name}~intercept", each.to_predictor(first))
+                predictor = predictor.with_part(each.name, level, *own.terms)
+            else:
+                predictor = predictor.with_part(each.name, Level(each.name, first, each.link))
+        if baseline is not None:
+            u = line.axis(xp.nan_to_num(evidence.times, nan=1.0))
+            baseline = baseline._prepare(
+                xp.where(xp.isnan(evidence.times), xp.nan, u), line, weights.size
+            )
+        dof = xp.zeros(())
+        curves = Curves(family, line.axis, baseline, predictor, model._strata, dof, tuple(further))
+        seen = response._read(data)
+        rows = Observations(seen, response._times(seen), data.covariates, data.changes)
+        usable = evidence.valid, evidence.informed
+        return cls(curves, response, rows, weights, intercept, probe, usable)._with_indices(model)
+
+    @property
+    def design(self) -> Design:
+        return self.curves.design(self.response, self.rows)
+
+    def start(self) -> dict[str, PyTree]:
+        curves, own = self.curves, {}
+        if curves.baseline is not None:
+            own["baseline"] = curves.baseline.start()
+        if curves.family._has_intercept:
+            own["intercept"] = self.intercept
+        if (strata := curves.strata) is not None:
+            own = jax.tree.map(lambda x: xp.broadcast_to(x, (strata.levels, *xp.shape(x))), own)
+        return own | curves.predictor.start()
+
+    def scale(self, start: dict[str, PyTree]) -> dict[str, PyTree]:
+        curves = self.curves
+        ones = jax.tree.map(lambda _: 1.0, start.get("baseline"), is_leaf=is_parameter)
+        level = curves.predictor.unit if curves.axis.logarithmic else 2 * self.intercept
+        own = {"baseline": ones, "intercept": level}
+        return {key: own[key] for key in own if key in start} | curves.predictor.scale()
+
+    @property
+    def nuisance(self) -> tuple[str, ...]:
+        """Without a baseline, the intercept is a coefficient like any other."""
+        own = () if self.curves.baseline is None else ("baseline", "intercept")
+        return *own, *self.curves.predictor.nuisance
+
+    def problem(self) -> Optimum:
+        start, ridge = self.start(), None
+        chart = Chart(start, self.scale(start))
+        late = self.response._entry(self.rows.seen) is not None
+        if late and self.curves.family.baseline == "transformation":
+            ridge = ridge_of(self.probe, chart)
+        likelihood = SieveLikelihood.of(self.design, chart, ridge and ridge.limit)
+        return Optimum(likelihood, self.weights, self.nuisance, MAX_STEPS, ridge=ridge)
+
+    def newton(self) -> Solution:
+        problem, result = solve_in_rounds(self.problem())
+        likelihood = problem.likelihood
+        assert isinstance(likelihood, SieveLikelihood)
+        setup = self.settled(problem.params(result.point)) if likelihood.curved else self
+        if self.curves.predictor.indices:
+            # An index may have been reversed; the coordinates mean the same either way.
+            start = setup.start()
+            chart = Chart(start, setup.scale(start))
+            problem = replace(
+                problem, likelihood=likelihood.with_terms(setup.curves.predictor, chart)
+            )
+        return setup.finished(problem.solution(result), likelihood.penalty.roughness)
+
+    def settled(self, params: PyTree) -> "Setup":
+        changes = self.rows.changes
+        covariates, shares = (
+            periods(self.rows.covariates, changes),
+            period_weights(self.weights, changes),
+        )
+        return self._with(self.curves.predictor.settle(params, covariates, shares))
+
+    def finished(self, solution: Solution, roughness: Roughness) -> Solution:
+        """With the fitted curves, and their degrees of freedom."""
+        curves, dof = self.curves, xp.asarray(solution._point.size, self.weights.dtype)
+        if roughness.names:
+            lost = roughness.lost(solution._problem.covariance(solution).root)
+            curves, dof = (
+                replace(curves, predictor=roughness.recorded(curves.predictor, lost)),
+                dof - xp.sum(lost),
+            )
+        if curves.family._has_intercept and not curves.axis.logarithmic:
+            dof -= solution.params["intercept"].size  # it repeats the baseline's own slope
+        return replace(solution, fitted=replace(curves, dof=dof))
+
+    def _with(self, predictor: Predictor) -> "Setup":
+        return replace(self, curves=replace(self.curves, predictor=predictor))
+
+    def _with_indices(self, model: Specification) -> "Setup":
+        """Aim each index by the scores of a fit without any."""
+        parts = {None: model.terms, **model.parts}
+        indices = [
+            (part, t) for part, terms in parts.items() for t in terms if isinstance(t, Index)
+        ]
+        if not indices:
+            return self
+        problem, predictor, changes = self.problem(), self.curves.predictor, self.rows.changes
+        assert isinstance(problem.likelihood, SieveLikelihood)
+        point, shares = problem.solve()._point, period_weights(self.weights, changes)
+        for part, index in indices:
+            scores = xp.sum(problem.likelihood.predictor_scores(point, part), axis=1)
+            scores = xp.repeat(scores, shares.size // scores.size)
+            unit = predictor.unit if part is None else xp.ones_like(predictor.unit)
+            aimed = index._aim(periods(self.rows.covariates, changes), shares, unit, scores)
+            predictor = predictor.with_part(part, aimed)
+        return self._with(predictor)

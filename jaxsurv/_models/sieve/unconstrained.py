@@ -1,0 +1,136 @@
+"""A model's likelihood as a function of unconstrained numbers, for optimisers and samplers."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxsurv._engine.chart import Chart
+from jaxsurv._engine.descent import Descent, descend
+from jaxsurv._engine.functions import push_forward
+from jaxsurv._engine.likelihood import Functions
+from jaxsurv._engine.maximize import MAX_STEPS
+from jaxsurv._engine.optimum import Optimum
+from jaxsurv._engine.parameters import Positive
+from jaxsurv._engine.solution import Solution
+from jaxsurv._models.sieve.curves import Curves
+from jaxsurv._models.sieve.design import Design
+from jaxsurv._models.sieve.estimation import Setup
+from jaxsurv._models.terms.penalties import Roughness
+from jaxsurv._models.terms.predictor import Predictor
+
+Position = Float[Array, " p"]
+
+
+class LogDensity(eqx.Module):
+    """What `Model.log_density` returns: pure functions of one unconstrained, standardised vector.
+
+    Calling it gives the log posterior, up to a constant, under a flat prior on the constrained
+    parameters (uniform on a sphere) with each penalty as a Gaussian prior.
+
+    Attributes:
+        fitted: The curves, to predict from `params(position)`.
+    """
+
+    fitted: Curves
+    _likelihood: Functions = eqx.field(repr=False)
+    _weights: Float[Array, " n"] = eqx.field(repr=False)
+
+    @property
+    def start(self) -> Position:
+        """A position to start from."""
+        chart = self._likelihood.chart
+        return chart.to_unconstrained(chart.origin)
+
+    def params(self, position: Position) -> PyTree:
+        """The parameters at a position, as in `solution.params`."""
+        chart = self._likelihood.chart
+        return chart(chart.from_unconstrained(position))
+
+    def loglik(self, position: Position) -> Float[Array, ""]:
+        """The weighted log-likelihood, with no penalty and no Jacobian."""
+        point = self._likelihood.chart.from_unconstrained(position)
+        return self._likelihood.total(point, self._weights)
+
+    def penalty(self, position: Position) -> Float[Array, ""]:
+        """The terms' penalty; a fit maximises `loglik` less this."""
+        return self._likelihood.penalty_at(self._likelihood.chart.from_unconstrained(position))
+
+    def __call__(self, position: Position) -> Float[Array, ""]:
+        position = jnp.asarray(position)
+        volume = self._likelihood.chart.log_volume(position)
+        return self.loglik(position) - self.penalty(position) + volume
+
+
+def log_density(setup: Setup) -> LogDensity:
+    if any(term.curve.tuned for term in setup.curves.predictor.curves):
+        setup = replace(setup, curves=setup.newton().fitted)
+    return LogDensity(setup.curves, _functions(setup), setup.weights)
+
+
+def fit_by_descent(setup: Setup, solver: Descent) -> Solution:
+    if any(term.curve.tuned for term in setup.curves.predictor.curves):
+        raise ValueError(
+            "Only Newton's method can choose a smoothness. With solver=, give each Smooth a "
+            "df or a numeric penalty, and each Index a df."
+        )
+    functions = _functions(setup)
+    problem = Optimum(functions, setup.weights, setup.nuisance, MAX_STEPS)
+    solution = descend(solver, problem, functions.loglik)
+    # An index may have been reversed; the coordinates mean the same either way.
+    setup = setup.settled(solution.params)
+    solution = replace(solution._problem, likelihood=_functions(setup)).solution(solution._state)  # type: ignore[call-arg, attr-defined]
+    return setup.finished(solution, Roughness.of(functions.chart, setup.curves.predictor))
+
+
+def _functions(setup: Setup) -> Functions:
+    """The likelihood, with the family's bound built into its intercept.
+
+    That can keep it only over all times, whenever a row's covariates hold.
+    """
+    design, start, family = (
+        replace(setup.design, windowed=False),
+        setup.start(),
+        setup.curves.family,
+    )
+    if not family._is_bounded:
+        chart = Chart(start, setup.scale(start))
+    elif family.baseline == "cumulative_hazard" and not family._needs_only_rising_rows:
+        start["intercept"] = Positive(start["intercept"])
+        chart = LiftedChart(start, setup.scale(start), design)
+    else:
+        raise ValueError(
+            f"Only Newton's method can keep the bound of {family._title}. Use Model.fit, and "
+            "leave out solver=."
+        )
+    penalty = eqx.Partial(Predictor.penalty, design.predictor)
+    return Functions(chart, eqx.Partial(Design.loglik, design), penalty, None, design.rows)
+
+
+class LiftedChart(Chart):
+    """The intercept's coordinate is its excess over the least that the bound allows."""
+
+    design: Design
+
+    def __init__(self, start: PyTree, scale: PyTree, design: Design) -> None:
+        super().__init__(start, scale)
+        self.design = design
+
+    def __call__(self, point: Array) -> PyTree:
+        params, design = super().__call__(point), self.design
+        rest = self.slacks(params | {"intercept": 0 * params["intercept"]})
+        gain = self.slacks(params | {"intercept": 0 * params["intercept"] + 1}) - rest
+        least = jnp.max(jnp.where(gain > 0, -rest / jnp.where(gain > 0, gain, 1), -jnp.inf), axis=1)
+        if design.strata is not None:
+            least = jnp.where(
+                jnp.arange(design.strata.levels)[:, None] == design.codes, least, -jnp.inf
+            )
+        return params | {"intercept": params["intercept"] + jnp.max(least, axis=-1)}
+
+    def slacks(self, params: PyTree) -> Float[Array, "n walls"]:
+        walls = self.design.walls(self.design.sums(params), [])
+        return walls + self.design.wall_offsets(walls.shape[-1])
+
+    def push(self, point: Array, moves: Array) -> PyTree:
+        return push_forward(lambda x: eqx.filter(self(x), eqx.is_array), point, moves)

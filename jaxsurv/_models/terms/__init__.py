@@ -1,0 +1,1 @@
+"""The terms whose sums are a model's predictors."""

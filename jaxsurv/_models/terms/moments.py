@@ -1,0 +1,33 @@
+"""The centre and the spread of covariates."""
+
+from jaxtyping import Array, Float
+
+from jaxsurv._models.data import Weights
+from jaxsurv._numerics.arrays import stop_gradient, xp
+from jaxsurv._numerics.linalg import cholesky
+from jaxsurv._numerics.pytrees import Module
+
+
+class Standardizer(Module):
+    """The weighted means and SDs of some covariates. A constant one gets an SD of 1."""
+
+    centre: Float[Array, " columns"]
+    spread: Float[Array, " columns"]
+    correlation: Float[Array, "columns columns"]
+
+    @classmethod
+    def of(cls, columns: Float[Array, "columns n"], weights: Weights) -> "Standardizer":
+        share = weights / xp.sum(weights)
+        # Measured from the first row, so that a constant has a variance of exactly zero.
+        offsets = columns - columns[:, :1]
+        mean = offsets @ share
+        centred = offsets - mean[:, None]
+        covariance = (centred * share) @ centred.T
+        variance = xp.diagonal(covariance)
+        spread = xp.sqrt(xp.where(variance > 0, variance, 1))
+        return cls(columns[:, 0] + mean, spread, covariance / spread / spread[:, None])
+
+    @property
+    def collinear(self) -> Array:
+        pivots = xp.diagonal(cholesky(stop_gradient(self.correlation)))
+        return ~xp.all(pivots > xp.finfo(pivots.dtype).eps ** 0.4)

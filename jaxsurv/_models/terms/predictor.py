@@ -1,0 +1,123 @@
+"""All of a model's terms, frozen, as one."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import equinox as eqx
+from jaxtyping import Array, Float, PyTree
+
+from jaxsurv._models.data import Covariates, Weights
+from jaxsurv._models.terms.base import Term
+from jaxsurv._models.terms.index import Index, IndexCurve
+from jaxsurv._models.terms.linear import Linear
+from jaxsurv._models.terms.moments import Standardizer
+from jaxsurv._models.terms.smooth import Curved
+from jaxsurv._numerics.arrays import xp
+from jaxsurv._numerics.pytrees import Module
+
+
+def periods(covariates: Covariates, changes: Array | None) -> Covariates:
+    """The covariates with one row for each subject and period between changes."""
+    if changes is None:
+        return covariates
+    shape = changes.shape[0], changes.shape[1] + 1
+    return {
+        name: xp.broadcast_to(x.reshape(shape[0], -1), shape).ravel()
+        for name, x in covariates.items()
+    }
+
+
+def period_weights(weights: Weights, changes: Array | None) -> Weights:
+    """Each subject's weight, shared among its periods."""
+    if changes is None:
+        return weights
+    begins = xp.pad(xp.isfinite(changes), ((0, 0), (1, 0)), constant_values=True)
+    return (weights[:, None] * begins / xp.sum(begins, axis=1, keepdims=True)).ravel()
+
+
+class Predictor(Module):
+    """Prepared terms. The first is always eta's linear one, even if it has no columns.
+
+    Attributes:
+        unit: The typical size of eta. That of any other predictor is 1.
+        parts: The names of the terms that are not eta's, each with its further parameter.
+    """
+
+    terms: tuple[Term, ...]
+    unit: Float[Array, ""]
+    parts: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
+
+    @classmethod
+    def prepare(
+        cls, terms: Iterable[object], covariates: Covariates, weights: Weights, unit: Array
+    ) -> "Predictor":
+        """Prepare every term but strata, and indices, which need a fit without them first."""
+        terms = list(terms)
+        linear = Linear(*(name for t in terms if isinstance(t, Linear) for name in t.names))
+        rest = [t for t in terms if isinstance(t, Term) and not isinstance(t, Linear | Index)]
+        return cls(tuple(t._prepare(covariates, weights, unit) for t in (linear, *rest)), unit)
+
+    def __call__(
+        self, params: PyTree, covariates: Covariates, part: str | None = None
+    ) -> Float[Array, " n"]:
+        """eta, or another `part`, for each row; with no covariates at all, for one row."""
+        values = (term._value(params[term.name], covariates) for term in self.of(part))
+        return sum(values, xp.zeros(1))
+
+    def __getitem__(self, name: str) -> Term:
+        return {term.name: term for term in self.terms}[name]
+
+    def of(self, part: str | None) -> list[Term]:
+        return [term for term in self.terms if self.part_of(term) == part]
+
+    def part_of(self, term: Term) -> str | None:
+        return dict(self.parts).get(term.name)
+
+    def unit_of(self, term: Term) -> Float[Array, ""]:
+        return self.unit if self.part_of(term) is None else xp.ones_like(self.unit)
+
+    @property
+    def curves(self) -> tuple[Curved, ...]:
+        return tuple(term for term in self.terms if isinstance(term, Curved))
+
+    @property
+    def indices(self) -> tuple[IndexCurve, ...]:
+        return tuple(term for term in self.terms if isinstance(term, IndexCurve))
+
+    @property
+    def nuisance(self) -> tuple[str, ...]:
+        return tuple(path for term in self.terms for path in term._nuisance())
+
+    @property
+    def collinear(self) -> Array:
+        """Whether a built-in term's covariates are constant or collinear."""
+        moments = [getattr(term, "moments", None) for term in self.terms]
+        return xp.any(xp.array([m.collinear for m in moments if isinstance(m, Standardizer)]))
+
+    def start(self) -> dict[str, PyTree]:
+        return {term.name: term.start() for term in self.terms}
+
+    def scale(self) -> dict[str, PyTree]:
+        return {term.name: term._scale(self.unit_of(term)) for term in self.terms}
+
+    def penalty(self, params: PyTree) -> Float[Array, ""]:
+        return xp.zeros(()) + sum(term.penalty(params[term.name]) for term in self.terms)
+
+    def with_terms(self, *changed: Term) -> "Predictor":
+        """With these terms in place of those of the same names, or added to eta."""
+        terms = {term.name: term for term in (*self.terms, *changed)}
+        return replace(self, terms=tuple(terms.values()))
+
+    def with_part(self, part: str | None, *terms: Term) -> "Predictor":
+        """With these terms added to a further parameter's predictor, keyed as in "a~coef"."""
+        if part is None:
+            return self.with_terms(*terms)
+        terms = tuple(t._renamed(f"{part}~{t.name.removeprefix(f'{part}~')}") for t in terms)
+        parts = (*self.parts, *((term.name, part) for term in terms))
+        return replace(self.with_terms(*terms), parts=parts)
+
+    def settle(self, params: PyTree, covariates: Covariates, weights: Weights) -> "Predictor":
+        """With each index oriented and centred at its estimate."""
+        return self.with_terms(
+            *(t.settle(params[t.name], covariates, weights) for t in self.indices)
+        )

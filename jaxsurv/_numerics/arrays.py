@@ -1,0 +1,127 @@
+"""One spelling of arrays and loops for both routes.
+
+Numerical code is written against `xp`, which is `jax.numpy` on the traced route and NumPy on the
+direct one. Loops and branches go through this module: `lax` when traced, and Python when not.
+"""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+State = TypeVar("State")
+Index = Array | np.ndarray | slice | int | tuple
+
+
+class _Route(threading.local):
+    module: ModuleType = jnp
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self.module, name)
+
+
+_route = _Route()
+if TYPE_CHECKING:
+    xp = jnp
+else:
+    xp = _route
+
+
+def is_direct() -> bool:
+    """Whether `xp` is NumPy."""
+    return _route.module is np
+
+
+@contextmanager
+def using(module: ModuleType) -> Iterator[None]:
+    """Makes `xp` stand for `numpy` or `jax.numpy` in this thread. As in JAX, NaN is a value."""
+    before, _route.module = _route.module, module
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _route.module = before
+
+
+def while_loop(
+    go_on: Callable[[State], ArrayLike], advance: Callable[[State], State], state: State
+) -> State:
+    if not is_direct():
+        return jax.lax.while_loop(go_on, advance, state)
+    while go_on(state):
+        state = advance(state)
+    return state
+
+
+def fori_loop(
+    start: ArrayLike, stop: ArrayLike, advance: Callable[[Array, State], State], state: State
+) -> State:
+    if not is_direct():
+        return jax.lax.fori_loop(start, stop, advance, state)
+    for index in np.arange(start, stop):  # type: ignore[call-overload]
+        state = advance(index, state)
+    return state
+
+
+def scan(
+    advance: Callable[[State, PyTree], tuple[State, PyTree]], state: State, items: PyTree
+) -> tuple[State, PyTree]:
+    """For short sequences, of one item or more."""
+    if not is_direct():
+        return jax.lax.scan(advance, state, items)
+    outputs = []
+    leaves, structure = jax.tree.flatten(items)
+    for item in zip(*leaves, strict=True):
+        state, output = advance(state, structure.unflatten(item))
+        outputs.append(output)
+    return state, jax.tree.map(lambda *each: np.stack(each), *outputs)
+
+
+def switch(which: ArrayLike, branches: Sequence[Callable[[], State]]) -> State:
+    if is_direct():
+        return branches[int(np.asarray(which))]()
+    return jax.lax.switch(which, branches)
+
+
+def cond(test: ArrayLike, then: Callable[[], State], otherwise: Callable[[], State]) -> State:
+    if is_direct():
+        return then() if test else otherwise()
+    return jax.lax.cond(test, then, otherwise)
+
+
+def stop_gradient(tree: State) -> State:
+    if is_direct():
+        return tree
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def set_at(array: Array, index: Index, values: ArrayLike) -> Array:
+    if not is_direct():
+        return jnp.asarray(array).at[index].set(values)
+    array = array.copy()
+    array[index] = values
+    return array
+
+
+def sum_by(group: Array, values: Array, count: int) -> Array:
+    """For each of `count` groups, the sum of its entries along the first axis."""
+    if not is_direct():
+        return jax.ops.segment_sum(values, group, count)
+    columns = np.reshape(values, (len(values), -1)).T
+    sums = np.array([np.bincount(group, column, count) for column in columns])
+    return xp.asarray(sums.T.reshape(count, *values.shape[1:]), values.dtype)
+
+
+def softplus(x: ArrayLike) -> Array:
+    return xp.logaddexp(x, 0)
+
+
+def sigmoid(x: ArrayLike) -> Array:
+    return xp.exp(-softplus(-xp.asarray(x))) if is_direct() else jax.nn.sigmoid(x)

@@ -1,0 +1,71 @@
+"""Where the named coefficients lie among a fit's parameters."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxsurv._formulas.encoder import Encoder
+from jaxsurv._models.fitted import Fitted
+from jaxsurv._models.terms.linear import CentredLinear
+
+
+class _Block(NamedTuple):
+    """A run of coefficients. An intercept is `centre` from where the parameters hold it."""
+
+    names: tuple[str, ...]
+    key: str
+    inner: str | None = None
+    slopes: str | None = None
+    centre: np.ndarray | None = None
+
+    def of(self, tree: PyTree) -> np.ndarray:
+        values = np.asarray(tree[self.key] if self.inner is None else tree[self.key][self.inner])
+        return values if self.slopes is None else values[..., None]
+
+
+class Layout:
+    """The main predictor's coefficients, then each part's: an intercept, slopes and loadings."""
+
+    def __init__(self, encoder: Encoder, fitted: Fitted, intercept: bool) -> None:
+        self._blocks = list(_blocks(encoder, fitted, intercept))
+        for part in encoder.parts.values():
+            self._blocks += _blocks(part, fitted, True)
+        self.names = tuple(name for block in self._blocks for name in block.names)
+
+    def of(self, tree: PyTree) -> np.ndarray:
+        """From a tree like the parameters, which may have a leading axis."""
+
+        def at_zero(block: _Block) -> np.ndarray:
+            if block.centre is None:
+                return block.of(tree)
+            return block.of(tree) - (tree[block.slopes] @ block.centre)[..., None]
+
+        return np.concatenate(list(map(at_zero, self._blocks)), axis=-1, dtype=float)
+
+    def errors(self, se: PyTree, root: np.ndarray) -> np.ndarray:
+        """An intercept has a finite standard error only if all that it is made of has one."""
+        errors, norms = [], iter(np.linalg.norm(root, axis=0))
+        for block in self._blocks:
+            own, found = block.of(se), [next(norms) for _ in block.names]
+            if block.centre is not None:
+                worst = own[0] + np.sum(se[block.slopes])
+                own = found if np.isfinite(worst) else [worst]
+            errors += list(own)
+        return np.array(errors, float)
+
+    def flags(self, tree: PyTree) -> np.ndarray:
+        return np.concatenate([block.of(tree) for block in self._blocks])
+
+
+def _blocks(encoder: Encoder, fitted: Fitted, intercept: bool) -> Iterator[_Block]:
+    prefix = encoder.prefix
+    linear = fitted.predictor[f"{prefix}coef"]
+    if intercept:
+        assert isinstance(linear, CentredLinear)
+        centre = np.asarray(linear.moments.centre) if fitted._centres_intercept else None
+        yield _Block((f"{prefix}Intercept",), f"{prefix}intercept", None, linear.name, centre)
+    yield _Block(encoder.coef_names, linear.name)
+    if encoder.loading_names:
+        yield _Block(encoder.loading_names, f"{prefix}index", "direction")

@@ -1,0 +1,96 @@
+"""Mistakes in a user's own family or response, found from a fit and named."""
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxsurv._engine.solution import Solution, Status
+from jaxsurv._errors import DataError
+from jaxsurv._formulas.rows import Rows
+from jaxsurv._models.model import Model
+from jaxsurv._models.sieve.curves import Curves
+from jaxsurv._models.sieve.likelihood import SieveLikelihood
+from jaxsurv._text import label
+
+_SUBJECTS, _TIMES = 64, 32
+_ROUNDING = 1e-9
+
+
+def check_own_code(rows: Rows, model: Model, solution: Solution) -> None:
+    """Raises for what is wrong at the starting values. On the direct route."""
+    likelihood, curves = getattr(solution._problem, "likelihood", None), solution.fitted
+    if not isinstance(likelihood, SieveLikelihood):
+        return
+    start = likelihood.chart(likelihood.chart.origin)
+    if is_own(curves):
+        if problem := not_a_survival(rows, curves, start):
+            raise DataError(
+                f"{problem} at the starting values. It must be the logarithm of a probability that "
+                "falls as the time and the baseline rise: check its sign, and the starting values."
+            )
+        _check_baseline_is_read(likelihood, curves)
+    if solution.status == Status.NOT_FINITE and (is_own(curves) or model.response is not None):
+        _name_what_is_not_finite(rows, model, likelihood, curves)
+
+
+def is_own(curves: object) -> bool:
+    return isinstance(curves, Curves) and not _code(curves).__module__.startswith("jaxsurv.")
+
+
+def _code(curves: Curves) -> type:
+    return type(curves.family._link or curves.family)
+
+
+def not_a_survival(rows: Rows, curves: Curves, params: PyTree) -> str | None:
+    """What is wrong with the curves of some of the rows, over the times that were seen."""
+    some = np.unique(np.linspace(0, rows.n - 1, _SUBJECTS).astype(int))
+    times = np.nanquantile(rows.times[:: max(rows.n // 4096, 1)], np.linspace(0, 1, _TIMES))
+    covariates = {name: values[some] for name, values in rows.covariates.items()}
+    changes = None if rows.changes is None else rows.changes[some]
+    log_s = np.asarray(curves.values(curves.surface(times, covariates, changes), params))  # type: ignore[arg-type]
+    rises = np.diff(log_s, prepend=log_s[:, :1]) > _ROUNDING * (1 + np.abs(log_s))
+    problems = {"is NaN": np.isnan(log_s), "rises": rises, "is above 0": log_s > _ROUNDING}
+    for problem, where in problems.items():
+        if where.any():
+            time = label(float(f"{times[where.any(axis=0).argmax()]:.4g}"))
+            return f"{_code(curves).__name__}.log_survival {problem} at time {time}"
+    return None
+
+
+def _check_baseline_is_read(likelihood: SieveLikelihood, curves: Curves) -> None:
+    if curves.baseline is None:
+        return
+    scores = likelihood.scores(likelihood.chart.origin)
+    if not np.any(scores[:, likelihood.chart.select(["baseline"])]):
+        raise DataError(
+            f"The likelihood does not change with the baseline. If {_code(curves).__name__} needs "
+            "none, say `baseline = None` in its class; eta then holds an intercept."
+        )
+
+
+def _name_what_is_not_finite(
+    rows: Rows, model: Model, likelihood: SieveLikelihood, curves: Curves
+) -> None:
+    at = likelihood.linearized(likelihood.chart.origin, derivatives=False)
+    function, ones = likelihood.design.function, np.ones(rows.n)
+    value, slopes, curvatures = function.second_order(at.arguments, ones)  # type: ignore[arg-type]
+    owners = [f"{_code(curves).__name__}.log_survival"] * is_own(curves)
+    owners += [] if model.response is None else [f"{type(model.response).__name__}.loglik"]
+    start = ", ".join(
+        f"{each.name}={label(float(f'{at.arguments.inputs[k - len(curves.further)][0]:.4g}'))}"
+        for k, each in enumerate(curves.further)
+        if not curves.is_linked(each)
+    )
+    where = f"at the starting values{f' ({start})' * bool(start)}"
+    if (bad := ~np.isfinite(value)).any():
+        raise DataError(
+            f"The log-likelihood is {value[bad][0]} in {rows.table.rows(bad)} {where}. Look in "
+            f"{' and '.join(owners)} for the logarithm of zero or of a negative number, or start "
+            "elsewhere."
+        )
+    bad = ~np.isfinite([*slopes, *(x for each in curvatures for x in each)]).all(axis=0)
+    if bad.any():
+        raise DataError(
+            f"A derivative of {' or '.join(owners)} is not finite in {rows.table.rows(bad)} "
+            f"{where}. An infinity in the unused branch of jnp.where spoils it: replace that "
+            "branch's input by a harmless value first."
+        )
