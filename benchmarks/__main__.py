@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from benchmarks import report
-from benchmarks.comparisons import ALONE, COMPARISONS, COMPILATIONS
+from benchmarks.comparisons import ALONE, COMPARISONS
 from benchmarks.measuring import Job, Measurement, Missing
 
 # In a process of its own, or this one would hold on to a GPU's memory.
@@ -31,7 +31,7 @@ def _measure(job: Job) -> Measurement | str:
 
 
 def main() -> int:
-    names = sorted({row[0] for row in (*COMPARISONS, *ALONE)} | {"compilations"})
+    names = sorted({row[0] for row in (*COMPARISONS, *ALONE)})
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names, help="run only these")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="save a plot of the speed-ups")
@@ -46,9 +46,6 @@ def main() -> int:
     jobs = dict.fromkeys([*(job for c in chosen for job in (c.ours, c.theirs)), *works])
     results = {job: _measure(job) for job in jobs}
     print(report.speed(chosen, results), report.costs(works, results), sep="\n\n")
-    if "compilations" in arguments.only:
-        count = COMPILATIONS.measure().answer[0]
-        print(f"\n50 tables of 100 to 1,000 rows compile the fit {count} times (target: 5).")
     if arguments.plot:
         report.plot(chosen, results, arguments.plot)
     wrong = report.disagreements(chosen, results)

@@ -34,8 +34,37 @@ _STUDY, _LU_SONG = Job("ours.replicates", cores=2), "Lu and Song, n = 400"
 _SLSQP = [("NumPy and SLSQP", False), ("SLSQP with a working set", True)]
 _CLI, _SCRIPT = Job("processes.command_line"), Job("processes.lifelines_script")
 
+_ANALYSIS, _FIRST = Job("analysis.whole", ("lifelines",)), ("first", "first")
+_STRATA = [Job("ours.stratified", (count,)) for count in (100, 1)]
+_FIRST_USES = {
+    "another formula, subset or table": ("covariate category interaction subset table", 20),
+    "a new family or response, built in": ("odds probit", 5),
+    "a family of one's own": ("own_family", 5),
+    "a response of one's own": ("own_response", 5),
+    "the first `s()`": ("smooth", 5),
+    "the first `index()`": ("index", 5),
+    "the first step fit": ("Turnbull step", 5),
+    "the first prediction or test": ("survival median test", 5),
+    "the first plot": ("plot", 5),
+}
+
 # fmt: off
 COMPARISONS = [
+    Comparison("first", "an analysis of eleven steps, imports included",
+               Job("analysis.whole", ("jaxsurv",)), "lifelines", _ANALYSIS, 1),
+    *(
+        Comparison("first", work, Job("analysis.slowest", tuple(steps.split())),
+                   "lifelines' whole analysis", _ANALYSIS, target)
+        for work, (steps, target) in _FIRST_USES.items()
+    ),
+    Comparison("first", "a first spline Cox fit, n = 100,000", _cox(100_000, "spline"),
+               "lifelines' Weibull", Job("peers.weibull", (100_000,)), 1, None, _FIRST),
+    Comparison("first", "a first step Cox fit with standard errors, n = 100,000",
+               _cox(100_000, "step"), "icenReg, without them", _r("ic_sp", 100_000), 10, None,
+               _FIRST),
+    Comparison("strata", "100 strata, n = 20,000, first call", _STRATA[0],
+               "none", _STRATA[1], -5, 0.05, _FIRST),
+    Comparison("strata", "the same, again", _STRATA[0], "none", _STRATA[1], -5),
     *(
         Comparison("study", f"a replicate of {_LU_SONG}", _STUDY,
                    peer, Job("loops.replicates", (working_set,)), 40, 1e-3)
@@ -73,9 +102,21 @@ COMPARISONS = [
                "NumPy and SciPy", Job("loops.linear_replicates"), None, 0.005),
     *(
         Comparison("growth", f"{baseline} Cox, n = 1,000,000", _cox(1_000_000, baseline),
-                   "n = 100,000", _cox(100_000, baseline), -12, 0.03, (field, field))
+                   "n = 100,000", _cox(100_000, baseline), -11, 0.03)
         for baseline in ("spline", "step")
-        for field in ("warm", "memory")
+    ),
+    *(
+        Comparison("released", work, job, "the release", job._replace(released=True), -1.5)
+        for work, job in [
+            ("spline Cox, n = 1,000", _cox(1000, "spline")),
+            ("spline Cox, n = 100,000", _cox(100_000, "spline")),
+            ("step Cox, n = 100,000", _cox(100_000, "step")),
+            ("step Cox, 100 bootstrap draws, n = 1,000", _cox(1000, "step", 100)),
+            ("step Cox, 20,000 rows with exact times", _cox(20_000, "step", 0, True)),
+            ("Turnbull, n = 100,000", Job("ours.turnbull", (100_000,))),
+            ("a self-tuned smooth, batched, n = 400", Job("ours.self_tuned")),
+            ("linear, simple, n = 10,000", Job("ours.linear", (10_000, "simple"))),
+        ]
     ),
     *(
         Comparison("linear", f"linear, {method}, n = 100,000",
@@ -84,9 +125,7 @@ COMPARISONS = [
         for method in ("simple", "efficient", "plugin", "mle")
     ),
     Comparison("command", "`jaxsurv fit` on the mice, whole process", _CLI,
-               "a lifelines script", _SCRIPT, -2.5, 0.2),
-    Comparison("command", "the same, with an empty cache", _CLI,
-               "a lifelines script", _SCRIPT, -5, None, ("first", "warm")),
+               "a lifelines script", _SCRIPT, 1, 0.2),
 ]
 
 # Work with no rival.
@@ -96,5 +135,3 @@ ALONE = [
     ("step", "step Cox, 20,000 rows with exact times", _cox(20_000, "step", 0, True)),
 ]
 # fmt: on
-
-COMPILATIONS = Job("ours.compilations")

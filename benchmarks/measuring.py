@@ -1,18 +1,24 @@
 """Times one piece of work in a process of its own, so that nothing is compiled or cached before."""
 
 import importlib
+import io
 import json
 import os
 import resource
+import shutil
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
+import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-_SECONDS = 4.0
+RELEASED = "d214edf"
+
+_SECONDS = 2.0
 _FEWEST, _MOST = 3, 200
 
 
@@ -41,6 +47,7 @@ class Job(NamedTuple):
     function: str
     arguments: tuple = ()
     cores: int | None = None
+    released: bool = False  # with the package as it was at `RELEASED`
 
     def measure(self) -> Measurement:
         # Each library chooses its own threads, and none may reuse another run's compiled code.
@@ -48,13 +55,28 @@ class Job(NamedTuple):
         environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
         command = [sys.executable, "-m", "benchmarks.measuring", json.dumps(self)]
         root = Path(__file__).parents[1]
-        done = subprocess.run(
-            command, stdout=subprocess.PIPE, text=True, check=True, cwd=root, env=environment
-        )
+        with tempfile.TemporaryDirectory() as folder:
+            folder = _with_release(root, Path(folder)) if self.released else root
+            environment["PYTHONPATH"] = str(folder)
+            done = subprocess.run(
+                command, stdout=subprocess.PIPE, text=True, check=True, cwd=folder, env=environment
+            )
         result = json.loads(done.stdout.splitlines()[-1])
         if isinstance(result, str):
             raise Missing(result)
         return Measurement(*result)
+
+
+def _with_release(root: Path, folder: Path) -> Path:
+    """Fills a folder with these benchmarks and the released package."""
+    command = ["git", "archive", "--format=zip", RELEASED, "jaxsurv"]
+    try:
+        archive = subprocess.run(command, capture_output=True, check=True, cwd=root).stdout
+    except (OSError, subprocess.CalledProcessError):
+        raise Missing(f"the commit {RELEASED} is not in this clone") from None
+    zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+    shutil.copytree(root / "benchmarks", folder / "benchmarks")
+    return folder
 
 
 def peak_memory() -> float:

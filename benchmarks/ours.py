@@ -87,6 +87,7 @@ def bare_step(count: int = 5000) -> Work:
 def cox(n: int, baseline: str, draws: int = 0, exact: bool = False) -> Work:
     table = pd.DataFrame(samples.visits(n, exact=exact))
     se = js.Bootstrap(draws) if draws else "auto"
+    baseline = js.Spline(df=6) if baseline == "spline" else baseline
 
     def run() -> tuple[pd.Series, pd.Series]:
         fit = js.fit(FORMULA, table, "cox", baseline, se, progress=False)
@@ -94,6 +95,12 @@ def cox(n: int, baseline: str, draws: int = 0, exact: bool = False) -> Work:
         return fit.coef, fit.se
 
     return Work(run, lambda found: found[0])
+
+
+def stratified(strata: int) -> Work:
+    table = pd.DataFrame(samples.visits(20_000)).assign(site=np.arange(20_000) % strata)
+    formula = FORMULA + " + strata(site)" * (strata > 1)
+    return Work(lambda: js.fit(formula, table), lambda fit: fit.coef)
 
 
 def turnbull(n: int) -> Work:
@@ -144,17 +151,3 @@ def linear_replicates(count: int = 1000) -> Work:
         lambda _: [_slope(_data(samples.thresholds(1000)))],
         count,
     )
-
-
-def compilations() -> Measurement:
-    """The answer is how often the fit is compiled for 50 tables of 100 to 1,000 rows."""
-    names = []
-
-    def listen(event: str, _: float, **details: Any) -> None:
-        if event.endswith("backend_compile_duration"):
-            names.append(details["fun_name"])
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    tables = [samples.visits(n, seed=n) for n in np.linspace(100, 1000, 50).astype(int)]
-    seconds = timed(lambda: [js.fit(FORMULA, table).coef for table in tables])[0]
-    return Measurement(seconds, seconds / 50, peak_memory(), [names.count("jit(_fit)")])
