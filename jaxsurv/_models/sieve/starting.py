@@ -98,7 +98,7 @@ def ridge_of(probe: Probe, chart: Chart) -> Ridge:
     followers = (rising & (chart.leading_index() == strata)) if len(strata) > 1 else rising[None]
     knots = xp.asarray(_RIDGE_KNOTS, dtype)
     levels = greville(knots, 3)
-    hazard, slopes = stop_gradient(probe(levels, 0 * levels))
+    hazard, slopes = stop_gradient(probe)(levels, 0 * levels)
     log_rate = xp.clip(xp.nan_to_num(xp.log(slopes[Reading(0, 0)]), nan=-40), -40, 40)
     # Past a cumulative hazard of about 3,000, rounding swamps the little that is left to gain.
     limit = xp.max(xp.where(hazard < xp.finfo(dtype).eps ** -0.225, levels, 0))
