@@ -26,7 +26,7 @@ from ._engine.solution import Solution as Solution, Status as Status
 from ._engine.uncertainty import standard_errors as standard_errors
 from ._errors import DataError as DataError, FitWarning as FitWarning
 from ._files import read_table as read_table
-from ._fit.calls import compare as compare, fit as fit, load as load
+from ._fit.calls import compare as compare, fit as fit, load as load, logrank_test as logrank_test
 from ._fit.result import Fit as Fit
 from ._formulas.visits import intervals_from_visits as intervals_from_visits
 from ._models.baselines.base import Baseline as Baseline

@@ -16,7 +16,8 @@ from jaxsurv._fit.result import Fit
 from jaxsurv._formulas.sample import Sample
 from jaxsurv._models.responses.base import Response
 from jaxsurv._models.terms.base import Term
-from jaxsurv._results import comparison
+from jaxsurv._results import comparison, logrank
+from jaxsurv._results.fitted_data import FittedData
 
 
 def fit(
@@ -157,6 +158,42 @@ def compare(*fits: "Fit | Mapping[str, Fit] | list[Fit]", **named: "Fit") -> pd.
     """
     labelled = _labelled(fits, named)
     return comparison.criteria_table({name: fit._compared for name, fit in labelled.items()})
+
+
+def logrank_test(
+    formula: str,
+    table: object,
+    *,
+    weights: object = None,
+    method: str = "logrank",
+    missing: str = "error",
+) -> pd.DataFrame:
+    """Test that two or more groups have the same survival.
+
+    On exact and right-censored rows this is R's `survdiff` (Mantel, 1966). If any event is only
+    bracketed, it is the test of Sun (1996): scores from the pooled Turnbull estimate, with their
+    permutation variance. That assumes that the groups are inspected alike.
+
+    Args:
+        formula: A response, which may have `entry=`; then `~`, the columns whose values make the
+            groups, and any `strata()` within which to compare them.
+        table: The data.
+        weights: Frequencies, as a column's name or an array.
+        method: "wilcoxon" weighs each time by the pooled survival (Peto and Peto, 1972), as
+            `rho=1` does in R, and so stresses early differences.
+        missing: "drop" leaves out rows with a missing value.
+
+    Returns:
+        One row, with the columns `statistic` (chi-squared), `df` and `p`.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> rows = {"time": [1, 2, 3, 4], "event": [1, 1, 1, 0], "arm": ["a", "a", "b", "b"]}
+        >>> js.logrank_test("Surv(time, event) ~ arm", rows).round(3).to_numpy().tolist()
+        [[2.882, 1.0, 0.09]]
+    """
+    sample = Sample.of(table, weights, None, None, None)
+    return logrank.logrank_test(formula, sample, method, missing, FittedData(None, None, fit_rows))
 
 
 def _labelled(fits: tuple, named: dict[str, "Fit"]) -> dict[str, "Fit"]:

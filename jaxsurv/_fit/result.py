@@ -13,6 +13,7 @@ from jaxsurv._fit.fitting import fit_rows
 from jaxsurv._results import (
     coefficients,
     comparison,
+    concordance,
     constancy,
     effects,
     functionals,
@@ -349,6 +350,15 @@ class Fit:
         moves. A step baseline is refitted as a spline.
         """
         return constancy.constancy_tests(self._estimates, self._source)
+
+    def concordance(self, table: object = None, *, weights: object = None) -> pd.Series:
+        """The share of pairs that the fit puts in the right order: `estimate` and `se`.
+
+        This is the C of Harrell et al. (1982), over the pairs in one stratum whose order is known;
+        tied predictions count half. `table` holds new rows, with the response, and `weights` their
+        frequencies. The standard error takes the fit as fixed.
+        """
+        return concordance.concordance(self._estimates, self._source, table, weights)
 
     # ---- Plots
 

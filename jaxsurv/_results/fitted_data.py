@@ -50,11 +50,14 @@ class FittedData:
         assert self.rows is not None and self.model is not None
         return self.fitter(self.rows, replace(self.model, baseline=baseline))
 
-    def turnbull(self, table: dict[str, np.ndarray]) -> tuple[Estimates, "FittedData"]:
+    def turnbull(
+        self, table: dict[str, np.ndarray], *, errors: bool = False
+    ) -> tuple[Estimates, "FittedData"]:
         """The nonparametric fit to the columns `left`, `right`, `entry` and `weights`."""
         sample = Sample.of(table, "weights", None, None, None)
         rows = encode(sample, "Interval(left, right, entry=entry) ~ 1", (), 0.0)
         record = self.fitter(rows, Model("cox", "step"))
+        record = record.refit(se="information") if errors else record
         return Estimates.of(record), FittedData(rows, record.model, self.fitter, record)
 
     @functools.cached_property

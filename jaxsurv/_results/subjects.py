@@ -20,7 +20,7 @@ from jaxsurv._results.estimates import Estimates
 from jaxsurv._text import label, listing
 
 _PACKAGE = os.path.dirname(jaxsurv.__file__)
-_MOST_GROUPS = 50
+MOST_GROUPS = 50
 
 
 def warn(message: str) -> None:
@@ -112,7 +112,7 @@ class Subjects:
         if (missing := np.isnan(found.values)).any():
             raise DataError(f"{column!r} is missing in {self.table.rows(missing)}.")
         codes = np.unique(found.values)
-        if len(codes) > _MOST_GROUPS:
+        if len(codes) > MOST_GROUPS:
             raise DataError(
                 f"{column!r} has {len(codes):,} distinct values, too many for one curve each. Cut "
                 "it into groups or, where values= is taken, choose some."

@@ -1,0 +1,137 @@
+"""The log-rank test and its Wilcoxon form, for exact times and for intervals."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxsurv._errors import DataError
+from jaxsurv._formulas.expressions import Evaluator, check_codes
+from jaxsurv._formulas.parsing import parse
+from jaxsurv._formulas.sample import Sample, response_of, usable
+from jaxsurv._results import hypotheses
+from jaxsurv._results.fitted_data import FittedData
+from jaxsurv._results.outcomes import Outcomes, need_plain
+from jaxsurv._results.significance import joint_test
+from jaxsurv._results.subjects import MOST_GROUPS, Subjects, warn
+from jaxsurv._text import listing
+
+# The power of the pooled survival that weighs each time (Harrington and Fleming, 1982).
+_POWERS = {"logrank": 0, "wilcoxon": 1}
+# The log of a chance of surviving one step that stands for none.
+_FATAL = -50.0
+
+Score = tuple[Float[np.ndarray, " groups"], Float[np.ndarray, "groups groups"]]
+
+
+def logrank_test(
+    formula: str, sample: Sample, method: str, missing: str, source: FittedData
+) -> pd.DataFrame:
+    if method not in _POWERS:
+        raise ValueError(f"method is 'logrank' or 'wilcoxon', not {method!r}.")
+    sample = usable(sample, formula, (), missing)
+    parsed, table = parse(formula), sample.table
+    response = need_plain(response_of(parsed), "The log-rank test")
+    nodes = tuple(dict.fromkeys(factor.node for term in parsed.linear for factor in term))
+    if not nodes or set(parsed.nodes) != {*nodes, *parsed.strata} or parsed.parts:
+        raise DataError(
+            "The log-rank test takes columns that make groups, and strata(), as in "
+            "'Surv(time, event) ~ arm + strata(site)'. For anything else, use jaxsurv.fit."
+        )
+    for node in parsed.nodes:
+        check_codes(node, table)
+    name, evaluate = ", ".join(node.name for node in nodes), Evaluator(table, {})
+    columns = [evaluate(node).values for node in nodes]
+    groups = np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel()
+    if not 2 <= (count := int(groups.max()) + 1) <= MOST_GROUPS:
+        raise DataError(
+            f"The log-rank test compares 2 to {MOST_GROUPS} groups, but {name!r} makes {count:,}. "
+            "Each distinct value is a group; cut() makes groups of a measurement."
+        )
+    weights = np.ones(table.size) if sample.weights is None else sample.weights.values
+    outcomes = Outcomes.read(response, table, weights)
+    strata = pd.DataFrame(
+        {k: evaluate(x).values for k, x in enumerate(parsed.strata)} or {0: 0 * groups}
+    )
+    score, variance = np.zeros(count), np.zeros((count, count))
+    bracketed, power = outcomes.bracketed, _POWERS[method]
+    for rows in strata.groupby(list(strata)).indices.values():
+        own, members = outcomes.take(rows), groups[rows] == np.arange(count)[:, None]
+        if np.ptp(groups[rows]) > 0 and (own.right < np.inf).any():
+            part = (
+                _by_scores(own, members, _scores(own, power, source))
+                if bracketed
+                else _by_risk_sets(own, members, power)
+            )
+            score, variance = score + part[0], variance + part[1]
+    return hypotheses.test_frame({name: _chi_squared(score, variance, name, weights.sum())})
+
+
+def _by_risk_sets(outcomes: Outcomes, members: np.ndarray, power: int) -> Score:
+    """Observed less expected events, with the hypergeometric variance (Mantel, 1966)."""
+    times = np.unique(outcomes.right[outcomes.right < np.inf])
+    groups = [outcomes.take(rows) for rows in members]
+    at_risk = np.stack([group.at_risk(times) for group in groups])
+    events = np.stack(
+        [np.bincount(times.searchsorted(g.right), g.weights, len(times) + 1)[:-1] for g in groups]
+    )
+    total, failed = at_risk.sum(axis=0), events.sum(axis=0)
+    weight = np.cumprod(np.append(1, 1 - failed / total)[:-1]) ** power
+    shares = at_risk / total
+    # Under weights that are not counts, a risk set may hold less than one subject's worth.
+    ties = np.clip((total - failed) / np.maximum(total - np.minimum(failed, 1), 1e-300), 0, 1)
+    spread = weight**2 * failed * ties
+    score = (events - shares * failed) @ weight
+    return score, np.diag(shares @ spread) - (shares * spread) @ shares.T
+
+
+def _scores(outcomes: Outcomes, power: int, source: FittedData) -> np.ndarray:
+    """Each row's observed less expected events, averaged over its interval (Sun, 1996)."""
+    if (outcomes.left <= outcomes.entry).all():
+        return np.zeros(len(outcomes.left))  # nobody is known to outlast anybody
+    pooled = outcomes.nonparametric(source)
+    times = np.unique(pooled.fit.fitted.support().right)
+    times = times[times < np.inf]
+    # Each step is taken alone: under late entry, the curve may reach zero before follow-up ends.
+    each = Subjects.of(pooled.fit, pd.DataFrame(index=range(len(times))))
+    steps = pooled.evaluator.steps(each, times[:, None], np.append(0, times[:-1]))[0, :, 0]
+    steps = np.maximum(steps, _FATAL)
+    log_survival = np.append(0, np.cumsum(steps))
+    expected = np.append(0, np.cumsum(np.exp(power * log_survival[:-1]) * -np.expm1(steps)))
+    entry, left, right = (
+        times.searchsorted(x, side="right") for x in (outcomes.entry, outcomes.left, outcomes.right)
+    )
+    left -= outcomes.left == outcomes.right
+    # The odds of outlasting the interval, for one who reaches it.
+    with np.errstate(over="ignore", divide="ignore"):
+        odds = 1 / np.expm1(log_survival[left] - log_survival[right])
+    odds[outcomes.right == np.inf] = 0
+    return expected[entry] - expected[left] + odds * (expected[right] - expected[left])
+
+
+def _by_scores(outcomes: Outcomes, members: np.ndarray, scores: np.ndarray) -> Score:
+    """Each group's sum of scores, with its variance under permutation of the groups."""
+    weights, total = outcomes.weights, outcomes.weights.sum()
+    centred = members - (members @ weights / total)[:, None]
+    squares = (scores - weights @ scores / total) ** 2
+    # Rows that enter at different times cannot be exchanged, so each then keeps its own square.
+    if np.ptp(outcomes.entry) == 0:
+        squares = weights @ squares / (total - min(weights.min(), 1))
+    return centred @ (weights * scores), (centred * weights * squares) @ centred.T
+
+
+def _chi_squared(
+    score: np.ndarray, variance: np.ndarray, name: str, total: float
+) -> dict[str, float]:
+    sizes, directions = np.linalg.eigh(variance)
+    kept = sizes > 1e-12 * total
+    if not kept.any():
+        raise DataError(
+            f"The groups of {listing([name])} cannot be compared: in no stratum is there an event "
+            "that a subject of another group is known to outlast."
+        )
+    if (rank := int(kept.sum())) < len(score) - 1:
+        warn(
+            f"Some groups of {listing([name])} are never at risk together with the rest, so the "
+            f"test has {rank} df, not {len(score) - 1}."
+        )
+    return joint_test(float(np.sum((score @ directions[:, kept]) ** 2 / sizes[kept])), rank)

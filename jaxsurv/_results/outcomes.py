@@ -1,0 +1,111 @@
+"""What became of some subjects, for comparing them with each other or with a fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsurv._errors import DataError
+from jaxsurv._formulas.columns import Table
+from jaxsurv._formulas.parsing import Response
+from jaxsurv._formulas.response import read_response
+from jaxsurv._results import steps
+from jaxsurv._results.estimates import Estimates
+from jaxsurv._results.fitted_data import FittedData
+from jaxsurv._results.predictions import Forecast
+from jaxsurv._results.subjects import Subjects
+
+_PLAIN_PARTS = ("left", "right", "time", "event", "entry", "origin")
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """Each subject's event lies in `(left, right]`. Without truncation, `entry` is `origin`."""
+
+    left: np.ndarray
+    right: np.ndarray
+    entry: np.ndarray
+    weights: np.ndarray
+    origin: float = 0.0
+
+    @classmethod
+    def read(
+        cls, response: Response, table: Table, weights: np.ndarray, origin: float = 0.0
+    ) -> "Outcomes":
+        times = read_response(response, table, start=origin)
+        entry = np.full(table.size, origin) if times.entry is None else times.entry
+        return cls(times.left, times.right, entry, weights, origin)
+
+    def take(self, rows: np.ndarray) -> "Outcomes":
+        columns = self.left, self.right, self.entry, self.weights
+        left, right, entry, weights = (x[rows] for x in columns)
+        return Outcomes(left, right, entry, weights, self.origin)
+
+    @property
+    def bracketed(self) -> bool:
+        """Whether some event is known only to lie in an interval."""
+        return bool(((self.left < self.right) & (self.right < np.inf)).any())
+
+    @property
+    def last(self) -> float:
+        """The end of follow-up."""
+        return float(np.where(self.right < np.inf, self.right, self.left).max())
+
+    def at_risk(self, times: np.ndarray) -> np.ndarray:
+        """The weight of those who entered before each time, and were event-free up to it."""
+        return _at_least(self.left, self.weights, times) - _at_least(
+            self.entry, self.weights, times
+        )
+
+    def nonparametric(
+        self, source: FittedData, given: float | None = None, level: float | None = None
+    ) -> Forecast:
+        """Turnbull's (1976) curve, which is Kaplan and Meier's if no event is bracketed.
+
+        It needs an event, and times that are not negative.
+        """
+        table = {"left": self.left, "right": self.right, "entry": self.entry}
+        fit, data = source.turnbull(table | {"weights": self.weights}, errors=level is not None)
+        return steps.forecast(fit, data, Subjects.of(fit, None), given, level)
+
+
+def _at_least(values: np.ndarray, weights: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    order = np.argsort(values)
+    tails = np.append(np.cumsum(weights[order][::-1])[::-1], 0)
+    return tails[np.searchsorted(values[order], limits)]
+
+
+def obstacle(response: Response | None) -> str:
+    """Why a response's rows are not plain intervals that hold the event; empty if they are."""
+    if response is None:
+        return "your own response does not give"
+    for name, part in response.parts.items():
+        if name not in _PLAIN_PARTS or part.calls("Interval"):
+            return f"a response with {name}={part} does not give"
+    return ""
+
+
+def need_plain(response: Response | None, purpose: str) -> Response:
+    if reason := obstacle(response):
+        raise DataError(
+            f"{purpose} needs rows that bracket one kind of event, with no selection but late "
+            f"entry, which {reason}. Compare fits with jaxsurv.compare, and groups with wald_test."
+        )
+    assert response is not None
+    return response
+
+
+def of_fit(
+    fit: Estimates, source: FittedData, table: object, weights: object, purpose: str
+) -> tuple[Subjects, Outcomes]:
+    """The covariates and the outcomes in a new table or, without one, of the fit's own rows."""
+    response = need_plain(fit.encoder.parsed.response, purpose)
+    if table is not None:
+        subjects = Subjects.of(fit, table, weights)
+        subjects = subjects.take(np.flatnonzero(subjects.weights))
+        origin = -np.inf if fit.family == "linear" else 0.0
+        return subjects, Outcomes.read(response, subjects.table, subjects.weights, origin)
+    if weights is not None:
+        raise ValueError("weights= needs a table. Without one, the fit's own weights are used.")
+    rows = source.need_rows(f"{purpose}, without a table,")
+    entry = np.full(rows.n, rows.origin) if rows.entry is None else rows.entry
+    return Subjects.fitted(rows), Outcomes(rows.left, rows.right, entry, rows.weights, rows.origin)
