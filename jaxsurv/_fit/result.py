@@ -215,19 +215,27 @@ class Fit:
         return likelihood.term_tests(self._estimates, record, tuple(map(str, terms)))
 
     def effect(
-        self, name: str, values: Any = None, *, level: float = 0.95, simultaneous: bool = False
+        self,
+        name: str,
+        values: Any = None,
+        *,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        reference: float | None = None,
     ) -> pd.DataFrame:
         """A term's centred curve: the columns `value`, `estimate`, `se`, `lower` and `upper`.
 
         Args:
-            name: A smooth, as "s(age)" or "age"; "index"; or a numeric linear term.
+            name: A smooth, as "s(age)", "age" or "s(age):arm[b]"; "index"; or a linear column.
             values: Of its variable; by default 200 across the data's range.
             level: Of the band.
             simultaneous: Whether the band holds for the whole curve at once, over the data's range
                 (Ruppert, Wand and Carroll, 2003), and not only at each value.
+            reference: A value to compare with, in place of centring. If the model has a ratio, it
+                is then added, with `ratio_lower` and `ratio_upper`.
         """
         term = effects.find(self._estimates, name)
-        return effects.effect(self._estimates, term, values, level, simultaneous)
+        return effects.effect(self._estimates, term, values, level, simultaneous, reference)
 
     def error_distribution(self, errors: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """A linear regression's error law at `errors`: smooth, with its band, and as a `step`."""
@@ -322,7 +330,24 @@ class Fit:
         """Each group's `standardized_survival` less that of `reference`, by default the first."""
         at = read_times(self._estimates, times)
         curves = self._standardized(at, table, by, values, weights, given, level)
-        return functionals.difference_frame(curves, at, by, reference)
+        return functionals.survival_difference(curves, at, by, reference)
+
+    def restricted_mean_difference(
+        self,
+        times: object,
+        table: object = None,
+        *,
+        by: str,
+        reference: object = None,
+        values: object = None,
+        weights: object = None,
+        given: float | None = None,
+        level: float | None = 0.95,
+    ) -> pd.DataFrame:
+        """The event-free time gained by each time: the area under `survival_difference`."""
+        at = read_times(self._estimates, times)
+        curves = self._standardized(at, table, by, values, weights, given, level)
+        return functionals.restricted_mean_difference(curves, at, by, reference)
 
     # ---- Checking
 

@@ -28,9 +28,7 @@ def _check_predictor(encoder: Encoder, covariates: dict[str, np.ndarray]) -> Non
     for term in encoder.terms:
         if term.kind in named:
             labels = (term.name,) if term.kind == "smooth" else term.labels
-            named[term.kind] += zip(
-                labels, map(covariates.__getitem__, term.covariates), strict=True
-            )
+            named[term.kind] += zip(labels, (covariates[k] for k in term.covariates), strict=False)
         if term.kind == "smooth":
             _check_smooth(term, covariates[term.covariates[0]])
     # A smooth spans the straight line in its column.

@@ -16,7 +16,7 @@ from jaxsurv._errors import DataError
 from jaxsurv._formulas import categories
 from jaxsurv._formulas.columns import Table
 from jaxsurv._formulas.expressions import Evaluator, Moments
-from jaxsurv._formulas.parsing import Factor, Formula, parse
+from jaxsurv._formulas.parsing import Curve, Factor, Formula, parse
 from jaxsurv._formulas.syntax import Node
 from jaxsurv._text import listing
 
@@ -29,7 +29,8 @@ class FormulaTerm:
         name: "age", "arm", "arm:age", "s(bmi)", "index" or "strata(site)".
         columns: the table's columns that it reads.
         key: where its parameters are in `solution.params`; "coef" for a linear term.
-        covariates: its names in `Data.covariates`.
+        covariates: its names in `Data.covariates`. The smooth of one level has its variable, then
+            the level's indicator.
         labels: for each covariate, the coefficient's name, the smooth's variable, or the
             loading's name. For strata, one label per stratum instead.
         positions: for a linear term, its places in `params["coef"]`.
@@ -63,7 +64,8 @@ class Encoder:
         available: the columns that '.' could stand for; empty if there is no '.'.
         levels: for each category, by its name in the formula, the levels with the reference first.
         strata: the combinations of levels that occur, in the order of their codes.
-        moments: the mean and SD behind each `center()` and `scale()`.
+        moments: the mean and SD behind each `center()` and `scale()`; and for the smooth of one
+            level, the value that stands for its variable in the rows of other levels.
         extra: numeric columns that terms outside the formula read, under their own names.
         parts: an encoder for each part after a ';'. `levels`, `terms`, `coef_names` and
             `loading_names` leave the parts out; `columns`, `all_terms` and `covariates` cover them.
@@ -137,10 +139,12 @@ class Encoder:
             name, columns = ":".join(f.name for f in factors), _columns(f.node for f in factors)
             keys, labels = tuple(f"_x{p}" for p in positions), tuple(name for name, _ in products)
             terms.append(FormulaTerm(name, "linear", columns, "coef", keys, labels, positions))
-        for number, curve in enumerate(parsed.smooths):
+        for number, (name, curve, _) in enumerate(_smooths(parsed, self.levels)):
             node, key = curve.nodes[0], f"_s{number}"
-            about = (node.columns, key, (key,), (node.name,), (), curve.options)
-            terms.append(FormulaTerm(f"s({node.name})", "smooth", *about))
+            keys = (key, f"{key}_by") if curve.by else (key,)
+            columns = _columns([node, curve.by.node] if curve.by else [node])
+            about = (columns, key, keys, (node.name,), (), curve.options)
+            terms.append(FormulaTerm(name, "smooth", *about))
         if parsed.index:
             nodes = parsed.index.nodes
             keys = tuple(f"_u{number}" for number in range(len(nodes)))
@@ -219,10 +223,15 @@ class Encoder:
             with np.errstate(over="ignore", invalid="ignore"):
                 value = np.asarray(functools.reduce(np.multiply, arrays), dtype=float)
             result[f"_x{position}"] = _finite(name, value, table) if len(parts) > 1 else value
-        index = self.parsed.index.nodes if self.parsed.index else ()
-        for letter, nodes in (("s", [c.nodes[0] for c in self.parsed.smooths]), ("u", index)):
-            for number, node in enumerate(nodes):
-                result[f"_{letter}{number}"] = _finite(node.name, evaluate.numbers(node), table)
+        for number, (name, curve, level) in enumerate(_smooths(self.parsed, self.levels)):
+            value = _finite(curve.nodes[0].name, evaluate.numbers(curve.nodes[0]), table)
+            if curve.by:
+                own = _in_level(curve.by, level, self.levels, evaluate)
+                value = np.where(own, value, self.moments[name][0])
+                result[f"_s{number}_by"] = own * 1.0
+            result[f"_s{number}"] = value
+        for number, node in enumerate(self.parsed.index.nodes if self.parsed.index else ()):
+            result[f"_u{number}"] = _finite(node.name, evaluate.numbers(node), table)
         result = {self.prefix + name: array for name, array in result.items()}
         if self.strata:
             result["strata"] = self._stratum_codes(evaluate)
@@ -332,6 +341,37 @@ def _columns(nodes: Iterable[Node]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for node in nodes for name in node.columns))
 
 
+def _smooths(parsed: Formula, levels: _Levels) -> Iterable[tuple[str, Curve, int]]:
+    """Each smooth with its name; one with `by` comes once for each level."""
+    for curve in parsed.smooths:
+        name, by = f"s({curve.nodes[0].name})", curve.by
+        for code, level in enumerate(levels[f"by={by.name}"] if by else [""]):
+            yield f"{name}:{by.node.name}[{level}]" if by else name, curve, code
+
+
+def _in_level(by: Factor, level: int, levels: _Levels, evaluate: Evaluator) -> np.ndarray:
+    codes = categories.level_codes(evaluate(by.node), levels[f"by={by.name}"], evaluate.table)
+    return codes == level
+
+
+def _find_groups(parsed: Formula, evaluate: Evaluator) -> _Levels:
+    """The levels of each `by`. Also notes a central value of the variable in each level."""
+    levels: _Levels = {}
+    for by in filter(None, (curve.by for curve in parsed.smooths)):
+        column = evaluate(by.node)
+        if column.kind != "text" and not by.category and len(np.unique(column.values)) > 2:
+            raise DataError(
+                f"by= takes groups, but {column.name!r} holds numbers. If they are codes, write "
+                f"by=C({by.node}); if not, cut() makes groups of them."
+            )
+        levels[f"by={by.name}"] = categories.find_levels(column, by.reference)
+    for name, curve, level in _smooths(parsed, levels):
+        if curve.by:
+            own = evaluate.numbers(curve.nodes[0])[_in_level(curve.by, level, levels, evaluate)]
+            evaluate.moments[name] = float(np.quantile(own, 0.5, method="lower")), 1.0
+    return levels
+
+
 def _finite(name: str, values: np.ndarray, table: Table) -> np.ndarray:
     if not np.isfinite(values).all():
         raise DataError(
@@ -365,4 +405,4 @@ def _find_levels(parsed: Formula, evaluate: Evaluator) -> _Levels:
                     f"{column.name!r} is a category or text ({listing(column.levels, 3)}). "
                     "Make it a term of its own, or convert it to numbers."
                 )
-    return levels
+    return levels | _find_groups(parsed, evaluate)

@@ -42,7 +42,8 @@ def _terms(encoder: Encoder) -> list[Term | Strata]:
     terms: list[Term | Strata] = [Linear(*linear)] if linear else []
     for term in encoder.terms:
         if term.kind == "smooth":
-            terms.append(Smooth(term.key, **term.options))
+            by = next(iter(term.covariates[1:]), None)
+            terms.append(Smooth(term.key, by=by, **term.options))
         elif term.kind == "index":
             terms.append(Index(*term.covariates, name=term.key, **term.options))
         elif term.kind == "strata":

@@ -58,10 +58,11 @@ _Term = tuple[Factor, ...]
 
 @dataclass(frozen=True)
 class Curve:
-    """An `s()` or an `index()`, with the options given."""
+    """An `s()` or an `index()`, with the options given. With `by`, each level has its own curve."""
 
     nodes: tuple[Node, ...]
     options: dict[str, Any]
+    by: Factor | None = None
 
 
 @dataclass(frozen=True)
@@ -168,7 +169,7 @@ def _predictor(tokens: list[Token], others: list[str]) -> Formula:
         elif len(nodes) > 1:
             raise DataError(
                 f"{curve} cannot be part of an interaction; add it with '+'. Columns, categories "
-                "and strata() can interact."
+                "and strata() can interact; s(x, by=group) gives each group a curve."
             )
         elif curve.value == "s":
             smooths.append(_smooth(curve))
@@ -177,9 +178,21 @@ def _predictor(tokens: list[Token], others: list[str]) -> Formula:
     if len(indexes) > 1:
         raise DataError("A formula may have one index(). Merge them, or use s() for the others.")
     index = indexes[0] if indexes else None
+    smooths = [_with_main_effect(smooth, linear, strata) for smooth in smooths]
     return Formula(
         None, _without_margins(linear, strata), tuple(smooths), index, tuple(dict.fromkeys(strata))
     )
+
+
+def _with_main_effect(smooth: Curve, linear: list[_Term], strata: list[Node]) -> Curve:
+    """Each level's curve is centred, so `by` joins the `linear` terms if nothing holds it yet."""
+    if (by := smooth.by) is None or by.is_fixed_by(strata):
+        return smooth
+    for factor, *others in linear:
+        if not others and factor.node == by.node and factor.category >= by.category:
+            return replace(smooth, by=factor)
+    linear.append((by,))
+    return smooth
 
 
 def _without_margins(terms: list[_Term], strata: list[Node]) -> tuple[_Term, ...]:
@@ -295,10 +308,11 @@ def _variables(call: Node, options: tuple[str, ...]) -> tuple[Node, ...]:
 
 
 def _smooth(call: Node) -> Curve:
-    nodes = _variables(call, ("df", "penalty", "knots"))
+    nodes = _variables(call, ("df", "penalty", "knots", "by"))
     if len(nodes) > 1:
         raise DataError(f"{call}: s() takes one column. Use s(a) + s(b), or index(a, b).")
-    return Curve(nodes, _curve_options(call))
+    options, by = _curve_options(call), dict(call.options).get("by")
+    return Curve(nodes, options, None if options.pop("by", None) is None or not by else _factor(by))
 
 
 def _index(call: Node) -> Curve:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxsurv._results.significance import critical_value
 
 Function = Callable[[np.ndarray], np.ndarray]
+Limit = np.ndarray | float
 Kind = Literal["none", "slopes", "bootstrap", "jackknife", "ends"]
 
 
@@ -86,7 +87,7 @@ class Uncertain:
         others = np.where(where, 0 if self.kind == "slopes" else value, self.others)
         return replace(self, value=np.where(where, value, self.value), others=others)
 
-    def band(self, level: float, low: float = -np.inf, high: float = np.inf) -> Band:
+    def band(self, level: float, low: Limit = -np.inf, high: Limit = np.inf) -> Band:
         """On the estimate's own scale. Where the error is unknown, it runs from `low` to `high`."""
         if self.kind == "none":
             return Band(self.value, *np.full((2, *self.value.shape), np.nan))
@@ -123,6 +124,6 @@ class Uncertain:
         return np.sqrt(self.factor) * np.std(self.others, axis=0, ddof=1)
 
 
-def _around(value: np.ndarray, lower: np.ndarray, upper: np.ndarray, *limits: float) -> Band:
+def _around(value: np.ndarray, lower: np.ndarray, upper: np.ndarray, *limits: Limit) -> Band:
     lower, upper = np.fmax(lower, limits[0]), np.fmin(upper, limits[1])
     return Band(value, np.fmin(lower, value), np.fmax(upper, value))

@@ -1,6 +1,6 @@
 """The curves of smooth terms and of the index: bands, and the test that one is zero."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from jaxsurv._formulas.encoder import FormulaTerm
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.significance import check_level, critical_value, joint_test
 from jaxsurv._results.subjects import numbers, warn
+from jaxsurv._text import listing
 
 POINTS = 200
 _SIMULATIONS = 10_000
@@ -44,15 +45,20 @@ def span(fit: Estimates, term: FormulaTerm) -> tuple[float, float]:
 
 
 def variable(fit: Estimates, term: FormulaTerm, covariates: dict[str, np.ndarray]) -> np.ndarray:
-    """The term's variable, for each row."""
+    """The term's variable, for each row that the term applies to."""
     if term.kind != "index":
-        return covariates[term.covariates[0]].ravel()
+        values, *by = (covariates[name] for name in term.covariates)
+        return values[by[0] != 0] if by else values.ravel()
     return fit.params[term.key]["direction"] @ np.stack([covariates[k] for k in term.covariates])
 
 
 def find(fit: Estimates, name: str) -> FormulaTerm:
-    smooths = {t.labels[0]: t for t in fit.encoder.all_terms if t.kind == "smooth"}
-    term = smooths.get(name) or fit.encoder.term(str(name))
+    smooths = [t for t in fit.encoder.all_terms if t.kind == "smooth" and t.labels[0] == name]
+    if len(smooths) > 1:
+        raise DataError(
+            f"{name!r} has several curves. Name one of {listing(t.name for t in smooths)}."
+        )
+    term = smooths[0] if smooths else fit.encoder.term(str(name))
     plain = term.kind == "linear" and term.labels == (term.name,) and len(term.columns) == 1
     if term.kind not in ("smooth", "index") and not plain:
         raise DataError(
@@ -63,26 +69,38 @@ def find(fit: Estimates, name: str) -> FormulaTerm:
 
 
 def effect(
-    fit: Estimates, term: FormulaTerm, values: Any, level: float, simultaneous: bool
+    fit: Estimates,
+    term: FormulaTerm,
+    values: object,
+    level: float,
+    simultaneous: bool,
+    reference: float | None = None,
 ) -> pd.DataFrame:
     low, high = span(fit, term)
     grid = np.linspace(low, high, POINTS)
     values = grid if values is None else numbers(values, "values")
-    if not np.isfinite(values).all():
-        raise DataError("values must be finite.")
-    if ((values < low - 1e-9 * (high - low)) | (values > high + 1e-9 * (high - low))).any():
+    against = np.zeros(0) if reference is None else numbers(reference, "reference")
+    if against.size > 1 or not np.isfinite(asked := np.append(values, against)).all():
+        raise DataError("values must be finite, and reference one finite value.")
+    if ((asked < low - 1e-9 * (high - low)) | (asked > high + 1e-9 * (high - low))).any():
         warn(f"The data reach from {low:.6g} to {high:.6g}; beyond, {term.name} is extrapolated.")
+    origin = shape(fit, term, against).basis if against.size else 0
     curve = shape(fit, term, values)
+    curve = curve._replace(basis=curve.basis - origin)
     estimate, se = curve.basis @ curve.params, np.full(len(values), np.nan)
     multiple = critical_value(level, fit.df)
     if curve.root is not None:
         se = np.linalg.norm(curve.basis @ curve.root.T, axis=1) if curve.bounded else se
         se = np.where(np.isnan(se), np.inf, se)
         if simultaneous and curve.bounded:
-            slopes = curve.root @ shape(fit, term, grid).basis.T
+            slopes = curve.root @ (shape(fit, term, grid).basis - origin).T
             multiple = max(multiple, _largest_deviation(slopes, check_level(level), fit.df))
     ends = {"lower": estimate - multiple * se, "upper": estimate + multiple * se}
-    return pd.DataFrame({"value": values, "estimate": estimate, "se": se, **ends})
+    frame = pd.DataFrame({"value": values, "estimate": estimate, "se": se, **ends})
+    if against.size and term.part is None and (ratio := fit.fitted._wording.ratio):
+        with np.errstate(over="ignore"):
+            frame[[ratio, "ratio_lower", "ratio_upper"]] = np.exp(frame[["estimate", *ends]])
+    return frame
 
 
 def shape(fit: Estimates, term: FormulaTerm, values: np.ndarray) -> Shape:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
-from jaxsurv._results.bands import Band
+from jaxsurv._results.bands import Band, Uncertain
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.predictions import Forecast
 from jaxsurv._results.subjects import Subjects
@@ -155,17 +155,53 @@ def standardized_frame(curves: dict, times: np.ndarray) -> pd.DataFrame:
     return frame.drop(columns="group") if None in curves else frame
 
 
-def difference_frame(curves: dict, times: np.ndarray, by: str, reference: Any) -> pd.DataFrame:
-    """Each group's standardised survival, less that of the reference group."""
+def survival_difference(
+    curves: dict, times: np.ndarray, by: str, reference: object
+) -> pd.DataFrame:
+    means = {key: forecast.mean_over_subjects(times) for key, forecast in curves.items()}
+    return _differences(curves, means, 1, times, by, reference)
+
+
+def restricted_mean_difference(
+    curves: dict, horizons: np.ndarray, by: str, reference: object
+) -> pd.DataFrame:
+    """The areas between the groups' standardised curves."""
+    if not np.isfinite(horizons).all():
+        raise DataError("A restricted mean needs a finite time to stop at.")
+    first = next(iter(curves.values()))
+    start = first.start
+    if start == -np.inf:
+        start = min(_regression_quadrature(x, horizons.max())[0].min() for x in curves.values())
+    spans = np.maximum(horizons - start, 0)
+    rules = [_quadrature(first.fit, start, start + span) for span in spans]
+    times = np.concatenate([nodes for nodes, _ in rules])
+    owner = np.repeat(np.arange(len(spans)), [len(nodes) for nodes, _ in rules])
+    shares = np.concatenate([shares for _, shares in rules])
+    widths = (owner[:, None] == np.arange(len(spans))) * shares[:, None] * spans
+    areas = {
+        key: forecast.coarse().mean_over_subjects(times).linear(lambda x: x @ widths)
+        for key, forecast in curves.items()
+    }
+    return _differences(curves, areas, spans, horizons, by, reference)
+
+
+def _differences(
+    curves: dict,
+    means: dict[object, Uncertain],
+    limit: np.ndarray | float,
+    times: np.ndarray,
+    by: str,
+    reference: object,
+) -> pd.DataFrame:
+    """Each group's mean less that of the reference group; none can be larger than `limit`."""
     names = {label(key): key for key in curves}
     if len(curves) < 2:
         raise DataError(f"{by!r} takes only one value here. Give two or more as values=.")
     base = next(iter(curves)) if reference is None else names.get(label(reference), reference)
     if base not in curves:
         raise DataError(f"The reference {reference!r} is not among {listing(names, 10)}.")
-    means = {key: forecast.mean_over_subjects(times) for key, forecast in curves.items()}
     subtracted, level = means.pop(base), curves[base].level
-    bands = {key: (mean - subtracted).band(level, -1, 1) for key, mean in means.items()}
+    bands = {key: (mean - subtracted).band(level, -limit, limit) for key, mean in means.items()}
     frame = _stacked(bands, times)
     frame.insert(1, "reference", base)
     return frame

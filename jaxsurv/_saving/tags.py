@@ -26,7 +26,7 @@ _PARTS = {
     "further-parameter": ("further:Further", "name link of_family"),
     "strata": ("terms.strata:Strata", "name levels"),
     "centred-spline": ("terms.smooth:Curve", "knots transform mean strength edf tuned"),
-    "smooth-term": ("terms.smooth:SmoothCurve", "name moments curve column?"),
+    "smooth-term": ("terms.smooth:SmoothCurve", "name moments curve column? by?"),
     "index-term": (
         "terms.index:IndexCurve",
         "name names moments curve first_direction sign direction mean ends",

@@ -116,6 +116,7 @@ class Smooth(Recipe):
         penalty: "auto" to tune it; a number, which times that integral is taken from the
             log-likelihood; or "rate" for the number `n ** (1/3)` (Ma and Kosorok, 2005).
         knots: The interior knots, in the covariate's units.
+        by: A covariate of 0s and 1s. The curve is that of the rows with 1, and is centred in them.
 
     Example:
         >>> import jaxsurv as js
@@ -127,6 +128,7 @@ class Smooth(Recipe):
     rule: str = eqx.field(static=True)  # "none", "auto", "rate" or "given"
     strength: Float[Array, ""] | None
     knots: Float[Array, " knots"] | None
+    by: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -135,10 +137,11 @@ class Smooth(Recipe):
         *,
         penalty: ArrayLike | str | None = None,
         knots: ArrayLike | None = None,
+        by: str | None = None,
     ) -> None:
-        check_names("Smooth", (name,))
+        check_names("Smooth", (name,) if by is None else (name, by))
         check_size("df", df, 4)
-        self.name, self.knots = name, as_knots(knots)
+        self.name, self.knots, self.by = name, as_knots(knots), by
         self.df = int(df or DEFAULT_DF) if self.knots is None else self.knots.size + 4
         if df not in (None, self.df):
             raise ValueError("Give Smooth either df or knots.")
@@ -146,6 +149,9 @@ class Smooth(Recipe):
 
     def _prepare(self, covariates: Covariates, weights: Weights, unit: Array) -> Term:
         columns = stack(covariates, (self.name,))
+        if self.by is not None:
+            own = stack(covariates, (self.by,))[0] != 0
+            columns, weights = xp.where(own, columns, columns[0, xp.argmax(own)]), weights * own
         moments = Standardizer.of(columns, weights)
         centre, spread = moments.centre[0], moments.spread[0]
         u = (columns[0] - centre) / spread
@@ -159,10 +165,10 @@ class Smooth(Recipe):
             given = xp.cbrt(xp.sum(weights)) if self.strength is None else self.strength
             strength = 2 * given / spread**3
         curve = Curve.on(knots, u, weights, strength, self.rule == "auto")
-        return SmoothCurve(self.name, moments, curve)
+        return SmoothCurve(self.name, moments, curve, by=self.by)
 
     def _columns(self) -> tuple[str, ...]:
-        return (self.name,)
+        return (self.name,) if self.by is None else (self.name, self.by)
 
 
 def _penalty_rule(penalty: ArrayLike | str | None, sized: bool) -> tuple[str, ArrayLike | None]:
@@ -185,6 +191,7 @@ class SmoothCurve(Curved, LinearTerm):
     moments: Standardizer
     curve: Curve
     column: str | None = eqx.field(static=True, default=None)  # if that is not its name
+    by: str | None = eqx.field(static=True, default=None)
 
     @property
     def path(self) -> str:
@@ -201,7 +208,8 @@ class SmoothCurve(Curved, LinearTerm):
         return self.curve(params, (values - self.moments.centre[0]) / self.moments.spread[0])
 
     def __call__(self, params: PyTree, covariates: Covariates) -> Values:
-        return self.effect(params, covariates[self.column or self.name])
+        values = self.effect(params, covariates[self.column or self.name])
+        return values if self.by is None else values * covariates[self.by]
 
     def penalty(self, params: PyTree) -> ArrayLike:
         return self.curve.penalty(params)
