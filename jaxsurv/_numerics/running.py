@@ -1,15 +1,17 @@
 """Running totals. On a CPU a plain loop runs twice as fast as XLA's tree, and compiles faster."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int, Shaped
+
+from jaxsurv._numerics.arrays import is_direct, xp
 
 
 def _running(
-    combine: Callable, tree: Callable, values: Array, start: Any, *, reverse: bool = False
+    combine: Callable, tree: Callable, values: Array, start: int, *, reverse: bool = False
 ) -> Array:
     # The tree's rounding errors are smaller, which only single precision needs.
     if jax.default_backend() != "cpu" or values.dtype == jnp.float32:
@@ -25,15 +27,21 @@ def _running(
 
 def running_sum(values: Shaped[Array, "n ..."]) -> Shaped[Array, "n ..."]:
     """`cumsum` down the rows."""
+    if is_direct():
+        return values.cumsum(axis=0)
     values = values.astype(jnp.int32) if values.dtype == bool else values
     return _running(jax.lax.add, jax.lax.cumsum, values, 0)
 
 
 def running_max(index: Int[Array, " n"]) -> Int[Array, " n"]:
     """Of integers that are not negative."""
+    if is_direct():
+        return xp.asarray(np.maximum.accumulate(index))
     return _running(jax.lax.max, jax.lax.cummax, index, 0)
 
 
 def least_ahead(index: Int[Array, " n"]) -> Int[Array, " n"]:
     """The least of each entry and all that follow it."""
+    if is_direct():
+        return xp.asarray(np.minimum.accumulate(index[::-1])[::-1])
     return _running(jax.lax.min, jax.lax.cummin, index, jnp.iinfo(index.dtype).max, reverse=True)

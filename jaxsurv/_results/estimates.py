@@ -131,7 +131,7 @@ class Estimates:
                 )
             ),
             baseline=baseline,
-            fitted=solution.fitted.trimmed() if baseline == "step" else solution.fitted,
+            fitted=solution.fitted,
             params=solution.params,
             loglik=float(solution.loglik),
             status=Status(int(solution.status)),

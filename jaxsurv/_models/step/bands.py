@@ -6,27 +6,24 @@ neither the normal approximation nor the ordinary bootstrap is valid. The likeli
 """
 
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import ArrayLike, PyTree
 
-from jaxsurv._engine.batching import Progress, batch_map
-from jaxsurv._engine.compiling import jit_summary
-from jaxsurv._models.data import Covariates, Data, standardize
+from jaxsurv._engine.batching import Progress
+from jaxsurv._engine.direct import directly, to_numpy
+from jaxsurv._models.data import Covariates, Data, standardize, weights_of
 from jaxsurv._models.responses.intervals import Intervals
 from jaxsurv._models.step.candidates import Ends
 from jaxsurv._models.step.curves import StepCurves
-from jaxsurv._models.step.scales import Scale, choose_scale, is_cox
-from jaxsurv._models.step.search import Buffers
+from jaxsurv._models.step.scales import choose_scale, is_cox
 from jaxsurv._models.step.tilting import Evidence, Question, likelihood_ratio_limit
-from jaxsurv._models.step.variance import cell_at, spread_of
+from jaxsurv._models.step.variance import Cells, cells_at
+from jaxsurv._numerics.arrays import xp
 
 # From the median to the 99% point, the limiting law of the ratio is this multiple of chi-square.
 _CUBE_ROOT_FACTOR = 0.6
-_WIDTH = 256
 
 
 class Band(NamedTuple):
@@ -71,23 +68,21 @@ def survival_band(
         raise ValueError(
             "The band of a step curve on interval data is found by refitting, so it needs the rows."
         )
-    fitted = fitted.trimmed()
-    columns = {name: np.asarray(x, float).reshape(-1, 1) for name, x in covariates.items()}
-    since = np.asarray(0 if given is None else given, float).reshape(-1, 1)
-    grid = np.atleast_2d(np.asarray(times, float)), np.maximum(since, 0), columns
-    shape = np.broadcast_shapes(*(x.shape for x in jax.tree.leaves(grid)))
-    queries = jax.tree.map(lambda x: np.broadcast_to(x, shape).ravel(), grid)
-    found = batch_map(cell_at, queries, spread_of(fitted, root), params, width=_WIDTH)
-    cells, time = jax.device_get(found), queries[0]
+    fitted, params, root, data = to_numpy((fitted, params, root, data))
+    columns = {name: np.asarray(x, float).ravel() for name, x in covariates.items()}
+    count = max([1, *map(len, columns.values())])
+    columns = {name: np.broadcast_to(x, count) for name, x in columns.items()}
+    since = np.maximum(np.asarray(0 if given is None else given, float), 0)
     z = NormalDist().inv_cdf((1 + level) / 2)
-    wanted = (time > cells.since) & np.isfinite(time) & ~np.isnan(cells.estimate)
 
-    with np.errstate(all="ignore"):
+    with directly():
+        cells = cells_at(fitted, params, root, xp.asarray(times, float), columns, since)
+        wanted = (cells.time > cells.since) & np.isfinite(cells.time) & ~np.isnan(cells.estimate)
         if data is not None and fitted.needs_rows:
             least, most = np.array([cells.estimate, cells.estimate], float)
             if wanted.any():
-                asked = jax.tree.map(lambda x: x[wanted], cells)
-                limits = _searched(fitted, params, data, asked, time[wanted], z, progress)
+                asked = Cells(*(x[wanted] for x in cells))
+                limits = _searched(fitted, params, data, asked, z, progress)
                 least[wanted], most[wanted] = _widened(asked, *limits, z)
             method = "likelihood ratio"
         else:
@@ -98,15 +93,14 @@ def survival_band(
         least, most = np.nan_to_num(least, nan=0), np.nan_to_num(most, nan=np.inf)
         least = np.where(wanted, np.minimum(least, cells.estimate), cells.estimate)
         most = np.where(wanted, np.maximum(most, cells.estimate), cells.estimate)
-    return Band(np.exp(-most).reshape(shape), np.exp(-least).reshape(shape), method)
+    return Band(np.exp(-most), np.exp(-least), method)
 
 
 def _searched(
     fitted: StepCurves,
     params: PyTree,
     data: Data,
-    cells: Any,
-    time: np.ndarray,
+    cells: Cells,
     z: float,
     progress: Progress | None,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -114,30 +108,32 @@ def _searched(
     conditional = bool(np.any(cells.since > 0))
     # Rows share a search where their curves are functions of one another.
     own = (cells.since > 0) & (not is_cox(fitted.scale.link))
-    keys = np.column_stack([cells.stratum, cells.since, time, np.where(own, cells.eta, 0)])
+    keys = np.column_stack([cells.stratum, cells.since, cells.time, np.where(own, cells.eta, 0)])
     _, first, search = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    asked = jax.tree.map(lambda x: np.tile(x[first], 2), cells)
+    asked = Cells(*(xp.tile(x[first], 2) for x in cells))
     high = np.repeat([False, True], len(first))
     # The limit is chi-square where every candidate has mass, as on a coarse grid of visits.
     critical = z**2 * (_CUBE_ROOT_FACTOR + (1 - _CUBE_ROOT_FACTOR) * asked.regularity)
     pull = np.where(high, asked.seen / np.expm1(asked.seen), asked.seen)
     weight = np.sqrt(critical / asked.baseline_variance) / pull
     weight = np.where(np.isfinite(weight) & (weight > 0) & ~asked.walled, weight, 1)
-    times = np.tile(time[first], 2)
-    parts: Any = asked.stratum, asked.since, times, asked.eta, high, critical, weight
-    blocks = 2 * fitted.jumps.wall.size
-    evidence = _evidence(fitted, params, data, conditional, Buffers.of(blocks))
-    found = batch_map(likelihood_ratio_limit, Question(*parts), evidence, progress=progress)
+    parts = asked.stratum, asked.since, asked.time, asked.eta, high, critical, weight
+    evidence = _evidence(fitted, params, data, conditional)
+    levels, bounded = np.zeros((len(high), 2)), np.zeros(len(high), bool)
+    for k, question in enumerate(zip(*parts, strict=True)):
+        if (found := likelihood_ratio_limit(Question(*question), evidence)) is not None:
+            levels[k], bounded[k] = found, True
+        if progress is not None:
+            progress(k + 1, len(high))
 
-    each = np.concatenate([search.ravel(), search.ravel() + len(first)])
-    limits = jax.tree.map(lambda x: np.asarray(x)[each], found)
-    rows = limits.levels, np.tile(cells.eta, 2)
-    hazard = np.asarray(batch_map(_hazard_between, rows, evidence.scale, width=_WIDTH))
-    least, most = np.where(limits.bounded, hazard, np.where(high[each], np.inf, 0)).reshape(2, -1)
+    each = xp.stack([search.ravel(), search.ravel() + len(first)])
+    ends = xp.stack([2 * each, 2 * each + 1])
+    before, after = evidence.scale.hazard(xp.ravel(levels), ends, cells.eta).value
+    least, most = np.where(bounded[each], after - before, [[0], [np.inf]])
     return least, most
 
 
-def _widened(cells: Any, least: np.ndarray, most: np.ndarray, z: float) -> list[np.ndarray]:
+def _widened(cells: Cells, least: np.ndarray, most: np.ndarray, z: float) -> list[np.ndarray]:
     """Add the uncertainty of the terms."""
     centre, margin = np.log(cells.estimate), z * np.sqrt(cells.terms_variance)
 
@@ -148,19 +144,12 @@ def _widened(cells: Any, least: np.ndarray, most: np.ndarray, z: float) -> list[
     return [widen(least, -1), widen(most, 1)]
 
 
-def _hazard_between(row: tuple[Array, Array], scale: Scale) -> Array:
-    return jnp.diff(scale.hazard(row[0], jnp.arange(2), row[1]).value)[0]
-
-
-@jit_summary
-def _evidence(
-    fitted: StepCurves, params: PyTree, data: Data, conditional: bool, buffers: Buffers
-) -> Evidence:
-    standard: Any = standardize(data, None)
+def _evidence(fitted: StepCurves, params: PyTree, data: Data, conditional: bool) -> Evidence:
+    standard = standardize(data, None)
     rows = Intervals(standard)
     ends = Ends.of(rows, fitted.strata)
     if conditional and ends.entry is None:
-        ends = Ends(ends.left, ends.right, jnp.zeros_like(ends.left), ends.stratum, ends.strata)
-    eta = fitted.predictor(params, rows.covariates) - jnp.full_like(ends.left, fitted.offset)
+        ends = Ends(ends.left, ends.right, xp.zeros_like(ends.left), ends.stratum, ends.strata)
+    eta = fitted.predictor(params, rows.covariates) - xp.full_like(ends.left, fitted.offset)
     scale = choose_scale(fitted.scale.link, truncated=ends.entry is not None)
-    return Evidence(ends, eta, standard.weights, scale, fitted.loglik, buffers)
+    return Evidence(ends, eta, weights_of(standard), scale, fitted.loglik).merged()

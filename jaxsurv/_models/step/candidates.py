@@ -8,12 +8,13 @@ The cells of all strata lie end to end.
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv._models.responses.intervals import Intervals
-from jaxsurv._models.step.indexing import min_at, positions, previous, take
+from jaxsurv._models.step.indexing import first_of, positions, previous, take
 from jaxsurv._models.terms.strata import Strata
+from jaxsurv._numerics.arrays import fori_loop, is_direct, set_at, xp
 from jaxsurv._numerics.pytrees import Module
 from jaxsurv._numerics.running import running_sum
 
@@ -31,19 +32,20 @@ class Ends(Module):
 
     @classmethod
     def of(cls, rows: Intervals, strata: Strata | None) -> "Ends":
-        left = jnp.where(rows.has_left, rows.left, 0)
-        right = jnp.where(rows.has_right | rows.exact, rows.right, jnp.inf)
+        left = xp.where(rows.has_left, rows.left, 0)
+        right = xp.where(rows.has_right | rows.exact, rows.right, xp.inf)
         entry = rows.entry
         if entry is not None and rows.has_entry is not None:
-            entry = jnp.where(rows.has_entry, entry, 0)
+            entry = xp.where(rows.has_entry, entry, 0)
         if strata is None:
             return cls(left, right, entry, None, 1)
-        codes = jnp.clip(rows.covariates[strata.name].astype(jnp.int32), 0, strata.levels - 1)
-        return cls(left, right, entry, codes, strata.levels)
+        return cls(left, right, entry, strata._codes(rows.covariates), strata.levels)
 
 
 class Candidates(Module):
-    """The cells, padded to one for each row and two for each stratum, and the rows' places in them.
+    """The cells, and the rows' places in them.
+
+    When traced, the cells are padded to one for each row and two for each stratum.
 
     Attributes:
         cells: The cell of each row's left end, right end and, if there is truncation, entry.
@@ -66,43 +68,40 @@ class Candidates(Module):
     @classmethod
     def of(cls, ends: Ends) -> "Candidates":
         rows, strata = ends.left.size, ends.strata
-        size = rows + 2 * strata
         # An exact time is the interval from the number just below it.
         keys = [_key(ends.left, low=True) - 2 * (ends.left == ends.right), _key(ends.right)]
         if ends.entry is not None:
             entered = (ends.entry > 0) & (ends.entry < ends.left)
-            idle = jnp.where(ends.entry > 0, keys[0], _key(jnp.zeros_like(ends.left), low=True))
-            keys.append(jnp.where(entered, _key(ends.entry), idle))
+            idle = xp.where(ends.entry > 0, keys[0], _key(xp.zeros_like(ends.left), low=True))
+            keys.append(xp.where(entered, _key(ends.entry), idle))
         # Every stratum begins and ends with a cell of its own.
-        limits = jnp.repeat(jnp.array([0, jnp.inf], ends.left.dtype), strata)
-        points = jnp.concatenate([*keys, _key(limits), _key(limits, low=True)])
+        limits = xp.repeat(xp.array([0, xp.inf], ends.left.dtype), strata)
+        points = xp.concatenate([*keys, _key(limits), _key(limits, low=True)])
 
-        if ends.stratum is None:
-            ordered = jax.lax.sort(points, is_stable=False)
-        else:
-            codes = jnp.concatenate([*[ends.stratum] * len(keys), *[positions(strata)] * 4])
-            operands = codes, points, positions(points.size)
-            codes, ordered, order = jax.lax.sort(operands, num_keys=2, is_stable=False)
+        codes = None
+        if ends.stratum is not None:
+            codes = xp.concatenate([*[ends.stratum] * len(keys), *[positions(strata)] * 4])
+        ordered, order = _sort(points, codes)
         low = (ordered & 1).astype(bool)
         cell = running_sum(previous(low) & ~low)
-        first = min_at(cell, positions(cell.size), size, cell.size)
+        first = first_of(cell, int(cell[-1]) + 1 if is_direct() else rows + 2 * strata)
         used = first < cell.size
         closes, opens = take(ordered, first), take(previous(ordered, ordered[-1]), first)
 
-        if ends.stratum is None:
-            found = _search(jnp.where(used, closes, jnp.iinfo(closes.dtype).max), jnp.stack(keys))
-            origin, stratum = jnp.zeros(rows, jnp.int32), jnp.where(used, 0, 1)
+        if order is None:
+            found = _search(xp.where(used, closes, xp.iinfo(closes.dtype).max), xp.stack(keys))
         else:
-            found = jnp.zeros_like(cell).at[order].set(cell, unique_indices=True)
-            found, starts = found[: len(keys) * rows].reshape(-1, rows), found[len(keys) * rows :]
-            origin, stratum = (
-                take(starts, ends.stratum),
-                jnp.where(used, take(codes, first), strata),
-            )
-        opens = jnp.where(opens == closes - 1, closes, opens)
+            places = set_at(xp.zeros_like(cell), order, cell)
+            found, starts = places[: len(keys) * rows].reshape(-1, rows), places[len(keys) * rows :]
+        if codes is None or order is None or ends.stratum is None:
+            origin, stratum = xp.zeros_like(found[0]), xp.where(used, 0, 1)
+        else:
+            origin = take(starts, ends.stratum)
+            stratum = xp.where(used, take(codes, take(order, first)), strata)
+        opens = xp.where(opens == closes - 1, closes, opens)
         opens, closes = (_time(key, ends.left.dtype) for key in (opens, closes))
-        has_event = jnp.isfinite(ends.right)
-        return cls(found, origin, has_event, opens, closes, stratum.astype(jnp.int32), cell[-1] + 1)
+        has_event = xp.isfinite(ends.right)
+        return cls(found, origin, has_event, opens, closes, stratum.astype(xp.int32), cell[-1] + 1)
 
     @property
     def size(self) -> int:
@@ -112,12 +111,25 @@ class Candidates(Module):
 def _key(time: Array, *, low: bool = False) -> Keys:
     """Integers in the order of the times, which XLA sorts far faster. At a tie, `low` is later."""
     width = 8 * time.dtype.itemsize
-    bits = jax.lax.bitcast_convert_type(jnp.abs(time), jnp.dtype(f"int{width}"))
+    bits = xp.abs(time).view(f"int{width}")
     return 2 * (bits - 2 ** (width - 2)) + low
 
 
-def _time(key: Keys, dtype: jnp.dtype) -> Array:
-    return jax.lax.bitcast_convert_type((key >> 1) + 2 ** (8 * key.dtype.itemsize - 2), dtype)
+def _time(key: Keys, dtype: np.dtype) -> Array:
+    return ((key >> 1) + 2 ** (8 * key.dtype.itemsize - 2)).view(dtype)
+
+
+def _sort(points: Keys, codes: Keys | None) -> tuple[Keys, Keys | None]:
+    """By stratum and key, with the order; unless XLA is faster to search for each key again."""
+    if is_direct():
+        order = points.argsort()
+        if codes is not None:
+            narrow = codes.astype(np.min_scalar_type(codes.max()))  # sorted in linear time
+            order = order[narrow[order].argsort(stable=True)]
+        return points[order], order
+    if codes is None:
+        return jax.lax.sort(points, is_stable=False), None
+    return jax.lax.sort((codes, points, positions(points.size)), num_keys=2, is_stable=False)[1:]
 
 
 def _search(ordered: Keys, keys: Array) -> Array:
@@ -125,7 +137,7 @@ def _search(ordered: Keys, keys: Array) -> Array:
     digits = ordered.size.bit_length()
 
     def halve(digit: Array, found: Array) -> Array:
-        trial = jnp.minimum(found + (1 << (digits - 1 - digit)), ordered.size - 1)
-        return jnp.where(take(ordered, trial) <= keys, trial, found)
+        trial = xp.minimum(found + (1 << (digits - 1 - digit)), ordered.size - 1)
+        return xp.where(take(ordered, trial) <= keys, trial, found)
 
-    return jax.lax.fori_loop(jnp.int32(0), digits, halve, jnp.zeros(keys.shape, jnp.int32))
+    return fori_loop(xp.int32(0), digits, halve, xp.zeros(keys.shape, xp.int32))

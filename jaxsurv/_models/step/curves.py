@@ -1,15 +1,14 @@
 """A fitted step baseline: its jumps and its terms, and no rows."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxsurv._engine.chart import Point
-from jaxsurv._models.data import Covariates
+from jaxsurv._engine.direct import routed
+from jaxsurv._models.data import Covariates, as_floats
 from jaxsurv._models.families.base import Wording
 from jaxsurv._models.families.transformation import Transformation
 from jaxsurv._models.fitted import Fitted, Surface
@@ -17,6 +16,7 @@ from jaxsurv._models.step.indexing import following, previous, take
 from jaxsurv._models.step.scales import Cumulative, Scale
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._models.terms.strata import Strata
+from jaxsurv._numerics.arrays import fori_loop, xp
 from jaxsurv._numerics.pytrees import Module
 from jaxsurv._numerics.running import running_sum
 
@@ -72,17 +72,17 @@ class Jumps(Module):
         digits = self.closes.size.bit_length()
 
         def halve(digit: Array, found: Blocks) -> Blocks:
-            trial = jnp.minimum(found + (1 << (digits - 1 - digit)), self.closes.size - 1)
+            trial = xp.minimum(found + (1 << (digits - 1 - digit)), self.closes.size - 1)
             own, closed = take(self.stratum, trial), take(self.closes, trial) <= times
-            return jnp.where((own < stratum) | ((own == stratum) & closed), trial, found)
+            return xp.where((own < stratum) | ((own == stratum) & closed), trial, found)
 
-        times = jnp.maximum(times, 0)
-        first = jnp.zeros(jnp.broadcast_shapes(stratum.shape, times.shape), jnp.int32)
-        return jax.lax.fori_loop(jnp.int32(0), digits, halve, first)
+        times = xp.maximum(times, 0)
+        first = xp.zeros(xp.broadcast_shapes(stratum.shape, times.shape), xp.int32)
+        return fori_loop(xp.int32(0), digits, halve, first)
 
     def opened(self, closed: Blocks, times: Array) -> Blocks:
         """The last block whose interval has opened by each time, given the last closed."""
-        return closed + (take(following(self.opens, jnp.inf), closed) < times)
+        return closed + (take(following(self.opens, xp.inf), closed) < times)
 
 
 class StepCurves(Fitted):
@@ -108,6 +108,7 @@ class StepCurves(Fitted):
     loglik: Float[Array, ""]
     needs_rows: Bool[Array, ""]
     dof: Float[Array, ""]
+    _runs_directly: ClassVar[bool] = True
 
     def log_survival(
         self,
@@ -116,10 +117,16 @@ class StepCurves(Fitted):
         covariates: Covariates,
         given: ArrayLike | None = None,
     ) -> Surface:
+        return self._log_survival(params, *_as_arrays(times, covariates, given))
+
+    @routed
+    def _log_survival(
+        self, params: PyTree, times: Array, covariates: Covariates, given: Array
+    ) -> Surface:
         eta, stratum, times, since = self._query(params, times, covariates, given)
         start, end = (self.jumps.find(stratum, x) for x in (since, times))
         log_s = self._between(eta, start, end, self.jumps.fatal)
-        return jnp.where(times == jnp.inf, -jnp.inf, log_s) + self._unknown(stratum, times)
+        return xp.where(times == xp.inf, -xp.inf, log_s) + self._unknown(stratum, times)
 
     def envelope(
         self,
@@ -129,12 +136,18 @@ class StepCurves(Fitted):
         given: ArrayLike | None = None,
     ) -> tuple[Surface, Surface]:
         """The least and the greatest log survival. They differ where the estimate is undefined."""
+        return self._envelope(params, *_as_arrays(times, covariates, given))
+
+    @routed
+    def _envelope(
+        self, params: PyTree, times: Array, covariates: Covariates, given: Array
+    ) -> tuple[Surface, Surface]:
         eta, stratum, times, since = self._query(params, times, covariates, given)
         jumps = self.jumps
         start, end = (jumps.find(stratum, x) for x in (since, times))
         lower = self._between(eta, start, jumps.opened(end, times), jumps.fatal | jumps.unseen)
         upper = self._between(eta, jumps.opened(start, since), end, jumps.fatal)
-        lower, upper = jnp.where(times > since, lower, 0), jnp.where(times == jnp.inf, lower, upper)
+        lower, upper = xp.where(times > since, lower, 0), xp.where(times == xp.inf, lower, upper)
         unknown = self._unknown(stratum, times)
         return lower + unknown, upper + unknown
 
@@ -153,12 +166,6 @@ class StepCurves(Fitted):
             marked |= (np.diff(jumps.levels, prepend=0) > _ENDLESS) & (jumps.opens > 0)
         return [(int(jumps.stratum[k]), float(jumps.closes[k])) for k in np.flatnonzero(marked)]
 
-    def trimmed(self) -> "StepCurves":
-        """The same curves with little padding. It cannot be traced."""
-        count = int(np.sum(np.asarray(self.jumps.stratum) < self._levels))
-        size = max(1 << count.bit_length(), 64)
-        return replace(self, jumps=jax.tree.map(lambda x: np.asarray(x)[:size], self.jumps))
-
     @property
     def _wording(self) -> Wording:
         return Transformation(self.scale.link)._wording
@@ -168,32 +175,39 @@ class StepCurves(Fitted):
         return 1 if self.strata is None else self.strata.levels
 
     def _query(
-        self, params: PyTree, times: ArrayLike, covariates: Covariates, given: ArrayLike | None
+        self, params: PyTree, times: Array, covariates: Covariates, given: Array
     ) -> tuple[Array, Array, Array, Array]:
         """The predictor, the stratum, the times and the start, with rows on the first axis."""
-        covariates = {name: jnp.atleast_1d(jnp.asarray(x, float)) for name, x in covariates.items()}
+        covariates = {name: xp.atleast_1d(xp.asarray(x, float)) for name, x in covariates.items()}
         count = max([1, *(len(x) for x in covariates.values())])
-        eta = self.predictor(params, covariates) - jnp.full(count, self.offset)
-        stratum = jnp.zeros(1) if self.strata is None else covariates[self.strata.name]
-        since = jnp.asarray(0.0 if given is None else given, float).reshape(-1, 1)
-        return eta[:, None], stratum[:, None], jnp.atleast_2d(jnp.asarray(times, float)), since
+        eta = self.predictor(params, covariates) - xp.full(count, self.offset)
+        stratum = xp.zeros(1) if self.strata is None else covariates[self.strata.name]
+        since = xp.asarray(given, float).reshape(-1, 1)
+        return eta[:, None], stratum[:, None], xp.atleast_2d(xp.asarray(times, float)), since
 
     def _unknown(self, stratum: Array, times: Array) -> Array:
         """NaN where there is no curve, and else zero."""
-        known = (stratum == jnp.clip(jnp.round(stratum), 0, self._levels - 1)) & ~jnp.isnan(times)
-        return jnp.where(known & jnp.isfinite(self.loglik), 0.0, jnp.nan)
+        known = (stratum == xp.clip(xp.round(stratum), 0, self._levels - 1)) & ~xp.isnan(times)
+        return xp.where(known & xp.isfinite(self.loglik), 0.0, xp.nan)
 
     def _between(self, eta: Array, start: Blocks, end: Blocks, fatal: Array) -> Surface:
         """The log probability of surviving from one block to another."""
-        jumps = jax.tree.map(jnp.asarray, self.jumps)
-        end = jnp.maximum(start, end)
+        jumps = jax.tree.map(xp.asarray, self.jumps)
+        end = xp.maximum(start, end)
         if self.scale.forgets:
-            levels = running_sum(jnp.where(jumps.wall, 0, jumps.levels - previous(jumps.levels)))
+            levels = running_sum(xp.where(jumps.wall, 0, jumps.levels - previous(jumps.levels)))
         else:
             # The only wall within a stratum is its last block.
             last = jumps.wall & (jumps.opens <= jumps.closes)
-            levels = jnp.where(last, previous(jumps.levels), jumps.levels)
-        ends = jnp.stack(jnp.broadcast_arrays(start, end))
+            levels = xp.where(last, previous(jumps.levels), jumps.levels)
+        ends = xp.stack(xp.broadcast_arrays(start, end))
         before, after = self.scale.hazard(levels, ends, eta).value
-        deaths = take(running_sum(jnp.asarray(fatal)), ends)
-        return jnp.where(deaths[1] > deaths[0], -jnp.inf, before - after)
+        deaths = take(running_sum(xp.asarray(fatal)), ends)
+        return xp.where(deaths[1] > deaths[0], -xp.inf, before - after)
+
+
+def _as_arrays(
+    times: ArrayLike, covariates: Covariates, given: ArrayLike | None
+) -> tuple[Array, Covariates, Array]:
+    columns = {name: as_floats(values) for name, values in covariates.items()}
+    return as_floats(times), columns, as_floats(0.0 if given is None else given)

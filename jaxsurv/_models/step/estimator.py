@@ -2,17 +2,18 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
 from jaxsurv._engine.chart import Chart, Point
 from jaxsurv._engine.implicit import no_derivative
+from jaxsurv._engine.optimum import Optimum
 from jaxsurv._engine.solution import Solution, Status, first_failure
 from jaxsurv._models.baselines.splines import Spline
-from jaxsurv._models.data import Data
+from jaxsurv._models.data import Data, weights_of
 from jaxsurv._models.estimator import Estimator, Specification
 from jaxsurv._models.families.base import Family
 from jaxsurv._models.families.names import LINKS
@@ -25,9 +26,9 @@ from jaxsurv._models.step.problem import NO_DERIVATIVE, StepProblem
 from jaxsurv._models.step.scales import choose_scale
 from jaxsurv._models.step.search import LARGEST_DENSE, Buffers
 from jaxsurv._models.terms.index import Index
-from jaxsurv._models.terms.penalties import Roughness
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._models.terms.strata import Strata
+from jaxsurv._numerics.arrays import is_direct, xp
 
 _SAMPLE = 2048
 _SUPPORT_CONSTANT = 2.7
@@ -44,8 +45,9 @@ class Step(Estimator):
 
     Args:
         jumps: The most jumps that the search may hold at once; twice the final number is ample.
-            Giving it makes the program smaller, but the fit ends with `Status.BUFFER_FULL` if it
-            is too few. By default there is room for a jump at every candidate.
+            Giving it makes a traced program smaller, but `Model.fit` ends with
+            `Status.BUFFER_FULL` if it is too few. By default, and always in `jaxsurv.fit`, there
+            is room for a jump at every candidate.
 
     Example:
         >>> import jaxsurv as js
@@ -53,6 +55,7 @@ class Step(Estimator):
     """
 
     jumps: int | None = eqx.field(static=True, default=None, kw_only=True)
+    _runs_directly: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_size("jumps", self.jumps, 1)
@@ -78,7 +81,9 @@ class Step(Estimator):
             )
 
     def _baseline_for(self, model: Specification, data: Data) -> "Step":
-        """Size the buffer, so that the program holds only one form of the matrix."""
+        """Size the buffer, so that a program holds only one form of the matrix."""
+        if is_direct():  # there will be no program, and so no reason for a limit
+            return Step()
         if self.jumps is not None:
             return self
         strata = next((term.levels for term in model.terms if isinstance(term, Strata)), 1)
@@ -88,30 +93,23 @@ class Step(Estimator):
             jumps = min(1 << int(1.5 * expected).bit_length(), rows)
         return Step(jumps=jumps)
 
-    def _grown(self) -> "Step":
-        """A step baseline whose buffer cannot fill."""
-        return Step()
-
     def _fit(self, model: Specification, data: Data) -> Solution:
         model, data = no_derivative((model, data), NO_DERIVATIVE)
-        family: Any = model.family
-        weights: Any = data.weights
-        rows = Intervals(data)
-        strata = next((term for term in model.terms if isinstance(term, Strata)), None)
+        assert isinstance(model.family, Family) and model.family._link is not None
+        rows, weights, strata = Intervals(data), weights_of(data), model._strata
         ends = Ends.of(rows, strata)
         predictor, start, unsettled = _prepare(model, data)
         # With no effect to estimate every link gives the same curves, and this one is cheapest.
         bare = start.size == 0 and len(predictor.terms) == 1
-        scale = choose_scale(
-            LINKS["cox"] if bare else family.link, truncated=rows.entry is not None
-        )
-        likelihood = StepLikelihood(Candidates.of(ends), scale, predictor, rows.covariates)
+        link = LINKS["cox"] if bare else model.family._link
+        scale = choose_scale(link, truncated=rows.entry is not None)
+        likelihood = StepLikelihood.of(Candidates.of(ends), scale, predictor, rows.covariates)
         buffers = _buffers(weights.size, ends.strata, self.jumps)
         problem = StepProblem(
             likelihood=likelihood,
             weights=weights,
             strata=strata,
-            needs_rows=jnp.any(rows.has_right),
+            needs_rows=xp.any(rows.has_right),
             buffers=buffers,
         )
         result = problem.maximum(start)
@@ -120,12 +118,12 @@ class Step(Estimator):
             predictor = predictor.settle(
                 problem.params(result.estimate.point), rows.covariates, weights
             )
-            likelihood = StepLikelihood(likelihood.candidates, scale, predictor, rows.covariates)
+            likelihood = StepLikelihood.of(likelihood.candidates, scale, predictor, rows.covariates)
             problem = replace(problem, likelihood=likelihood)
         solution = problem.solution(result)
-        roughness = Roughness.of(likelihood.chart, predictor)
+        roughness = likelihood.penalty.roughness
         lost = roughness.lost(problem.covariance(solution).root)
-        predictor, shrinkage = roughness.recorded(predictor, lost), jnp.sum(lost)
+        predictor, shrinkage = roughness.recorded(predictor, lost), xp.sum(lost)
         fitted = replace(solution.fitted, predictor=predictor, dof=solution.fitted.dof - shrinkage)
         status = first_failure(
             (unsettled & solution.converged, Status.SMOOTHING_UNSETTLED), otherwise=solution.status
@@ -168,18 +166,17 @@ def _expected_jumps(data: Data, strata: int) -> float:
     return forced + strata * added + narrow * rows
 
 
-def _prepare(model: Specification, data: Any) -> tuple[Predictor, Point, Any]:
+def _prepare(model: Specification, data: Data) -> tuple[Predictor, Point, Bool[Array, ""]]:
     """The frozen terms, where they start, and whether the choice of smoothness failed.
 
     Smoothness and an index's direction come from a fit with a spline baseline, whose marginal
     likelihood, unlike the step's, changes smoothly with the penalty.
     """
     if not any(isinstance(t, Index) or getattr(t, "rule", "") == "auto" for t in model.terms):
-        predictor = Predictor.prepare(model.terms, data.covariates, data.weights, jnp.ones(()))
-        return predictor, Chart(predictor.start(), predictor.scale()).origin, False
-    pilot: Any = Setup.of(
-        Specification(model.family, Spline(), model.terms, None, {}), data
-    ).newton()
+        predictor = Predictor.prepare(model.terms, data.covariates, weights_of(data), xp.ones(()))
+        return predictor, Chart(predictor.start(), predictor.scale()).origin, xp.asarray(False)
+    pilot = Setup.of(Specification(model.family, Spline(), model.terms, None, {}), data).newton()
+    assert isinstance(pilot._problem, Optimum)
     own = pilot._problem.likelihood.chart.select(["baseline", "intercept"])
     unsettled = pilot.status == Status.SMOOTHING_UNSETTLED
     return pilot.fitted.predictor, pilot._point[~own], unsettled

@@ -1,35 +1,65 @@
-"""Indexed access, in the forms that XLA runs and compiles fastest."""
-
-from typing import Any
+"""Indexed access, in the forms that NumPy runs fastest, and that XLA runs and compiles fastest."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from jaxsurv._numerics.arrays import is_direct, sum_by, xp
 from jaxsurv._numerics.running import running_max
 
+# None is negative, and telling XLA so saves a pass over them.
 Indices = Int[Array, "..."]
-
-# Every index here is non-negative, and saying so saves a pass over it.
-_PLAIN: dict[str, Any] = {"wrap_negative_indices": False}
 
 
 def take(values: Array, index: Indices) -> Array:
-    return values.at[index].get(mode="clip", **_PLAIN)
+    if is_direct():
+        return values.take(index, axis=0, mode="clip")
+    return jnp.asarray(values).at[index].get(mode="clip", wrap_negative_indices=False)
 
 
 def sum_at(index: Indices, values: Array, size: int) -> Array:
     """For each place, the sum of the values whose index it is."""
-    zeros = jnp.zeros((size, *values.shape[index.ndim :]), values.dtype)
-    return zeros.at[index].add(values, mode="drop", **_PLAIN)
+    rest = values.shape[index.ndim :]
+    if not is_direct():
+        zeros = jnp.zeros((size, *rest), values.dtype)
+        return zeros.at[index].add(values, mode="drop", wrap_negative_indices=False)
+    if rest:
+        return sum_by(index.ravel(), values.reshape(index.size, *rest), size)
+    return xp.asarray(np.bincount(index.ravel(), values.ravel(), size))
 
 
-def max_at(index: Indices, values: Array, size: int, empty: Any) -> Array:
-    return jnp.full(size, empty, values.dtype).at[index].max(values, mode="drop", **_PLAIN)
+def sum_products_at(
+    index: Int[Array, "k n"], factors: Float[Array, "k n"], rows: Float[Array, "n p"], size: int
+) -> Float[Array, "size p"]:
+    """`sum_at` for each factor times its row."""
+    if not is_direct():
+        return sum_at(index, factors[..., None] * rows, size)
+    sums = [sum_at(index, factors * column, size) for column in rows.T]
+    return xp.array(sums).reshape(-1, size).T
 
 
-def min_at(index: Indices, values: Array, size: int, empty: Any) -> Array:
-    return jnp.full(size, empty, values.dtype).at[index].min(values, mode="drop", **_PLAIN)
+def max_at(index: Indices, values: Array, size: int, empty: ArrayLike) -> Array:
+    found = xp.full(size, empty, values.dtype)
+    if not is_direct():
+        return found.at[index].max(values, mode="drop", wrap_negative_indices=False)
+    np.maximum.at(found, index, values)  # type: ignore[arg-type]
+    return found
+
+
+def min_at(index: Indices, values: Array, size: int, empty: ArrayLike) -> Array:
+    found = xp.full(size, empty, values.dtype)
+    if not is_direct():
+        return found.at[index].min(values, mode="drop", wrap_negative_indices=False)
+    np.minimum.at(found, index, values)  # type: ignore[arg-type]
+    return found
+
+
+def first_of(groups: Indices, size: int) -> Indices:
+    """Where each group begins, if they are numbered in order; past the end for those left over."""
+    if is_direct():
+        return groups.searchsorted(positions(size))
+    return min_at(groups, positions(groups.size), size, groups.size)
 
 
 def add_up(values: Array) -> Array:
@@ -37,20 +67,47 @@ def add_up(values: Array) -> Array:
     return sum(values[1:], values[0])
 
 
-def previous(values: Array, first: Any = 0) -> Array:
+def previous(values: Array, first: ArrayLike = 0) -> Array:
     """Each entry's predecessor."""
+    if is_direct():
+        return xp.concatenate([xp.array([first], values.dtype), values[:-1]])
     return jax.lax.pad(values, jnp.asarray(first, values.dtype), [(1, -1, 0)])
 
 
-def following(values: Array, last: Any = 0) -> Array:
+def following(values: Array, last: ArrayLike = 0) -> Array:
     """Each entry's successor."""
+    if is_direct():
+        return xp.concatenate([values[1:], xp.array([last], values.dtype)])
     return jax.lax.pad(values, jnp.asarray(last, values.dtype), [(-1, 1, 0)])
 
 
 def positions(size: int) -> Indices:
-    return jnp.arange(size, dtype=jnp.int32)
+    return xp.arange(size, dtype=np.intp if is_direct() else np.int32)
 
 
 def last_marked(marks: Array) -> Indices:
     """The position of the nearest mark at or before each entry."""
-    return running_max(jnp.where(marks, positions(marks.size), 0))
+    return running_max(xp.where(marks, positions(marks.size), 0))
+
+
+def visited(successor: Int[Array, " n"]) -> Bool[Array, " n"]:
+    """The places reached by going from 0 to each one's successor, until that is past the end."""
+    size = successor.size
+    if is_direct():
+        marks, place = np.zeros(size, bool), successor.item(0)
+        while place < size:
+            marks[place], place = True, successor.item(place)
+        return xp.asarray(marks)
+
+    def mark(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        place, marks = state
+        return successor[place], jax.lax.dynamic_update_index_in_dim(marks, True, place, 0)
+
+    first = successor[0], jnp.zeros(size, bool)
+    return jax.lax.while_loop(lambda state: state[0] < size, mark, first)[1]
+
+
+def either(test: Bool[Array, ""], then: PyTree, otherwise: PyTree) -> PyTree:
+    if is_direct():
+        return then if test else otherwise
+    return jax.tree.map(lambda a, b: jnp.where(test, a, b), then, otherwise)

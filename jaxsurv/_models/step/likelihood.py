@@ -1,20 +1,23 @@
 """The log-likelihood of a step baseline with terms, and the pieces of its derivatives."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv._engine.chart import Chart, Point
-from jaxsurv._engine.functions import Affine, as_affine, linearize, second_order
+from jaxsurv._engine.jacobians import Jacobian
 from jaxsurv._models.data import Covariates, Weights
 from jaxsurv._models.step.candidates import Candidates
 from jaxsurv._models.step.indexing import add_up
+from jaxsurv._models.step.merging import merge_equal
 from jaxsurv._models.step.scales import Scale
 from jaxsurv._models.terms.base import Term
+from jaxsurv._models.terms.penalties import Penalty, Placed
 from jaxsurv._models.terms.predictor import Predictor
+from jaxsurv._numerics.arrays import is_direct, xp
 from jaxsurv._numerics.pytrees import Module
 
 Levels = Float[Array, " cells"]
@@ -52,30 +55,60 @@ class Local(NamedTuple):
     information: Float[Array, "p p"]
 
 
+def slopes_of(
+    terms: Iterable[Term], chart: Chart, point: Point, covariates: Covariates
+) -> Float[Array, "p n"]:
+    """The derivatives of some terms' sum. If they read no covariate, there is one column."""
+    params, moves = chart(point), chart.push(point, xp.eye(point.size, dtype=point.dtype))
+    slopes = (term._push(params[term.name], moves[term.name], covariates) for term in terms)
+    return sum(slopes, xp.zeros((point.size, 1), point.dtype))
+
+
 class StepLikelihood(Module):
-    """log{S(left) - S(right)} - log S(entry), in which an exact time has the mass of its jump."""
+    """log{S(left) - S(right)} - log S(entry), in which an exact time has the mass of its jump.
+
+    Attributes:
+        design: The derivatives of the terms that are linear in their parameters.
+        curved: The other terms.
+        known: A part of eta that has no parameters.
+    """
 
     candidates: Candidates
     scale: Scale
     predictor: Predictor
     covariates: Covariates
     chart: Chart
-    design: Affine | None  # eta, where it is linear
+    penalty: Penalty
+    design: Jacobian
+    curved: tuple[Placed, ...]
+    known: ByRow | None = None
 
-    def __init__(
-        self, candidates: Candidates, scale: Scale, predictor: Predictor, covariates: Covariates
-    ) -> None:
-        self.candidates, self.scale = candidates, scale
-        self.predictor, self.covariates = predictor, covariates
-        self.chart = Chart(predictor.start(), predictor.scale())
-        self.design = as_affine(self.eta, self.chart.origin)
+    @classmethod
+    def of(
+        cls, candidates: Candidates, scale: Scale, predictor: Predictor, covariates: Covariates
+    ) -> "StepLikelihood":
+        chart, terms = Chart(predictor.start(), predictor.scale()), predictor.terms
+        slopes = slopes_of([t for t in terms if t._is_linear], chart, chart.origin, covariates)
+        design = Jacobian.of(xp.broadcast_to(slopes, (len(slopes), candidates.origin.size)))
+        curved = tuple(Placed.of(chart, predictor, t) for t in terms if not t._is_linear)
+        penalty = Penalty.of(chart, predictor)
+        return cls(candidates, scale, predictor, covariates, chart, penalty, design, curved)
 
-    def eta(self, point: Point) -> ByRow:
-        eta = self.predictor(self.chart(point), self.covariates)
-        return jnp.broadcast_to(eta, self.candidates.origin.shape)
+    def merged(self, weights: Weights) -> tuple["StepLikelihood", Weights]:
+        """The same function of the parameters, from fewer rows if many are equal."""
+        old = self.candidates
+        if not is_direct() or self.curved or self.known is not None:
+            return self, weights
+        found = merge_equal([*old.cells, *self.design.matrix], weights)
+        if found is None:
+            return self, weights
+        names = "cells", "origin", "has_event"
+        new = replace(old, **{name: getattr(old, name).take(found.rows, -1) for name in names})
+        design = Jacobian.of(self.design.matrix.take(found.rows, -1))
+        return replace(self, candidates=new, design=design), xp.asarray(found.weights)
 
     def penalty_at(self, point: Point) -> Scalar:
-        return jnp.asarray(self.predictor.penalty(self.chart(point)), point.dtype)
+        return self.penalty.value(point)
 
     def local(
         self,
@@ -90,27 +123,32 @@ class StepLikelihood(Module):
         Levels that are hazards must grow exponentially to make up for a shift in eta, and Newton's
         method would crawl along that curve. So a step moves the offset too, by `centre @ move`.
         """
-        if self.design is None:
-            eta, columns = linearize(self.eta, point)
+        eta, columns, jacobian = (
+            self.design.along(point),
+            self.design.matrix,
+            self.design.transposed,
+        )
+        if self.known is not None:
+            eta = eta + self.known
+        if self.curved:
+            params, terms = self.chart(point), [placed.term for placed in self.curved]
+            eta = sum((term._value(params[term.name], self.covariates) for term in terms), eta)
+            columns = columns + slopes_of(terms, self.chart, point, self.covariates)
+        if self.curved or jacobian is None:
             jacobian = columns.T
-        else:
-            eta, columns, jacobian = (
-                self.design(point),
-                self.design.jacobian.matrix,
-                self.design.jacobian.transposed,
-            )
         rows = self._rows(levels, eta - offset, weights, bracketed)
-        centre = jnp.zeros_like(point)
+        centre = xp.zeros_like(point)
         if self.scale.floor == 0:
-            informed = jnp.abs(rows.eta_eta)
-            centre = columns @ informed / (jnp.sum(informed) + jnp.finfo(point.dtype).tiny)
+            informed = xp.abs(rows.eta_eta)
+            centre = columns @ informed / (xp.sum(informed) + xp.finfo(point.dtype).tiny)
             columns, jacobian = columns - centre[:, None], jacobian - centre
-        value, gradient = jnp.sum(rows.loglik), columns @ rows.eta
+        value, gradient = xp.sum(rows.loglik), columns @ rows.eta
         information = (columns * rows.eta_eta) @ jacobian
-        if self.design is None:
-            information -= jax.hessian(lambda x: rows.eta @ self.eta(x))(point)
-        if any(type(term).penalty is not Term.penalty for term in self.predictor.terms):
-            penalty, slope, bend = second_order(self.penalty_at, point)
+        for placed in self.curved:
+            own = placed.term._curvature(placed.chart, placed.own(point), self.covariates, rows.eta)
+            information -= placed.embedded(own)
+        if not self.penalty.is_zero:
+            penalty, slope, bend = self.penalty.expansion(point)
             value, gradient, information = value - penalty, gradient - slope, information + bend
         return Local(value, rows, jacobian, centre, gradient, information)
 
@@ -120,11 +158,11 @@ class StepLikelihood(Module):
         """With cumulative hazards A, a row is `A(entry) - A(left) + log(1 - exp(-width))`."""
         hazard = self.scale.hazard(levels, self.candidates.cells, eta)
         signs = _SIGNS[: len(hazard.value)]
-        width = jnp.where(bracketed, hazard.value[1] - hazard.value[0], 1)
-        probability = -jnp.expm1(-width)
-        odds = jnp.where(bracketed, 1 / probability - 1, 0)
+        width = xp.where(bracketed, hazard.value[1] - hazard.value[0], 1)
+        probability = -xp.expm1(-width)
+        odds = xp.where(bracketed, 1 / probability - 1, 0)
         before = hazard.value[0] - (hazard.value[2] if len(signs) == 3 else 0)
-        loglik = weights * (jnp.where(bracketed, jnp.log(probability), 0) - before)
+        loglik = weights * (xp.where(bracketed, xp.log(probability), 0) - before)
 
         # The first derivative by each end's A, and minus the second by the width.
         first = weights * (np.array([[-1], [0], [1]], np.float32)[: len(signs)] + signs * odds)

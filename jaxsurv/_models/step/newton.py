@@ -6,23 +6,22 @@ which leaves the shape of the matrix as it is; its two blocks are then pooled ex
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv._engine.chart import Point
 from jaxsurv._models.step.indexing import (
+    first_of,
     following,
     last_marked,
-    min_at,
-    positions,
     previous,
     sum_at,
+    sum_products_at,
     take,
 )
 from jaxsurv._models.step.likelihood import Levels, Local, Scalar, StepLikelihood
 from jaxsurv._models.step.matrices import Dense, Sparse, Vector
+from jaxsurv._numerics.arrays import while_loop, xp
 from jaxsurv._numerics.linalg import cholesky_solve
 
 _MOST_PASSES = 60
@@ -89,57 +88,57 @@ def propose(
 ) -> Proposal:
     """The step over `size` blocks. Unless it is `wanted` no pass is made, even under `vmap`."""
     rows, floor, point = here.at.rows, likelihood.scale.floor, here.point
-    eps, count = jnp.finfo(point.dtype).eps, point.size
-    first = min_at(block, positions(block.size), size, block.size)
+    eps, count = xp.finfo(point.dtype).eps, point.size
+    first = first_of(block, size)
     level = take(here.levels, first)
-    gap = level - take(here.levels, jnp.maximum(first - 1, 0))
+    gap = level - take(here.levels, xp.maximum(first - 1, 0))
     used = first < block.size
-    free = used & ~take(here.wall, first) & (level > -jnp.inf)
-    score, mass = sum_at(block, jnp.stack([here.score, here.mass], axis=1), size).T
+    free = used & ~take(here.wall, first) & (level > -xp.inf)
+    score, mass = sum_at(block, here.score, size), sum_at(block, here.mass, size)
 
     ends = take(block, likelihood.candidates.cells)
     diagonal = sum_at(ends, rows.level_level, size)
-    cross = sum_at(ends, rows.level_eta[..., None] * here.at.jacobian, size) * free[:, None]
+    cross = sum_products_at(ends, rows.level_eta, here.at.jacobian, size) * free[:, None]
     matrix, below = form.of(ends[:2], rows.left_right, free)
-    ordered = free & jnp.isfinite(gap)
-    kept = jnp.where(ordered & (below != 0), _KEPT * gap, 0)
-    slack = jnp.where(ordered, gap - kept, 0)
+    ordered = free & xp.isfinite(gap)
+    kept = xp.where(ordered & (below != 0), _KEPT * gap, 0)
+    slack = xp.where(ordered, gap - kept, 0)
     joined = free & previous(free)
-    total = jnp.sum(mass)
+    total = xp.sum(mass)
     mass += total / block.size
-    own = jnp.abs(diagonal) + mass
+    own = xp.abs(diagonal) + mass
     stiffness = (own + previous(own)) * eps**-0.45
     limits = _limits(likelihood, point)
 
     def attempt(last: _Pass) -> _Pass:
-        spring = jnp.where(last.pooled, stiffness, 0)
+        spring = xp.where(last.pooled, stiffness, 0)
         force = score - spring * slack + following(spring * slack)
         solved = matrix.solve(
-            jnp.where(free, diagonal + last.damping * mass + spring + following(spring), 1),
-            jnp.where(joined, below - spring, 0),
-            jnp.column_stack([jnp.where(free, force, 0), cross]),
+            xp.where(free, diagonal + last.damping * mass + spring + following(spring), 1),
+            xp.where(joined, below - spring, 0),
+            xp.column_stack([xp.where(free, force, 0), cross]),
         )
         rise, follow = solved[:, 0], solved[:, 1:]
         profile = here.at.information - cross.T @ follow
         move, held = point, last.held
         if count:
-            damped = profile + jnp.eye(count, dtype=point.dtype) * last.damping * total
+            damped = profile + xp.eye(count, dtype=point.dtype) * last.damping * total
             move, held = _move(damped, here.at.gradient - rise @ cross, here.fixed, limits, held)
-            rise -= follow @ move
+            rise = rise - follow @ move
 
         pooled = ordered & (slack + rise - previous(rise) < 0)
         stubborn = last.tries >= _FREE_PASSES
         pooled, held = pooled | (last.pooled & stubborn), held | (last.held & stubborn)
-        settled = jnp.all(pooled == last.pooled) & jnp.all(held == last.held)
-        levels = jnp.maximum(take(level + rise, last_marked(~pooled | (kept > 0))), floor)
-        slope = score @ jnp.where(free, levels - level, 0) + here.at.gradient @ move
-        failed = ~jnp.isfinite(slope + jnp.sum(solved)) | (settled & (slope < -(eps**0.75) * total))
-        more = last.damping * jnp.where(last.damping < 1e-5, 1000, 5)
+        settled = xp.all(pooled == last.pooled) & xp.all(held == last.held)
+        levels = xp.maximum(take(level + rise, last_marked(~pooled | (kept > 0))), floor)
+        slope = score @ xp.where(free, levels - level, 0) + here.at.gradient @ move
+        failed = ~xp.isfinite(slope + xp.sum(solved)) | (settled & (slope < -(eps**0.75) * total))
+        more = last.damping * xp.where(last.damping < 1e-5, 1000, 5)
         return _Pass(
             number=last.number + 1,
-            tries=jnp.where(failed, 0, last.tries + 1),
+            tries=xp.where(failed, 0, last.tries + 1),
             done=settled & ~failed,
-            damping=jnp.where(failed, more, last.damping),
+            damping=xp.where(failed, more, last.damping),
             pooled=pooled & ~failed,
             held=held & ~failed,
             levels=levels,
@@ -149,23 +148,23 @@ def propose(
             profile=profile,
         )
 
-    zero, none = jnp.int32(0), jnp.zeros(size, bool)
+    zero, none = xp.int32(0), xp.zeros(size, bool)
     start = _Pass(
-        zero, zero, ~wanted, here.damping, none, jnp.zeros(count, bool), level, point, total, cross,
+        zero, zero, ~wanted, here.damping, none, xp.zeros(count, bool), level, point, total, cross,
         here.at.information,
     )  # fmt: skip
-    end = jax.lax.while_loop(lambda last: ~last.done & (last.number < _MOST_PASSES), attempt, start)
+    end = while_loop(lambda last: ~last.done & (last.number < _MOST_PASSES), attempt, start)
     # What is left of a direction that the levels can imitate is rounding.
-    left, before = (jnp.abs(jnp.diagonal(x)) for x in (end.profile, here.at.information))
+    left, before = (xp.abs(xp.diagonal(x)) for x in (end.profile, here.at.information))
     real = left > eps**0.6 * before
     curvature = Curvature(
-        jnp.where(real & real[:, None], (end.profile + end.profile.T) / 2, 0),
+        xp.where(real & real[:, None], (end.profile + end.profile.T) / 2, 0),
         here.at.centre,
         end.follow,
-        jnp.where(free, diagonal, 1),
-        jnp.where(joined, below, 0),
+        xp.where(free, diagonal, 1),
+        xp.where(joined, below, 0),
     )
-    slope = jnp.where(end.done, end.slope, jnp.nan)
+    slope = xp.where(end.done, end.slope, xp.nan)
     return Proposal(take(end.levels, block), end.move, slope, end.damping, block, curvature)
 
 
@@ -184,16 +183,16 @@ def _move(
     """The terms' step with those `held` at a limit, and which are to be held next."""
     if fixed is None and limits is None:
         return cholesky_solve(matrix, force), held
-    still, known = held, jnp.zeros_like(force)
+    still, known = held, xp.zeros_like(force)
     if limits is not None:
-        nearest = jnp.where(-limits[0] < limits[1], limits[0], limits[1])
-        known = jnp.where(held, nearest, 0)
+        nearest = xp.where(-limits[0] < limits[1], limits[0], limits[1])
+        known = xp.where(held, nearest, 0)
     if fixed is not None:
-        still, known = held | fixed, jnp.where(fixed, 0, known)
-    reduced = jnp.where(still | still[:, None], jnp.diag(still), matrix)
-    move = cholesky_solve(reduced, jnp.where(still, known, force - matrix @ known))
+        still, known = held | fixed, xp.where(fixed, 0, known)
+    reduced = xp.where(still | still[:, None], xp.diag(still), matrix)
+    move = cholesky_solve(reduced, xp.where(still, known, force - matrix @ known))
     if limits is None:
         return move, held
-    outward = (force - matrix @ move) * jnp.where(-limits[0] < limits[1], -1, 1) > 0
+    outward = (force - matrix @ move) * xp.where(-limits[0] < limits[1], -1, 1) > 0
     beyond = (move < limits[0]) | (move > limits[1])
-    return jnp.clip(move, *limits), jnp.where(held, outward, beyond & (move * nearest > 0))
+    return xp.clip(move, *limits), xp.where(held, outward, beyond & (move * nearest > 0))

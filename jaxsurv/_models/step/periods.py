@@ -8,8 +8,6 @@ one for each stratum, and more if truncation leaves a time that nobody spans.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jaxsurv._models.data import Weights
@@ -22,9 +20,11 @@ from jaxsurv._models.step.indexing import (
     previous,
     sum_at,
     take,
+    visited,
 )
 from jaxsurv._models.step.likelihood import Levels
 from jaxsurv._models.step.scales import Scale
+from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.running import least_ahead, running_max, running_sum
 
 # The first support has this many points for each cube root of the rows.
@@ -45,7 +45,7 @@ def find_periods(candidates: Candidates, scale: Scale, weights: Weights) -> Peri
     start = last_marked(wall)
     bracketed = (weights > 0) & (take(start, right) <= left) & (left < right)
     size = candidates.size
-    due = least_ahead(min_at(left, jnp.where(bracketed, right, size), size, size))
+    due = least_ahead(min_at(left, xp.where(bracketed, right, size), size, size))
     return Periods(wall & (positions(size) < candidates.count), start, bracketed, due)
 
 
@@ -56,47 +56,37 @@ def holds_event(candidates: Candidates, weights: Weights) -> Bool[Array, " cells
 
 
 def _spanned(candidates: Candidates, since: Array, until: Array, rows: Array) -> Array:
-    reach = running_max(max_at(since, jnp.where(rows, until, 0), candidates.size, 0))
+    reach = running_max(max_at(since, xp.where(rows, until, 0), candidates.size, 0))
     return previous(reach, -1) >= positions(candidates.size)
 
 
 def cold_levels(candidates: Candidates, scale: Scale, periods: Periods, weights: Weights) -> Levels:
     """A product-limit estimate, with each event spread evenly over a few points in its interval."""
     size, (left, right) = candidates.size, candidates.cells[:2]
-    stride = jnp.maximum(candidates.count // round(_FIRST_POINTS * size ** (1 / 3)), 1)
-    support = _pierce(periods.due) | ((positions(size) % stride == 0) & _begun(periods))
+    stride = xp.maximum(candidates.count // round(_FIRST_POINTS * left.size ** (1 / 3)), 1)
+    # The fewest candidates that give every bracketed row some mass, and an even spread of others.
+    support = visited(periods.due) | ((positions(size) % stride == 0) & _begun(periods))
     rank = running_sum(support)
-    share = jnp.where(periods.bracketed, weights / (take(rank, right) - take(rank, left)), 0)
-    density = running_sum(sum_at(candidates.cells[:2], jnp.stack([share, -share]), size))
-    events = jnp.where(support, previous(density), 0)
+    share = xp.where(periods.bracketed, weights / (take(rank, right) - take(rank, left)), 0)
+    density = running_sum(sum_at(candidates.cells[:2], xp.stack([share, -share]), size))
+    events = xp.where(support, previous(density), 0)
     entry = candidates.cells[2] if len(candidates.cells) == 3 else candidates.origin
-    moves = jnp.stack([weights, jnp.where(periods.bracketed, 0, -weights)])
-    at_risk = previous(running_sum(sum_at(jnp.stack([entry, left]), moves, size) - events))
-    least = jnp.finfo(weights.dtype).eps ** 0.5
-    chance = jnp.clip(events / (jnp.abs(at_risk) + least * jnp.mean(weights)), least, 0.9)
-    hazard = running_sum(jnp.where(support, -jnp.log1p(-chance), 0))
+    moves = xp.stack([weights, xp.where(periods.bracketed, 0, -weights)])
+    at_risk = previous(running_sum(sum_at(xp.stack([entry, left]), moves, size) - events))
+    least = xp.finfo(weights.dtype).eps ** 0.5
+    chance = xp.clip(events / (xp.abs(at_risk) + least * xp.mean(weights)), least, 0.9)
+    hazard = running_sum(xp.where(support, -xp.log1p(-chance), 0))
     hazard -= take(hazard, periods.start)
-    return jnp.where(hazard > 0, scale.roughly(hazard), scale.floor)
+    return xp.where(hazard > 0, scale.roughly(hazard), scale.floor)
 
 
 def warm_levels(levels: Levels, scale: Scale, periods: Periods) -> Levels:
     """The levels of a fit with other weights, in periods that may since have shrunk or split."""
     if scale.floor == 0:
         return levels - take(levels, periods.start)
-    return jnp.where(_begun(periods), levels, scale.floor)
+    return xp.where(_begun(periods), levels, scale.floor)
 
 
 def _begun(periods: Periods) -> Bool[Array, " cells"]:
     """Whether some bracketed row of the period ends in or before each cell."""
     return positions(periods.start.size) >= take(periods.due, periods.start)
-
-
-def _pierce(due: Int[Array, " cells"]) -> Bool[Array, " cells"]:
-    """The fewest candidates that give every bracketed row some mass."""
-
-    def mark(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        cell, marks = state
-        return due[cell], jax.lax.dynamic_update_index_in_dim(marks, True, cell, 0)
-
-    first = due[0], jnp.zeros(due.size, bool)
-    return jax.lax.while_loop(lambda state: state[0] < due.size, mark, first)[1]

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
@@ -12,11 +11,12 @@ from jaxsurv._engine.implicit import no_derivative
 from jaxsurv._engine.solution import Covariance, Pin, Problem, Solution, Status, first_failure
 from jaxsurv._models.data import Weights
 from jaxsurv._models.step.curves import Jumps, StepCurves
-from jaxsurv._models.step.indexing import add_up, min_at, positions, take
+from jaxsurv._models.step.indexing import add_up, first_of, take
 from jaxsurv._models.step.likelihood import StepLikelihood
 from jaxsurv._models.step.periods import cold_levels, find_periods, holds_event, warm_levels
 from jaxsurv._models.step.search import Buffers, Estimate, Result, search
 from jaxsurv._models.terms.strata import Strata
+from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.linalg import inverse_root
 
 NO_DERIVATIVE = (
@@ -35,6 +35,10 @@ class StepProblem(Problem):
     buffers: Buffers = eqx.field(static=True)
 
     @property
+    def runs_directly(self) -> bool:
+        return True
+
+    @property
     def interest(self) -> np.ndarray:
         return ~self.likelihood.chart.select(self.likelihood.predictor.nuisance)
 
@@ -45,24 +49,28 @@ class StepProblem(Problem):
     def params(self, point: Point) -> PyTree:
         return self.likelihood.chart(point)
 
+    def push(self, point: Point, moves: Float[Array, "r p"]) -> PyTree:
+        return self.likelihood.chart.push(point, moves)
+
     def maximum(self, start: Point | Estimate, pin: Pin | None = None) -> Result:
         """Search from a point, or from the estimate of a fit that gave weight to all these rows."""
         self, start, pin = no_derivative((self, start, pin), NO_DERIVATIVE)
-        candidates, scale = self.likelihood.candidates, self.likelihood.scale
-        weights = jnp.where(jnp.all(self.weights >= 0), self.weights, jnp.nan)
+        weights = xp.where(xp.all(self.weights >= 0), self.weights, xp.nan)
+        likelihood, weights = self.likelihood.merged(weights)
+        candidates, scale = likelihood.candidates, likelihood.scale
         periods = find_periods(candidates, scale, weights)
         if isinstance(start, Estimate):
             start = start._replace(levels=warm_levels(start.levels, scale, periods))
         else:
             levels = cold_levels(candidates, scale, periods, weights)
-            start = Estimate(levels, start, jnp.zeros((), start.dtype))
+            start = Estimate(levels, start, xp.zeros((), start.dtype))
         fixed = None
         if pin is not None:
             start, fixed = (
-                start._replace(point=jnp.where(pin.where, pin.point, start.point)),
+                start._replace(point=xp.where(pin.where, pin.point, start.point)),
                 pin.where,
             )
-        return search(self.likelihood, weights, periods, start, fixed, self.buffers)
+        return search(likelihood, weights, periods, start, fixed, self.buffers)
 
     def solution(self, result: Result) -> Solution:
         likelihood, (_, point, offset) = self.likelihood, result.estimate
@@ -70,11 +78,11 @@ class StepProblem(Problem):
         jumps = self._jumps(result)
         drifting = result.drifting & ~likelihood.chart.on_bound(point)
         status = first_failure(
-            (jnp.any(drifting & self.interest), Status.DIVERGES),
-            ((result.status == Status.CONVERGED) & jnp.any(jumps.breaks), Status.NUISANCE_DIVERGES),
+            (xp.any(drifting & self.interest), Status.DIVERGES),
+            ((result.status == Status.CONVERGED) & xp.any(jumps.breaks), Status.NUISANCE_DIVERGES),
             otherwise=result.status,
         )
-        dof = (jnp.sum(~jumps.wall) + point.size).astype(point.dtype)
+        dof = (xp.sum(~jumps.wall) + point.size).astype(point.dtype)
         fitted = StepCurves(
             scale=likelihood.scale,
             predictor=likelihood.predictor,
@@ -110,21 +118,21 @@ class StepProblem(Problem):
         information = self.information(solution)
         bound = self.likelihood.chart.on_bound(solution._point)
         if held:
-            information = jnp.where(bound | bound[:, None], 0, information)
+            information = xp.where(bound | bound[:, None], 0, information)
         optional = bound | (solution._state.drifting & ~self.interest)
-        root, flat = inverse_root(information, optional, jnp.asarray(self.profiled))
+        root, flat = inverse_root(information, optional, xp.asarray(self.profiled))
         return Covariance(root, flat * self.interest)
 
     def scores(self, solution: Solution) -> Float[Array, "n p"]:
         likelihood, result = self.likelihood, solution._state
         periods = find_periods(likelihood.candidates, likelihood.scale, self.weights)
-        ones = jnp.ones_like(self.weights)
+        ones = xp.ones_like(self.weights)
         levels, point, offset = result.estimate
         at = likelihood.local(levels, point, offset, ones, periods.bracketed)
         follow = take(result.curvature.follow, take(result.block, likelihood.candidates.cells))
         jacobian = at.jacobian + at.centre - result.curvature.centre
         scores = at.rows.eta[:, None] * jacobian - add_up(at.rows.level[..., None] * follow)
-        return jnp.where(self.weights[:, None] > 0, scores, 0)
+        return xp.where(self.weights[:, None] > 0, scores, 0)
 
     def penalty_at(self, solution: Solution) -> ArrayLike:
         return self.likelihood.penalty_at(solution._point)
@@ -132,22 +140,22 @@ class StepProblem(Problem):
     def _jumps(self, result: Result) -> Jumps:
         candidates, scale = self.likelihood.candidates, self.likelihood.scale
         size = candidates.size
-        first = min_at(result.block, positions(size), max(self.buffers), size)
+        first = first_of(result.block, result.curvature.diagonal.size)
         used = first < size
 
         def pick(values: Array, padding: ArrayLike) -> Array:
-            return jnp.where(used, take(values, first), padding)
+            return xp.where(used, take(values, first), padding)
 
-        wall = pick(find_periods(candidates, scale, self.weights).wall, True)
+        wall = pick(result.wall, True)
         return Jumps(
             stratum=pick(candidates.stratum, 1 if self.strata is None else self.strata.levels),
-            opens=pick(candidates.opens, jnp.inf),
+            opens=pick(candidates.opens, xp.inf),
             closes=pick(candidates.closes, 0),
             levels=pick(result.estimate.levels, scale.floor),
             wall=wall,
             fatal=wall & pick(holds_event(candidates, self.weights), False),
-            candidate=jnp.where(used, first, candidates.count),
-            diagonal=jnp.where(used, result.curvature.diagonal, 1),
+            candidate=xp.where(used, first, candidates.count),
+            diagonal=xp.where(used, result.curvature.diagonal, 1),
             below=result.curvature.below,
             follow=result.curvature.follow,
         )

@@ -1,16 +1,17 @@
 """The scale on which the baseline's levels are held, chosen so that Newton's method does well."""
 
 import abc
+import math
 from typing import ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxsurv._engine.direct import over_rows
 from jaxsurv._models.families.links import Link, Values
-from jaxsurv._models.families.odds_rate import OddsRate
 from jaxsurv._models.step.indexing import Indices, take
+from jaxsurv._numerics.arrays import fori_loop, xp
 from jaxsurv._numerics.pytrees import Module
 
 
@@ -50,14 +51,16 @@ class Transformed(Scale):
 
     def hazard(self, levels: Values, index: Indices, eta: Values) -> Hazard:
         level = take(levels, index)
-        begun = level > -jnp.inf
+        if is_cox(self.link):
+            return Hazard(*[_exp(level + eta)] * 6)
+        begun = level > -xp.inf
         value, slope, bend = (
-            jnp.where(begun, x, 0) for x in _expand(self.link, jnp.where(begun, level + eta, 0))
+            xp.where(begun, x, 0) for x in _expand(self.link, xp.where(begun, level + eta, 0))
         )
         return Hazard(value, slope, slope, bend, bend, bend)
 
     def roughly(self, hazard: Values) -> Values:
-        return jnp.log(hazard) if is_cox(self.link) else jnp.sinh(_look_up(self.link, hazard))
+        return xp.log(hazard) if is_cox(self.link) else xp.sinh(_look_up(self.link, hazard))
 
 
 class Proportional(Scale):
@@ -66,10 +69,10 @@ class Proportional(Scale):
     forgets: ClassVar[bool] = True
 
     def hazard(self, levels: Values, index: Indices, eta: Values) -> Hazard:
-        ratio = jnp.exp(eta)
+        ratio = xp.exp(eta)
         value = take(levels, index) * ratio
-        ratio = jnp.broadcast_to(ratio, value.shape)
-        return Hazard(value, ratio, value, jnp.zeros_like(value), ratio, value)
+        ratio = xp.broadcast_to(ratio, value.shape)
+        return Hazard(value, ratio, value, xp.zeros_like(value), ratio, value)
 
 
 class Cumulative(Scale):
@@ -80,7 +83,7 @@ class Cumulative(Scale):
     """
 
     def hazard(self, levels: Values, index: Indices, eta: Values) -> Hazard:
-        z = _invert(self.link, levels + jnp.finfo(levels.dtype).eps ** (2 / 3))
+        z = _invert(self.link, levels + xp.finfo(levels.dtype).eps ** (2 / 3))
         _, slope, bend = _expand(self.link, z)
         z, rate, turn = (take(x, index) for x in (z, 1 / slope, bend / slope))
         value, slope, bend = _expand(self.link, z + eta)
@@ -96,41 +99,54 @@ def choose_scale(link: Link, *, truncated: bool) -> Scale:
 
 
 def is_cox(link: Link) -> bool:
-    return isinstance(link, OddsRate) and link.g == 0
+    return link._name == "cox"
 
 
-def _expand(link: Link, z: Values) -> tuple[Values, Values, Values]:
+def _exp(z: Values) -> Values:
+    """Straight beyond a point that no data can reach, as in the Cox link itself."""
+    limit = math.log(xp.finfo(z.dtype).max) / 4
+    return xp.exp(xp.minimum(z, limit)) * xp.maximum(z + (1 - limit), 1)
+
+
+def _expand(link: Link, z: Values) -> list[Values]:
     """The cumulative hazard and its first two derivatives."""
-    if is_cox(link):
-        value = -link.log_survival(z)
-        return value, value, value
-    ones = jnp.ones_like(z)
+    if z.size == 0:
+        return [z] * 3
+    return [x.reshape(z.shape) for x in over_rows(_derivatives, link, z.ravel())]
+
+
+def _derivatives(link: Link, z: Values) -> list[Values]:
+    ones = xp.ones_like(z)
 
     def with_slope(z: Values) -> tuple[Values, Values]:
         return jax.jvp(lambda z: -link.log_survival(z), (z,), (ones,))
 
     (value, slope), (_, bend) = jax.jvp(with_slope, (z,), (ones,))
-    return value, slope, bend
+    return [value, slope, bend]
 
 
-def _log_hazard(link: Link, y: Values) -> Values:
-    """The log cumulative hazard at `z = sinh(y)`: one table in `y` spans light and heavy tails."""
-    return jnp.log(-link.log_survival(jnp.sinh(y)))
+def _log_hazard(link: Link, y: Values) -> tuple[Values, Values]:
+    """The log cumulative hazard at `z = sinh(y)`, and its slope.
+
+    One table in `y` spans light and heavy tails.
+    """
+    value, slope, _ = _expand(link, xp.sinh(y))
+    return xp.log(value), slope / value * xp.cosh(y)
 
 
 def _look_up(link: Link, hazard: Values) -> Values:
-    grid = jnp.linspace(-32, 32, 1025, dtype=hazard.dtype)
-    table = _log_hazard(link, grid)
-    table = jnp.clip(jnp.where(jnp.isnan(table), 1e3 * grid, table), -1e3, 1e3)
-    return jnp.interp(jnp.log(hazard), table, grid)
+    grid = xp.linspace(-32, 32, 1025, dtype=hazard.dtype)
+    table = _log_hazard(link, grid)[0]
+    table = xp.clip(xp.where(xp.isnan(table), 1e3 * grid, table), -1e3, 1e3)
+    return xp.interp(xp.log(hazard), table, grid)
 
 
 def _invert(link: Link, hazard: Values) -> Values:
     """The `z` at which the cumulative hazard has these values."""
-    wanted = jnp.log(hazard)
+    wanted = xp.log(hazard)
 
     def newton(_: Array, y: Values) -> Values:
-        value, slope = jax.jvp(lambda y: _log_hazard(link, y), (y,), (jnp.ones_like(y),))
+        value, slope = _log_hazard(link, y)
         return y - (value - wanted) / slope
 
-    return jnp.sinh(jax.lax.fori_loop(0, 4, newton, _look_up(link, hazard)))
+    return xp.sinh(fori_loop(0, 4, newton, _look_up(link, hazard)))

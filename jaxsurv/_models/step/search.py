@@ -1,23 +1,25 @@
 """The search for the maximum: one loop that tries a point, and then plans or shortens a step."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.solution import Status, first_failure
 from jaxsurv._models.data import Weights
-from jaxsurv._models.step.indexing import sum_at
+from jaxsurv._models.step.indexing import either, sum_at
 from jaxsurv._models.step.likelihood import Levels, Scalar, StepLikelihood
 from jaxsurv._models.step.matrices import Dense, Sparse
 from jaxsurv._models.step.newton import Curvature, Position, Proposal, propose
 from jaxsurv._models.step.periods import Periods
 from jaxsurv._models.step.support import Offer, make_offer
+from jaxsurv._numerics.arrays import is_direct, switch, while_loop, xp
 
 LARGEST_DENSE = 1024
+# On the direct route, a dense matrix may have this many entries for each row, and for 1,024 more.
+_ENTRIES_PER_ROW = 16
 
 _RUNNING = -1
 _MOST_STEPS = 300
@@ -28,7 +30,10 @@ _SLOW_STEPS = 15
 
 
 class Buffers(NamedTuple):
-    """The most blocks that each form of the matrix takes; 0 leaves it out of the program."""
+    """The most blocks that each form of the matrix takes; 0 leaves it out of the program.
+
+    The direct route sizes each step as it comes, and heeds only the larger number, as a limit.
+    """
 
     dense: int
     sparse: int
@@ -50,6 +55,7 @@ class Estimate(NamedTuple):
 class Result(NamedTuple):
     estimate: Estimate
     value: Scalar  # the penalised log-likelihood
+    wall: Bool[Array, " cells"]
     block: Int[Array, " cells"]
     curvature: Curvature
     drifting: Bool[Array, " p"]
@@ -93,8 +99,8 @@ def search(
     the support vanishes: the optimality conditions of the whole problem.
     """
     cells, size = likelihood.candidates.cells, start.levels.size
-    eps, total = jnp.finfo(weights.dtype).eps, jnp.sum(weights)
-    mass = sum_at(cells, jnp.broadcast_to(weights, cells.shape), size)
+    eps, total = xp.finfo(weights.dtype).eps, xp.sum(weights)
+    mass = sum_at(cells, xp.broadcast_to(weights, cells.shape), size)
     capacity = max(buffers)
 
     def advance(state: _State) -> _State:
@@ -103,47 +109,47 @@ def search(
         at = likelihood.local(*trial, weights, periods.bracketed)
         score = sum_at(cells, at.rows.level, size)
         enough = state.value + 1e-4 * state.length * old.slope
-        accept = jnp.isfinite(at.value + jnp.sum(at.information) + jnp.sum(score))
-        accept &= at.value >= enough - 16 * eps * (total + jnp.abs(at.value))
+        accept = xp.isfinite(at.value + xp.sum(at.information) + xp.sum(score))
+        accept &= at.value >= enough - 16 * eps * (total + xp.abs(at.value))
 
-        strictness = jnp.where(state.trend.quiet < _QUIET_STEPS, eps**0.6 * total, jnp.inf)
+        strictness = xp.where(state.trend.quiet < _QUIET_STEPS, eps**0.6 * total, xp.inf)
         offer = make_offer(levels, score, periods.wall, likelihood.scale.floor, strictness)
         blocks, wanted = offer.blocks[-1], offer.wanted[-1] > 0
-        damping = jnp.where(old.damping > 1e-4, old.damping / 10, eps**0.85)
+        damping = xp.where(old.damping > 1e-4, old.damping / 10, eps**0.85)
         here = Position(levels, point, at, score, mass, periods.wall, fixed, damping)
         step = _plan(likelihood, here, offer, state, buffers, accept & (blocks <= capacity))
 
-        rise = jnp.where(levels > -jnp.inf, jnp.abs(step.levels - levels), 0)
-        trend = _follow(state, step, point, jnp.max(rise), jnp.abs(step.slope) / total)
+        rise = xp.where(levels > -xp.inf, xp.abs(step.levels - levels), 0)
+        trend = _follow(state, step, point, xp.max(rise), xp.abs(step.slope) / total)
         settled = (trend.quiet > 0) & ((step.damping < 1e-6) | (trend.quiet > 2 * _QUIET_STEPS))
-        running_away = (trend.slow >= _SLOW_STEPS) & (trend.rising | jnp.any(trend.drifting))
-        reach = jnp.maximum(
-            jnp.max(rise / (3 + jnp.abs(levels))),
-            jnp.max(jnp.abs(step.move) / (3 + jnp.abs(point)), initial=0),
+        running_away = (trend.slow >= _SLOW_STEPS) & (trend.rising | xp.any(trend.drifting))
+        reach = xp.maximum(
+            xp.max(rise / (3 + xp.abs(levels))),
+            xp.max(xp.abs(step.move) / (3 + xp.abs(point)), initial=0),
         )
-        length = jnp.where(accept, jnp.minimum(1, 1 / reach), 0.4 * state.length)
+        length = xp.where(accept, xp.minimum(1, 1 / reach), 0.4 * state.length)
         stuck = ~accept & (length < eps**0.5)
         status = first_failure(
             (~accept & (state.steps == 0), Status.NOT_FINITE),
             (accept & (blocks + (settled & wanted) > capacity), Status.BUFFER_FULL),
             (accept & ((settled & ~wanted) | running_away), Status.CONVERGED),
             (stuck & (state.trend.slow > 0), Status.CONVERGED),
-            (stuck | jnp.isnan(step.slope), Status.STALLED),
+            (stuck | xp.isnan(step.slope), Status.STALLED),
             (state.steps + 1 >= _MOST_STEPS, Status.STEP_LIMIT),
             otherwise=_RUNNING,
         )
-        keep = functools.partial(jnp.where, accept)
-        estimate, value, trend = jax.tree.map(keep, (trial, at.value, trend), state[:3])
+        estimate, value, trend = either(accept, (trial, at.value, trend), state[:3])
         return _State(estimate, value, trend, step, length, status, state.steps + 1)
 
-    first = _first_state(start, capacity)
-    return _conclude(jax.lax.while_loop(lambda state: state.status == _RUNNING, advance, first))
+    first = _first_state(start, 2 if is_direct() else capacity)
+    end = while_loop(lambda state: state.status == _RUNNING, advance, first)
+    return _conclude(end, periods.wall)
 
 
 def _along(start: Estimate, step: Proposal, length: ArrayLike) -> Estimate:
     # A whole step must land exactly, so that pooled levels are equal.
     lands = (length == 1) | (start.levels == step.levels)
-    levels = jnp.where(lands, step.levels, start.levels + length * (step.levels - start.levels))
+    levels = xp.where(lands, step.levels, start.levels + length * (step.levels - start.levels))
     move = length * step.move
     return Estimate(levels, start.point + move, start.offset + step.curvature.centre @ move)
 
@@ -157,12 +163,24 @@ def _plan(
     new: Array,
 ) -> Proposal:
     """A `new` step, with a dense matrix if it has room to spare; or else the last step again."""
-    forms: Any = [pair for pair in ((Dense, buffers.dense), (Sparse, buffers.sparse)) if pair[1]]
+    if is_direct():
+        if not new:
+            return last.step
+        # One block to spare ends the last stratum, as padding does.
+        size = min(int(offer.blocks[-1] + offer.wanted[-1]) + 1, max(buffers))
+        small = size**2 <= _ENTRIES_PER_ROW * (here.at.rows.eta.size + 1024)
+        block, form = offer.cut(size, last.steps), Dense if small else Sparse
+        return propose(likelihood, here, block, size=size, form=form, wanted=new)
+    both: list[tuple[type[Dense | Sparse], int]] = [
+        (Dense, buffers.dense),
+        (Sparse, buffers.sparse),
+    ]
+    forms = [pair for pair in both if pair[1]]
     crowded = (8 * offer.blocks[-1] > 7 * buffers.dense) & (len(forms) > 1)
-    choice = jnp.where(new, 1 + crowded, 0)
+    choice = xp.where(new, 1 + crowded, 0)
 
     def pad(values: Array, like: Array) -> Array:
-        return jnp.pad(values, [(0, a - b) for a, b in zip(like.shape, values.shape, strict=True)])
+        return xp.pad(values, [(0, a - b) for a, b in zip(like.shape, values.shape, strict=True)])
 
     def plan(which: int) -> Proposal:
         form, size = forms[which]
@@ -171,45 +189,45 @@ def _plan(
         return step._replace(curvature=jax.tree.map(pad, step.curvature, last.step.curvature))
 
     plans = [functools.partial(plan, which) for which in range(len(forms))]
-    return jax.lax.switch(choice, [lambda: last.step, *plans])
+    return switch(choice, [lambda: last.step, *plans])
 
 
 def _follow(last: _State, step: Proposal, point: Point, rise: Scalar, promise: Scalar) -> _Trend:
     """Near a maximum, steps shrink fast. Those that stay long lead to infinity."""
-    eps, trend = jnp.finfo(point.dtype).eps, last.trend
-    long = jnp.maximum(1e-3 * (jnp.abs(point) + 0.1), 0.2 * jnp.abs(point - last.estimate.point))
+    eps, trend = xp.finfo(point.dtype).eps, last.trend
+    long = xp.maximum(1e-3 * (xp.abs(point) + 0.1), 0.2 * xp.abs(point - last.estimate.point))
     return _Trend(
-        quiet=jnp.where(promise < eps**0.75, trend.quiet + 1, 0),
-        slow=jnp.where(promise < eps**0.5, trend.slow + 1, 0),
+        quiet=xp.where(promise < eps**0.75, trend.quiet + 1, 0),
+        slow=xp.where(promise < eps**0.5, trend.slow + 1, 0),
         rise=rise,
-        rising=rise > jnp.maximum(0.02, 0.2 * trend.rise),
-        drifting=jnp.abs(step.move) > long,
+        rising=rise > xp.maximum(0.02, 0.2 * trend.rise),
+        drifting=xp.abs(step.move) > long,
     )
 
 
 def _first_state(start: Estimate, capacity: int) -> _State:
     """A step of no length, whose trial is accepted if it is finite."""
-    still, count = jnp.zeros_like(start.point), jnp.int32(0)
-    zero, size = jnp.zeros_like(start.offset), still.size
+    still, count = xp.zeros_like(start.point), xp.int32(0)
+    zero, size = xp.zeros_like(start.offset), still.size
     shapes = (size, size), size, (capacity, size), capacity, capacity
-    curvature = Curvature(*(jnp.zeros(shape, still.dtype) for shape in shapes))
-    block = jnp.zeros(start.levels.size, jnp.int32)
+    curvature = Curvature(*(xp.zeros(shape, still.dtype) for shape in shapes))
+    block = xp.zeros(start.levels.size, xp.int32)
     step = Proposal(start.levels, still, zero, zero, block, curvature)
     trend = _Trend(count, count, zero, zero > 0, still > 0)
-    return _State(start, zero - jnp.inf, trend, step, zero + 1, jnp.int32(_RUNNING), count)
+    return _State(start, zero - xp.inf, trend, step, zero + 1, xp.int32(_RUNNING), count)
 
 
-def _conclude(end: _State) -> Result:
+def _conclude(end: _State, wall: Bool[Array, " cells"]) -> Result:
     step, converged = end.step, end.status == Status.CONVERGED
     drifting = converged & end.trend.drifting
-    runs = (converged & end.trend.rising) | jnp.any(drifting)
+    runs = (converged & end.trend.rising) | xp.any(drifting)
     # The last step squares the error, and is too short to need checking.
     polish = converged & ~runs & (end.trend.quiet > 0)
     polished = _along(end.estimate, step, 1), end.value + step.slope / 2
-    estimate, value = jax.tree.map(functools.partial(jnp.where, polish), polished, end[:2])
+    estimate, value = either(polish, polished, end[:2])
     status = first_failure(
         (runs, Status.NUISANCE_DIVERGES),
         (converged & (step.damping > 0.01), Status.SADDLE),
         otherwise=end.status,
     )
-    return Result(estimate, value, step.block, step.curvature, drifting, status, end.steps)
+    return Result(estimate, value, wall, step.block, step.curvature, drifting, status, end.steps)

@@ -6,11 +6,11 @@ candidate where a new jump would raise the likelihood fastest.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsurv._models.step.indexing import following, last_marked, max_at, positions, previous, take
 from jaxsurv._models.step.likelihood import Levels
+from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.running import least_ahead, running_sum
 
 
@@ -22,11 +22,11 @@ class Offer(NamedTuple):
 
     def cut(self, size: int, turn: Array) -> Int[Array, " cells"]:
         """Each cell's block, with as many new jumps as `size` blocks allow, varied by `turn`."""
-        room = jnp.maximum(size - self.blocks[-1], 0)
-        share = jnp.minimum(room / jnp.maximum(self.wanted[-1], 1), 1).astype(jnp.float32)
-        phase = jnp.where(share < 1, turn.astype(jnp.float32) * 0.618 % 1, 0)
-        taken = jnp.minimum((self.wanted * share + phase).astype(jnp.int32), room)
-        return jnp.minimum(self.blocks + taken, size) - 1
+        room = xp.maximum(size - self.blocks[-1], 0)
+        share = xp.minimum(room / xp.maximum(self.wanted[-1], 1), 1).astype(xp.float32)
+        phase = xp.where(share < 1, turn.astype(xp.float32) * 0.618 % 1, 0)
+        taken = xp.minimum((self.wanted * share + phase).astype(xp.int32), room)
+        return xp.minimum(self.blocks + taken, size) - 1
 
 
 def make_offer(
@@ -44,13 +44,13 @@ def make_offer(
     cell = positions(size)
     begins = wall | (levels > previous(levels))
     first = last_marked(begins)
-    last = least_ahead(jnp.where(following(begins, True), cell, size))
+    last = least_ahead(xp.where(following(begins, True), cell, size))
     total = running_sum(score)
     before, end = previous(total), take(total, last)
     # Until the search has settled, a block as a whole wants to move too. That is no reason to cut.
-    whole = jnp.where(levels > floor, end - take(before, first), 0)
+    whole = xp.where(levels > floor, end - take(before, first), 0)
     rise = end - before - whole * (last + 1 - cell) / (last + 1 - first)
-    rise = jnp.where(begins, 0, rise)
+    rise = xp.where(begins, 0, rise)
     best = max_at(first, rise, size, 0)
     wanted = (rise > tolerance) & (rise == take(best, first))
     return Offer(running_sum(begins), running_sum(wanted))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 import jaxsurv as js
-from jaxsurv._engine.compiling import jit_summary
+from jaxsurv._engine.direct import routed
 
 LAWS = {
     "cox": stats.gumbel_l,
@@ -33,19 +33,6 @@ def simulate(seed, n, link="cox", *, visits=3, exact=0.0, truncated=False, group
     left, right = np.where(known, time, left), np.where(known, time, right)
     covariates = {"x": x, "z": z, "group": group}
     return js.Data(left, right, entry if truncated else None, np.ones(n), covariates)
-
-
-def padded(left, right, size, entry=None, weights=None, **covariates):
-    """Rows of weight zero bring a table to a size that is compiled already."""
-
-    def pad(values, filler=np.nan):
-        return np.pad(np.asarray(values, float), (0, size - len(values)), constant_values=filler)
-
-    weights = pad(np.ones(len(left)) if weights is None else weights, 0)
-    covariates = {name: pad(values) for name, values in covariates.items()}
-    return js.Data(
-        pad(left), pad(right), None if entry is None else pad(entry), weights, covariates
-    )
 
 
 def maximise(data, link, names, *, stratified=False):
@@ -94,10 +81,7 @@ def maximise(data, link, names, *, stratified=False):
 def survival(solution, times, covariates=None, given=None):
     """The fitted curves, as probabilities."""
     times = np.asarray(times, float)
-    return np.exp(_log_survival(solution.fitted, solution.params, times, covariates or {}, given))
-
-
-_log_survival = jit_summary(lambda fitted, *arguments: fitted.log_survival(*arguments))
+    return np.exp(solution.fitted.log_survival(solution.params, times, covariates or {}, given))
 
 
 def loglik_of_curves(solution, data):
@@ -108,21 +92,14 @@ def loglik_of_curves(solution, data):
     return data.weights @ np.log(ends[:, 0] - ends[:, 1])
 
 
-# The tests share these models and this size, and so their compiled code.
 SIZE = 120
-TURNBULL = js.Model("cox", js.Step(jumps=SIZE))
+TURNBULL = js.Model("cox", "step")
 
 
 def regression(link):
-    return js.Model(link, js.Step(jumps=SIZE), [js.Linear("x", "z"), js.Strata("group", 2)])
+    return js.Model(link, "step", [js.Linear("x", "z"), js.Strata("group", 2)])
 
 
-def fit(model, data):
-    return model.fit(
-        padded(data.left, data.right, SIZE, data.entry, data.weights, **data.covariates)
-    )
-
-
-@jit_summary
+@routed
 def refit(solution, weights, pin):
     return solution._problem.refit(solution, weights, pin)

@@ -13,8 +13,6 @@ from jaxsurv._models.step import survival_band
 from tests.models.step.reference import (
     SIZE,
     TURNBULL,
-    fit,
-    padded,
     refit,
     regression,
     simulate,
@@ -37,7 +35,7 @@ def test_exact_times_get_greenwoods_band(given):
     generator = np.random.default_rng(0)
     time, event = np.ceil(generator.exponential(30, 60)), generator.random(60) < 0.7
     times = [15, 30, 50]
-    ours = band(padded(time, np.where(event, time, inf), SIZE), times, level=0.9, given=given)
+    ours = band(js.Data(time, np.where(event, time, inf)), times, level=0.9, given=given)
     later = time > (given or 0)
     sample = stats.CensoredData.right_censored(time[later], ~event[later])
     theirs = stats.ecdf(sample).sf.confidence_interval(0.9, method="log-log")
@@ -49,7 +47,7 @@ def test_exact_times_get_greenwoods_band(given):
 def test_one_inspection_gives_the_binomial_likelihood_ratio_interval():
     event = np.arange(40) < 10
     rows = js.Data.current_status(np.ones(40), event)
-    ours = band(padded(rows.left, rows.right, SIZE), [0, 0.5, 1, 2, inf])
+    ours = band(rows, [0, 0.5, 1, 2, inf])
 
     def excess(s):
         return 2 * (binomial(event, 0.25) - binomial(event, 1 - s)) - stats.chi2.ppf(0.95, 1)
@@ -66,7 +64,7 @@ def test_current_status_limits_have_equal_deviance():
     time = np.sort(generator.uniform(0, 2, SIZE))
     event = 1.0 * (generator.exponential(size=SIZE) < time)
     rows, times = js.Data.current_status(time, event), [0.3, 0.7, 1.2]
-    ours = band(padded(rows.left, rows.right, SIZE), times)
+    ours = band(rows, times)
 
     def deviance(t, s):
         # The constrained fit is the isotonic regression on each side, cut off at 1 - s.
@@ -89,7 +87,7 @@ def test_both_bands_meet_on_exact_times_with_covariates():
     rows = {"x": np.array([0.0, 1.5]), "z": np.array([1.0, 0.0]), "group": np.array([0.0, 1.0])}
     times, bands = np.array([0.0, 0.7, 0.9, 1.1, 50.0]), []
     for each in (data, bracketed):
-        solution = fit(regression("cox"), each)
+        solution = regression("cox").fit(each)
         parts = solution.fitted, solution.params, uncertainty(solution).root
         bands.append(survival_band(*parts, times, rows, given=0.3, data=each))
         estimate = survival(solution, times, rows, np.array(0.3))
@@ -103,7 +101,7 @@ def test_both_bands_meet_on_exact_times_with_covariates():
 
 def test_the_coefficients_widen_a_band_as_much_as_they_move_the_curve():
     data = simulate(0, SIZE, exact=1.0, truncated=True, groups=2)
-    solution = fit(regression("cox"), data)
+    solution = regression("cox").fit(data)
     rows = {"x": np.array([0.0, 1.5]), "z": np.array([1.0, 0.0]), "group": np.array([0.0, 1.0])}
     times, root = (
         np.array([0.5, 0.6, 0.7, 0.8, 0.9]),

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from tests.models.step.reference import padded, survival
+from tests.models.step.reference import survival
 
 LINKS = {"ph": "cox", "po": "odds", "npmle": "cox"}
 TABLES = ["cosmesis", "ir_diabetes", "mice", "nhanes_diabetes", "tooth24"]
@@ -21,8 +21,8 @@ def test_agrees_with_icenreg(name, kind, references, real_table):
     rows = js.Data(table.left, table.right) if "left" in table else None
     rows = rows or js.Data.current_status(table.time, table.event)
     columns = {f"x{j}": table[column] for j, column in enumerate(entry["coef"])}
-    model = js.Model(LINKS[kind], js.Step(jumps=96), [js.Linear(*columns)])
-    solution = model.fit(padded(rows.left, rows.right, 4400, **columns))
+    model = js.Model(LINKS[kind], "step", [js.Linear(*columns)])
+    solution = model.fit(js.Data(rows.left, rows.right, covariates=columns))
 
     assert solution.status == js.Status.CONVERGED
     # The record has ten digits.

@@ -1,6 +1,5 @@
 """Regression with a step baseline, against a general optimiser and under JAX's transformations."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
+from jaxsurv._engine.direct import routed
 from jaxsurv._engine.solution import Pin
 from tests.models.step import reference
-from tests.models.step.reference import SIZE, fit, refit, regression, simulate
+from tests.models.step.reference import SIZE, refit, regression, simulate
 
 COX = regression("cox")
 CASES = [("cox", False), ("cox", True), ("cauchy", False), ("odds", True)]
@@ -25,7 +25,7 @@ def changed(data, **fields):
 def test_reaches_the_maximum_of_a_general_optimiser(link, truncated):
     data = simulate(3, 40, link, exact=0.5, truncated=truncated, groups=2)
     data = changed(data, weights=np.random.default_rng(0).uniform(0.5, 2, 40))
-    solution = fit(regression(link), data)
+    solution = regression(link).fit(data)
     loglik, coef = reference.maximise(data, link, ["x", "z"], stratified=True)
     assert solution.converged
     assert loglik - 1e-8 < solution.loglik < loglik + 1e-4
@@ -38,7 +38,7 @@ def test_reaches_the_maximum_of_a_general_optimiser(link, truncated):
 def test_converges_in_few_steps(link, truncated, kind):
     for seed in range(10):
         data = simulate(seed, SIZE, link, truncated=truncated, groups=2, **kind)
-        solution = fit(regression(link), data)
+        solution = regression(link).fit(data)
         # The odds model's effects fade after a late entry, so they need not be identified.
         assert solution.converged or (link, solution.status) == ("odds", js.Status.DIVERGES)
         if solution.status == js.Status.CONVERGED:
@@ -50,7 +50,7 @@ def test_a_group_without_events_runs_away(link, truncated):
     data = simulate(1, SIZE, link, exact=0.5, truncated=truncated, groups=2)
     spared = (data.covariates["z"] == 1) & np.isfinite(data.right)
     left, right = np.where(spared, data.right, data.left), np.where(spared, np.inf, data.right)
-    solution = fit(regression(link), changed(data, left=left, right=right))
+    solution = regression(link).fit(changed(data, left=left, right=right))
     assert solution.status == js.Status.DIVERGES
     assert solution.runaway["coef"].tolist() == [False, True]
 
@@ -58,12 +58,12 @@ def test_a_group_without_events_runs_away(link, truncated):
 def test_counts_order_and_units_change_nothing():
     data = simulate(0, 50, exact=0.3, groups=2)
     counts = np.arange(50) % 3 + 1
-    weighted = fit(COX, changed(data, weights=counts))
+    weighted = COX.fit(changed(data, weights=counts))
     rows = np.random.default_rng(0).permutation(np.repeat(np.arange(50), counts))
     copies = jax.tree.map(lambda x: x[rows], data)
     covariates = copies.covariates | {"z": 1.7e9 + copies.covariates["z"]}
     copies = changed(copies, left=1e-6 * copies.left, right=1e-6 * copies.right)
-    written = fit(COX, changed(copies, covariates=covariates))
+    written = COX.fit(changed(copies, covariates=covariates))
     assert_allclose(written.loglik, weighted.loglik, atol=1e-6)
     assert_allclose(written.params["coef"], weighted.params["coef"], atol=1e-6)
     for method in ("information", "sandwich"):
@@ -73,14 +73,14 @@ def test_counts_order_and_units_change_nothing():
 
 def test_a_covariate_that_the_strata_explain_has_no_standard_error():
     data = simulate(0, SIZE, groups=2)
-    solution = fit(COX, changed(data, covariates=data.covariates | {"z": data.covariates["group"]}))
+    solution = COX.fit(changed(data, covariates=data.covariates | {"z": data.covariates["group"]}))
     assert np.isinf(js.standard_errors(solution)["coef"]).tolist() == [False, True]
 
 
 @pytest.mark.parametrize("truncated", [False, True])
 def test_information_and_scores_are_the_derivatives_of_refits(truncated):
     data = simulate(2, SIZE, exact=0.5, truncated=truncated, groups=2)
-    solution = fit(COX, data)
+    solution = COX.fit(data)
     problem, point = solution._problem, np.asarray(solution._point)
     information = np.asarray(problem.information(solution))
     for move in 1e-3 * np.array([[1, 0], [0, 1], [1, 1]]):
@@ -90,21 +90,21 @@ def test_information_and_scores_are_the_derivatives_of_refits(truncated):
 
     # More weight on some rows moves the estimate by the inverse information times their scores.
     free, extra = Pin(np.zeros(2, bool), point), 1e-4 * (np.arange(SIZE) % 2)
-    scores = np.asarray(eqx.filter_jit(problem.scores)(solution))
+    scores = np.asarray(routed(lambda s: s._problem.scores(s))(solution))
     moved = refit(solution, data.weights + extra, free)._point - point
     assert_allclose(moved, np.linalg.solve(information, extra @ scores), rtol=2e-3)
 
     # Rows left out may open new walls; a refit must still end where a fresh fit does.
     for seed in range(8):
         kept = 1.0 * (np.random.default_rng(seed).random(SIZE) < 0.4)
-        warm, cold = refit(solution, kept, free), fit(COX, changed(data, weights=kept))
+        warm, cold = refit(solution, kept, free), COX.fit(changed(data, weights=kept))
         assert warm.converged
         assert_allclose(warm.loglik, cold.loglik, atol=1e-8)
         assert_allclose(warm.params["coef"], cold.params["coef"], atol=1e-6)
 
 
 def test_the_bootstrap_agrees_with_the_information():
-    solution = fit(COX, simulate(0, SIZE, exact=1.0, groups=2))
+    solution = COX.fit(simulate(0, SIZE, exact=1.0, groups=2))
     se = js.standard_errors(solution, js.Bootstrap(200), key=jax.random.key(0))
     assert_allclose(se["coef"], js.standard_errors(solution)["coef"], rtol=0.25)
 
@@ -119,7 +119,7 @@ def test_a_batch_matches_separate_fits():
     assert batch.loglik.dtype == np.float32
     assert batch.status.tolist() == [0, 0, js.Status.NO_EVENTS]
     for data, coef in zip(sets[:2], np.asarray(batch.params["coef"]), strict=False):
-        assert_allclose(coef, fit(COX, data).params["coef"], atol=1e-3)
+        assert_allclose(coef, COX.fit(data).params["coef"], atol=1e-3)
 
 
 def test_lowers_for_a_gpu(monkeypatch):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import jaxsurv as js
 from tests.models.step import reference
-from tests.models.step.reference import SIZE, fit, simulate
+from tests.models.step.reference import SIZE, simulate
 
 
 class Harmful(js.Term):
@@ -29,7 +29,7 @@ def test_a_users_term_keeps_its_bound():
         data.left, data.right, None, data.weights, data.covariates | {"z": -data.covariates["z"]}
     )
     for rows, names in ((data, ["x"]), (reversed_z, ["x", "z"])):
-        solution = fit(model, rows)
+        solution = model.fit(rows)
         loglik, coef = reference.maximise(rows, "probit", names)
         assert solution.status == js.Status.CONVERGED
         assert_allclose(solution.loglik, loglik, atol=1e-5)

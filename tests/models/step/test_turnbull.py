@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import jaxsurv as js
-from tests.models.step.reference import SIZE, TURNBULL, fit, padded, simulate, survival
+from tests.models.step.reference import SIZE, TURNBULL, simulate, survival
 
 
 def turnbull(left, right, entry=None, weights=None):
-    return TURNBULL.fit(padded(left, right, SIZE, entry, weights))
+    return TURNBULL.fit(js.Data(left, right, entry, weights))
 
 
 def kaplan_meier(time, event, at):
@@ -129,14 +129,13 @@ def test_a_small_buffer_says_so_and_a_tight_one_suffices():
     statuses = set()
     for seed in range(12):
         data = simulate(seed, SIZE, visits=2)
-        small, ample = fit(model, data), fit(TURNBULL, data)
+        small, ample = model.fit(data), TURNBULL.fit(data)
         statuses.add(js.Status(int(small.status)))
         if len(ample.fitted.support().left) > 13:
             assert small.status == js.Status.BUFFER_FULL
         elif small.converged:
             assert_allclose(small.loglik, ample.loglik, atol=1e-9)
     assert statuses == {js.Status.CONVERGED, js.Status.BUFFER_FULL}
-    assert model.baseline._grown().jumps is None
 
 
 def test_adapting_chooses_the_matrix():
@@ -145,7 +144,7 @@ def test_adapting_chooses_the_matrix():
     assert model.adapt(simulate(0, 4000, exact=1)).baseline.jumps == 4000
     rows = simulate(0, 4000, exact=1)
     assert model.adapt(js.Data(rows.left - 1e-9, rows.right)).baseline.jumps == 4000
-    assert TURNBULL.adapt(simulate(0, 4000)).baseline.jumps == SIZE
+    assert js.Model("cox", js.Step(jumps=SIZE)).adapt(simulate(0, 4000)).baseline.jumps == SIZE
 
 
 @pytest.mark.parametrize(
