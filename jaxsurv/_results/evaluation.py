@@ -64,7 +64,10 @@ class Evaluator:
 
     def steps(self, subjects: Subjects, times: np.ndarray, given: Any) -> np.ndarray:
         """A step curve's log survival since `given`; then the least and greatest as likely."""
-        return self._run(_steps, subjects, times, np.broadcast_to(given, len(subjects)))[0]
+        curves, query = self.fit.fitted, (self.fit.params, times, subjects.covariates, given)
+        with directly():
+            found = np.stack([curves.log_survival(*query), *curves.envelope(*query)])
+        return np.broadcast_to(found, (3, len(subjects), np.shape(times)[-1])).copy()
 
     def beyond_thresholds(self, subjects: Subjects, times: np.ndarray) -> np.ndarray:
         """Where a linear regression's curve rests on no data."""
@@ -164,12 +167,6 @@ def _own_band(
 ) -> tuple[Array, Array]:
     ends = fitted.survival_band(params, root, cells["times"], cells["covariates"], level=level)
     return _log_survival(fitted, params, cells), jnp.log(jnp.stack(ends)[..., 0])
-
-
-@jit_summary
-def _steps(fitted: Any, params: PyTree, cells: Cells) -> tuple[Array]:
-    curves = fitted.log_survival(params, **cells), *fitted.envelope(params, **cells)
-    return (jnp.stack(curves)[..., 0],)
 
 
 @jit_summary

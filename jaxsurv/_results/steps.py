@@ -4,10 +4,10 @@ import copy
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
+from jaxsurv._models.step import survival_band
 from jaxsurv._results.bands import Band, Uncertain
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.evaluation import Evaluator
@@ -70,22 +70,19 @@ class StepForecast(Forecast):
         return Uncertain(value, np.stack(ends), "ends")
 
     def _band(self, block: Subjects, times: np.ndarray) -> np.ndarray:
-        from jaxsurv._models.step import survival_band
-
         fit = self.fit
         if times.size == 0:
             return np.zeros((2, len(block), 0))
-        with jax.enable_x64(True):
-            band = survival_band(
-                fit.fitted,
-                fit.params,
-                fit.need_errors().root,
-                times,
-                jax.device_put(block.covariates),
-                level=self.level,
-                given=self.start if self.conditional else None,
-                data=self.source.data if self.costly else None,
-            )
+        band = survival_band(
+            fit.fitted,
+            fit.params,
+            fit.need_errors().root,
+            times,
+            block.covariates,
+            level=self.level,
+            given=self.start if self.conditional else None,
+            data=self.source.data if self.costly else None,
+        )
         shape = len(block), len(times)
         return np.stack([np.broadcast_to(band.lower, shape), np.broadcast_to(band.upper, shape)])
 
