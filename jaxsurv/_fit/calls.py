@@ -60,9 +60,10 @@ def fit(
         missing: "drop" leaves out rows with a missing value, and the summary counts them.
         seed: Of the bootstrap's draws and the jackknife's blocks.
         response: Your own `Response`. The formula then starts at the `~`.
-        subject: For covariates that change over time, in the additive model: the column that
-            identifies subjects in a table with one row for each subject and period.
-        since: In such a table, the time from which each row's covariates hold.
+        subject: For covariates that change over time: the column that identifies subjects in a
+            table with one row for each subject and period.
+        since: In such a table, the time from which each row's covariates hold. If that column is
+            also the response's `entry`, it is a start-stop table: each row has its own outcome.
         terms: Your own `Term`s or a `Network`, added to the formula's. They read the table's
             numeric columns by name.
         solver: A `Descent`, to use an Optax optimiser in place of Newton's method.

@@ -28,7 +28,7 @@ from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
 from jaxsurv._results.predictions import Forecast
 from jaxsurv._results.record import FitRecord
-from jaxsurv._results.subjects import Subjects, numbers, read_times
+from jaxsurv._results.subjects import Path, Subjects, numbers, read_times
 from jaxsurv._results.summary import Summary
 
 if TYPE_CHECKING:
@@ -42,6 +42,9 @@ class Fit:
     can be left out if the formula is `~ 1`. `given` is a time that subjects are known to reach
     event-free: by default 0 or, under truncation, the first entry. `level` is the coverage of the
     pointwise intervals, or None to skip them. Extrapolation raises a `FitWarning`.
+
+    With `subject` and `since`, as in `jaxsurv.fit`, the table's rows are the periods of paths of
+    covariates. There is then one curve for each subject, and the column `row` names the subject.
 
     Example:
         >>> import jaxsurv as js
@@ -244,35 +247,63 @@ class Fit:
     # ---- Predictions
 
     def survival(
-        self, times: Any, table: Any = None, *, given: Any = None, level: float | None = 0.95
+        self,
+        times: Any,
+        table: Any = None,
+        *,
+        given: Any = None,
+        level: float | None = 0.95,
+        subject: str | None = None,
+        since: str | None = None,
     ) -> pd.DataFrame:
         """`S(t | x) / S(given | x)`: the columns `row`, `time`, `estimate`, `lower` and `upper`.
 
         Rows are outermost, and named by the table's index. A step baseline adds `defined`, which is
         false where the data allow any value between two steps.
         """
-        forecast, at = self._forecast_at(times, table, given, level)
+        forecast, at = self._forecast_at(times, table, Path(subject, since), given, level)
         return forecast.curve_frame(at, forecast.survival(at))
 
     def cumulative_hazard(
-        self, times: Any, table: Any = None, *, given: Any = None, level: float | None = 0.95
+        self,
+        times: Any,
+        table: Any = None,
+        *,
+        given: Any = None,
+        level: float | None = 0.95,
+        subject: str | None = None,
+        since: str | None = None,
     ) -> pd.DataFrame:
         """Minus the logarithm of `survival`, in the same columns."""
-        forecast, at = self._forecast_at(times, table, given, level)
+        forecast, at = self._forecast_at(times, table, Path(subject, since), given, level)
         return forecast.curve_frame(at, forecast.cumulative_hazard(at))
 
     def hazard(
-        self, times: Any, table: Any = None, *, given: Any = None, level: float | None = 0.95
+        self,
+        times: Any,
+        table: Any = None,
+        *,
+        given: Any = None,
+        level: float | None = 0.95,
+        subject: str | None = None,
+        since: str | None = None,
     ) -> pd.DataFrame:
         """The slope of the cumulative hazard, for a smooth baseline. `given` does not change it."""
-        forecast, at = self._forecast_at(times, table, given, level)
+        forecast, at = self._forecast_at(times, table, Path(subject, since), given, level)
         return forecast.frame("time", at, forecast.hazard(at))
 
     def restricted_mean(
-        self, times: Any, table: Any = None, *, given: Any = None, level: float | None = 0.95
+        self,
+        times: Any,
+        table: Any = None,
+        *,
+        given: Any = None,
+        level: float | None = 0.95,
+        subject: str | None = None,
+        since: str | None = None,
     ) -> pd.DataFrame:
         """`E[min(T, t) | x, T > given]`: `given` plus the area under `survival` up to each time."""
-        forecast, at = self._forecast_at(times, table, given, level)
+        forecast, at = self._forecast_at(times, table, Path(subject, since), given, level)
         return forecast.frame("time", at, functionals.restricted_mean(forecast, at))
 
     def quantile(
@@ -282,13 +313,16 @@ class Fit:
         *,
         given: Any = None,
         level: float | None = 0.95,
+        subject: str | None = None,
+        since: str | None = None,
     ) -> pd.DataFrame:
         """The first time by which each share has had the event; inf if the curve never gets there.
 
         The interval holds the times at which the band of `survival` covers `1 - probability`
         (Brookmeyer and Crowley, 1982). The column `probability` stands in place of `time`.
         """
-        forecast = self._forecast(Subjects.of(self._estimates, table), given, level)
+        subjects = Subjects.along(self._estimates, table, Path(subject, since), given)
+        forecast = self._forecast(subjects, given, level)
         shares = numbers(probabilities, "probabilities")
         band = functionals.quantile(forecast, shares)
         forecast.warn(band.estimate)
@@ -304,6 +338,8 @@ class Fit:
         weights: Any = None,
         given: Any = None,
         level: float | None = 0.95,
+        subject: str | None = None,
+        since: str | None = None,
     ) -> pd.DataFrame:
         """Survival averaged over the rows of a table, by default those of the fit (Makuch, 1982).
 
@@ -312,7 +348,8 @@ class Fit:
         takes the table's covariates as fixed.
         """
         at = read_times(self._estimates, times)
-        curves = self._standardized(at, table, by, values, weights, given, level)
+        subjects = self._population(table, Path(subject, since), given, weights)
+        curves = self._standardized(at, subjects, by, values, given, level)
         return functionals.standardized_frame(curves, at)
 
     def survival_difference(
@@ -326,10 +363,13 @@ class Fit:
         weights: Any = None,
         given: Any = None,
         level: float | None = 0.95,
+        subject: str | None = None,
+        since: str | None = None,
     ) -> pd.DataFrame:
         """Each group's `standardized_survival` less that of `reference`, by default the first."""
         at = read_times(self._estimates, times)
-        curves = self._standardized(at, table, by, values, weights, given, level)
+        subjects = self._population(table, Path(subject, since), given, weights)
+        curves = self._standardized(at, subjects, by, values, given, level)
         return functionals.survival_difference(curves, at, by, reference)
 
     def restricted_mean_difference(
@@ -343,10 +383,13 @@ class Fit:
         weights: object = None,
         given: float | None = None,
         level: float | None = 0.95,
+        subject: str | None = None,
+        since: str | None = None,
     ) -> pd.DataFrame:
         """The event-free time gained by each time: the area under `survival_difference`."""
         at = read_times(self._estimates, times)
-        curves = self._standardized(at, table, by, values, weights, given, level)
+        subjects = self._population(table, Path(subject, since), given, weights)
+        curves = self._standardized(at, subjects, by, values, given, level)
         return functionals.restricted_mean_difference(curves, at, by, reference)
 
     # ---- Checking
@@ -401,13 +444,16 @@ class Fit:
         given: Any = None,
         level: float | None = 0.95,
         ax: "Axes | None" = None,
+        subject: str | None = None,
+        since: str | None = None,
     ) -> "Axes":
         """Draws `survival` for each row of a table or, with `by`, `standardized_survival`."""
         from jaxsurv._plots import survival
 
+        path = Path(subject, since)
         if by is None:
-            return survival.plot_rows(self._estimates, self._source, table, given, level, ax)
-        subjects = self._population(table, None)
+            return survival.plot_rows(self._estimates, self._source, table, given, level, ax, path)
+        subjects = self._population(table, path, given)
         return survival.plot_groups(self._estimates, self._source, subjects, by, given, level, ax)
 
     def plot_effect(
@@ -455,23 +501,22 @@ class Fit:
         return steps.forecast(self._estimates, self._source, subjects, given, level)
 
     def _forecast_at(
-        self, times: Any, table: Any, given: Any, level: float | None
+        self, times: Any, table: Any, path: Path, given: Any, level: float | None
     ) -> tuple[Forecast, np.ndarray]:
         at = read_times(self._estimates, times)
-        forecast = self._forecast(Subjects.of(self._estimates, table), given, level)
+        forecast = self._forecast(Subjects.along(self._estimates, table, path, given), given, level)
         forecast.warn(at)
         return forecast, at
 
-    def _population(self, table: Any, weights: Any) -> Subjects:
-        if table is not None or not self._estimates.encoder.columns:
-            return Subjects.of(self._estimates, table, weights)
+    def _population(self, table: Any, path: Path, given: Any, weights: Any = None) -> Subjects:
+        if table is not None or any(path) or not self._estimates.encoder.columns:
+            return Subjects.along(self._estimates, table, path, given, weights)
         if weights is not None:
             raise ValueError("weights= needs a table. Without one, the fit's own weights are used.")
         return Subjects.fitted(self._source.need_rows("Without a table, an average"))
 
     def _standardized(
-        self, at: Any, table: Any, by: Any, values: Any, weights: Any, given: Any, level: Any
+        self, at: Any, subjects: Subjects, by: Any, values: Any, given: Any, level: Any
     ) -> dict:
         forecast = functools.partial(self._forecast, given=given, level=level)
-        subjects = self._population(table, weights)
         return functionals.standardized(self._estimates, subjects, at, by, values, forecast)

@@ -87,6 +87,14 @@ class Table:
         part._cache = {name: replace(c, values=c.values[rows]) for name, c in self._cache.items()}
         return part
 
+    def named(self, labels: pd.Index) -> "Table":
+        """With other labels for these rows."""
+        codes = np.zeros(self._source_size, np.intp)
+        codes[self.positions] = np.arange(self.size)
+        part = self.take(np.arange(self.size))
+        part._index = labels[codes]
+        return part
+
     @property
     def positions(self) -> np.ndarray:
         return np.arange(self.size) if self.kept is None else self.kept

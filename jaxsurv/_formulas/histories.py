@@ -3,65 +3,71 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from jaxsurv import _limits as limits
 from jaxsurv._errors import DataError
+from jaxsurv._formulas import ties
 from jaxsurv._formulas.columns import Column, Table
 from jaxsurv._formulas.design import check_design
-from jaxsurv._formulas.rows import Rows
+from jaxsurv._formulas.encoder import Encoder
+from jaxsurv._formulas.response import read_since
+from jaxsurv._formulas.rows import Observed, Rows
+from jaxsurv._formulas.syntax import Node
+from jaxsurv._models.changes import Changes
 from jaxsurv._text import label, listing, plural
 
+Covariates = dict[str, np.ndarray]
 
-def check_constant(column: Column, subject: Column, table: Table) -> None:
-    """Refuses a column that differs between the rows of one subject."""
-    _, first, codes = np.unique(subject.values, return_index=True, return_inverse=True)
-    differs = column.values != column.values[first][codes]
-    if (differs := differs & ~np.isnan(column.values)).any():
-        raise DataError(
-            f"{column.name} differs between the rows of {_subjects(subject, differs)}: see "
-            f"{table.rows(differs)}. In a long table only the main predictor's linear terms may "
-            "change; repeat everything else on each of a subject's rows."
+
+def check_pair(subject: object, since: object) -> None:
+    if (subject is None) != (since is None):
+        raise ValueError(
+            "A long table needs both subject=, the column that identifies subjects, and "
+            "since=, the time from which each row's covariates hold."
         )
+    if not isinstance(since, str | None):
+        raise TypeError(f"since= is the name of a column, not a {type(since).__name__}.")
+
+
+def check_constant(columns: list[Column], subject: Column, table: Table) -> None:
+    """Refuses a column that differs between the rows of one subject."""
+    codes, distinct = pd.factorize(subject.values, use_na_sentinel=False)
+    first = np.empty(len(distinct), np.intp)
+    first[codes[::-1]] = np.arange(len(codes))[::-1]
+    for column in columns:
+        differs = column.values != column.values[first][codes]
+        if (differs := differs & ~np.isnan(column.values)).any():
+            raise DataError(
+                f"{column.name} differs between the rows of {_subjects(subject, differs)}: see "
+                f"{table.rows(differs)}. Only covariates may change; repeat everything else on "
+                "each of a subject's rows. For a start-stop table, write Surv(stop, event, "
+                "entry=start) with since='start', or use intervals_from_visits."
+            )
 
 
 def by_subject(rows: Rows, subject: Column, since: Column) -> Rows:
     """Joins each subject's rows. A row's covariates hold from `since` until the next row's."""
+    order = in_order(subject, since, rows.table)
+    response = rows.encoder.parsed.response
+    if response is not None and response.parts.get("entry") == Node("column", since.name):
+        rows = _from_start_stop(rows, subject, since, order)
     entry = np.zeros(rows.n) if rows.entry is None else rows.entry
-    linear = {name for t in rows.encoder.terms if t.kind == "linear" for name in t.covariates}
-    owners = {name: t.name for t in rows.encoder.all_terms for name in t.covariates}
-    fixed = [("The response", x) for x in (rows.left, rows.right, entry)]
+    seen = {} if rows.observed is None else rows.observed.columns
+    fixed = [("The response", x) for x in (rows.left, rows.right, entry, *seen.values())]
     fixed += [("The weight", rows.weights)]
     fixed += [] if rows.cluster is None else [("The cluster", rows.cluster)]
-    fixed += [(repr(owners.get(k, k)), x) for k, x in rows.covariates.items() if k not in linear]
-    for name, values in fixed:
-        check_constant(Column(name, "number", values), subject, rows.table)
+    check_constant([Column(name, "number", x) for name, x in fixed], subject, rows.table)
 
-    order = _periods(rows, entry, subject, since)
-    _, first, owner = np.unique(subject.values[order], return_index=True, return_inverse=True)
-    counts = np.bincount(owner)
+    last = np.where(np.isinf(rows.right), rows.left, rows.right)
+    order = _during(order, entry, last, subject, since, rows.table)
     check_design(rows.encoder, {k: x[order] for k, x in rows.covariates.items()})
-    # A power of two, so that tables with similar histories share compiled code.
-    width = 1 << int(counts.max() - 1).bit_length()
-    if len(first) * width * max(len(linear), 1) > limits.CELLS:
-        raise DataError(
-            f"{len(first):,} subjects with up to {counts.max():,} periods each is more than the "
-            f"limit of {limits.CELLS:,} values. Merge periods in which nothing changes."
-        )
-    # Subjects keep the order of the table. A short history repeats its last period.
-    appearance = np.argsort(order[first])
-    first, counts = first[appearance, None], counts[appearance, None]
-    slots = order[first + np.minimum(np.arange(width), counts - 1)]
-    changes = np.where(np.arange(1, width) < counts, since.values[slots[:, 1:]], np.inf)
-    heads = slots[:, 0]
-
-    def joined(name: str, values: np.ndarray) -> np.ndarray:
-        varies = name in linear and (values[slots] != values[heads, None]).any()
-        return values[slots] if varies else values[heads]
-
-    covariates = {name: joined(name, values) for name, values in rows.covariates.items()}
+    heads, changes = _joined(order, rows.covariates, subject, since)
     note = f"The {plural(rows.n, 'row')} are periods of {plural(len(heads), 'subject')}"
     unused = rows.n - len(order)
     note += f"; {unused:,} of them lie outside follow-up and play no part." if unused else "."
+    observed = rows.observed and Observed(
+        {name: x[heads] for name, x in seen.items()}, rows.observed.times[heads]
+    )
     return replace(
         rows,
         table=rows.table.take(heads),
@@ -69,36 +75,126 @@ def by_subject(rows: Rows, subject: Column, since: Column) -> Rows:
         right=rows.right[heads],
         entry=None if rows.entry is None else entry[heads],
         weights=rows.weights[heads],
-        covariates=covariates,
-        changes=changes if any(x.ndim > 1 for x in covariates.values()) else None,
+        covariates={name: x[heads] for name, x in rows.covariates.items()},
+        changes=changes,
         cluster=None if rows.cluster is None else rows.cluster[heads],
         notes=(*rows.notes, note),
+        observed=observed,
     )
 
 
-def _periods(rows: Rows, entry: np.ndarray, subject: Column, since: Column) -> np.ndarray:
-    """The rows that overlap their subject's follow-up, sorted by subject and time."""
+def paths(
+    encoder: Encoder, table: Table, subject: str, since: str, start: float
+) -> tuple[np.ndarray, Covariates, Changes | None]:
+    """For predictions from the time `start`: each subject's first row, its covariates, the rest."""
+    ids, times = table[subject], read_since(encoder.parsed.response, table, since)
+    starts = Column(since, "number", ties.snapped(times, np.array([start])))
+    for column in (ids, starts):
+        if (missing := np.isnan(column.values)).any():
+            raise DataError(f"{column.name!r} is missing in {table.rows(missing)}.")
+    span = np.full(table.size, start), np.full(table.size, np.inf)
+    order = _during(in_order(ids, starts, table), *span, ids, starts, table)
+    covariates = encoder.covariates(table)
+    heads, changes = _joined(order, covariates, ids, starts)
+    return heads, {name: x[heads] for name, x in covariates.items()}, changes
+
+
+def in_order(subject: Column, since: Column, table: Table) -> np.ndarray:
+    """The rows by subject and then by time."""
     order = np.lexsort((since.values, subject.values))
-    starts, same = since.values[order], np.diff(subject.values[order]) == 0
-    opens = np.r_[True, ~same]
-
-    def in_table(mask: np.ndarray) -> np.ndarray:
-        return np.isin(np.arange(rows.n), order[mask])
-
-    if (tied := np.r_[False, same & (starts[1:] == starts[:-1])]).any():
+    if (tied := _follows(subject, order) & _follows(since, order)).any():
+        tied = _in_table(tied, order)
         raise DataError(
-            f"{since.name!r} repeats a time for {_subjects(subject, in_table(tied))}: see "
-            f"{rows.table.rows(in_table(tied))}. Keep one row for each subject and time."
+            f"{since.name!r} repeats a time for {_subjects(subject, tied)}: see "
+            f"{table.rows(tied)}. Keep one row for each subject and time."
         )
-    if (late := opens & (starts > entry[order])).any():
+    return order
+
+
+def check_joins(
+    subject: Column, start: Column, stop: np.ndarray, order: np.ndarray, table: Table
+) -> None:
+    """That each of a subject's periods starts where the one before it stops."""
+    step = np.where(_follows(subject, order), start.values[order] - np.roll(stop[order], 1), 0)
+    if (overlaps := _in_table(step < 0, order)).any():
         raise DataError(
-            f"The covariates of {_subjects(subject, in_table(late))} are unknown when follow-up "
-            f"starts: {since.name!r} begins later in {rows.table.rows(in_table(late))}, for "
-            f"example at {label(starts[late][0])}. Add a row at time 0, or at the entry time."
+            f"The periods of {_subjects(subject, overlaps)} overlap: {start.name!r} comes before "
+            f"the end of the period before it in {table.rows(overlaps)}. Correct those times."
         )
-    ends = np.where(np.r_[same, False], np.r_[starts[1:], np.inf], np.inf)
-    last = np.where(np.isinf(rows.right), rows.left, rows.right)[order]
-    return order[(ends > entry[order]) & ((starts < last) | (starts <= entry[order]))]
+    if (gaps := _in_table(step > 0, order)).any():
+        raise DataError(
+            f"The periods of {_subjects(subject, gaps)} leave a gap before {table.rows(gaps)}. Add "
+            "the missing periods. If nobody was at risk in a gap, fit the rows as they are, with "
+            f"entry={start.name} and without subject= and since=."
+        )
+
+
+def _from_start_stop(rows: Rows, subject: Column, start: Column, order: np.ndarray) -> Rows:
+    """Each row has its own entry and outcome. The subject's are its first and its last."""
+    follows = _follows(subject, order)
+    if (late := _in_table(follows & np.roll(rows.right[order] < np.inf, 1), order)).any():
+        raise DataError(
+            f"There are periods after the event for {_subjects(subject, late)}: see "
+            f"{rows.table.rows(late)}. Remove them. For recurrent events, leave out subject= and "
+            "since=, and pass the subject as cluster=."
+        )
+    check_joins(subject, start, rows.left, order, rows.table)
+    owner = np.empty(rows.n, np.intp)
+    owner[order] = np.cumsum(~follows) - 1
+    first, last = order[~follows][owner], order[~np.roll(follows, -1)][owner]
+    entry = start.values[first]
+    return replace(
+        rows, left=rows.left[last], right=rows.right[last], entry=entry if entry.any() else None
+    )
+
+
+def _during(
+    order: np.ndarray,
+    entry: np.ndarray,
+    last: np.ndarray,
+    subject: Column,
+    since: Column,
+    table: Table,
+) -> np.ndarray:
+    """Those of the ordered rows that overlap their subject's follow-up."""
+    starts, follows, entry = since.values[order], _follows(subject, order), entry[order]
+    if (late := ~follows & (starts > entry)).any():
+        where = _in_table(late, order)
+        raise DataError(
+            f"The covariates of {_subjects(subject, where)} are unknown when follow-up starts: "
+            f"{since.name!r} begins later in {table.rows(where)}, for example at "
+            f"{label(starts[late][0])}. Add a row at time 0, or at the entry time."
+        )
+    ends = np.roll(np.where(follows, starts, np.inf), -1)
+    return order[(ends > entry) & ((starts < last[order]) | (starts <= entry))]
+
+
+def _joined(
+    order: np.ndarray, covariates: Covariates, subject: Column, since: Column
+) -> tuple[np.ndarray, Changes | None]:
+    """Each subject's first row, in the table's order; and the rows at which something changes."""
+    follows = _follows(subject, order)
+    differs = {name: follows & (x[order] != np.roll(x[order], 1)) for name, x in covariates.items()}
+    differs = {name: mask for name, mask in differs.items() if mask.any()}
+    heads = order[~follows]
+    if not differs:
+        return np.sort(heads), None
+    changed = np.logical_or.reduce(list(differs.values()))
+    owner = np.argsort(np.argsort(heads))[np.cumsum(~follows)[changed] - 1]
+    later = order[changed][np.argsort(owner, kind="stable")]
+    values = {name: covariates[name][later].astype(float) for name in differs}
+    return np.sort(heads), Changes(np.sort(owner), since.values[later], values)  # type: ignore[arg-type]
+
+
+def _follows(column: Column, order: np.ndarray) -> np.ndarray:
+    """Whether each of the ordered rows has the value of the one before."""
+    return np.diff(column.values[order], prepend=np.nan) == 0
+
+
+def _in_table(mask: np.ndarray, order: np.ndarray) -> np.ndarray:
+    found = np.zeros(len(order), bool)
+    found[order[mask]] = True
+    return found
 
 
 def _subjects(subject: Column, mask: np.ndarray) -> str:

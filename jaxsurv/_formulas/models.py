@@ -30,8 +30,6 @@ def model_for(rows: Rows, bare: Model, own: tuple[Term, ...]) -> Model:
     parts = {name: _terms(part) for name, part in rows.encoder.parts.items()}
     terms = [*_terms(rows.encoder), *own]
     model = Model(bare.family, bare.baseline, terms, response=bare.response, parts=parts)
-    if rows.changes is not None and not model._takes_changes:
-        raise DataError("Covariates that change over time need model='additive'.")
     if "Intercept" in rows.encoder.coef_names and model.baseline is None:
         raise DataError("The name 'Intercept' is taken in this model. Rename that column.")
     return model
@@ -54,7 +52,9 @@ def _terms(encoder: Encoder) -> list[Term | Strata]:
 def data_of(rows: Rows) -> Data:
     rest = {"weights": rows.weights, "covariates": rows.covariates, "changes": rows.changes}
     if rows.observed is not None:
-        return Data.from_columns(rows.covariates | rows.observed.columns, weights=rows.weights)
+        return Data.from_columns(
+            rows.covariates | rows.observed.columns, weights=rows.weights, changes=rows.changes
+        )
     event = rows.right < np.inf
     if rows.entry is None and not (event & (rows.left > rows.origin)).any():
         return Data.current_status(np.where(event, rows.right, rows.left), event, **rest)  # type: ignore[arg-type]

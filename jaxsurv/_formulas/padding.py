@@ -38,7 +38,7 @@ def padded_data(rows: Rows, *, merge: bool) -> tuple[Data, np.ndarray | None]:
     rest: dict[str, Any] = {
         "weights": np.concatenate([weights, np.zeros(size - count)]),
         "covariates": {name: pad(values) for name, values in rows.covariates.items()},
-        "changes": None if rows.changes is None else pad(rows.changes),
+        "changes": rows.changes,
     }
     left, right = pad(rows.left), pad(rows.right)
     event = right < np.inf

@@ -127,6 +127,18 @@ def read_response(
     return Times(np.maximum(left, entry), right, entry, int(raised), rounded, periods)
 
 
+def read_since(response: Response | None, table: Table, since: str) -> np.ndarray:
+    """A column of times without the response: numbers as they are, and dates from its origin."""
+    column = times_or_dates(Node("column", since), Evaluator(table, {}))
+    if column.kind != "date":
+        return column.values
+    if response is None or "origin" not in response.parts:
+        raise DataError(f"{since!r} holds dates, but the formula has no origin=. Give numbers.")
+    return _from_origin(
+        Response(response.form, {"origin": response.parts["origin"]}), table, since
+    )[0]["since"]
+
+
 def _check_each(
     times: dict[str, np.ndarray],
     names: dict[str, str],

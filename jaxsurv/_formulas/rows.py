@@ -8,6 +8,8 @@ import numpy as np
 from jaxsurv._errors import DataError
 from jaxsurv._formulas.columns import Table
 from jaxsurv._formulas.encoder import Encoder
+from jaxsurv._models.changes import Changes, period_weights, periods
+from jaxsurv._numerics.arrays import using
 
 
 class Observed(NamedTuple):
@@ -28,8 +30,8 @@ class Rows:
         right: infinity where right-censored.
         entry: None if no row is truncated.
         weights: positive frequencies; ones if none were given.
-        covariates: by array-level name. With `changes`, one that varies has a column per period.
-        changes: the times at which each subject's covariates change, padded with infinity.
+        covariates: by array-level name. With `changes`, each subject's first.
+        changes: in a long table, the later covariates, if any differ.
         cluster: codes from 0, or None.
         dropped: positions in the user's table of the rows left out for a missing value.
         weightless: the number of rows left out because their weight is zero.
@@ -46,7 +48,7 @@ class Rows:
     entry: np.ndarray | None
     weights: np.ndarray
     covariates: dict[str, np.ndarray]
-    changes: np.ndarray | None
+    changes: Changes | None
     cluster: np.ndarray | None
     dropped: np.ndarray
     weightless: int
@@ -67,6 +69,14 @@ class Rows:
             else self.observed.times
         )
         return np.where((times > self.origin) & (times < np.inf), times, np.nan)
+
+    @property
+    def periods(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The covariates and a share of its subject's weight, for every period."""
+        with using(np):
+            return periods(self.covariates, self.changes), period_weights(
+                self.weights, self.changes
+            )  # type: ignore[arg-type, return-value]
 
     def need_intervals(self, purpose: str) -> "Rows":
         if self.observed is not None:

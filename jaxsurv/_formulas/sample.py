@@ -13,7 +13,7 @@ from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._formulas.expressions import Evaluator, check_codes
 from jaxsurv._formulas.own_response import columns_of, observe
 from jaxsurv._formulas.parsing import Formula, Response, has_dot, parse
-from jaxsurv._formulas.response import Times, missing_responses, read_response
+from jaxsurv._formulas.response import Times, missing_responses, read_response, read_since
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.responses.base import Response as OwnResponse
 from jaxsurv._text import label, plural
@@ -45,18 +45,7 @@ class Sample:
         table = Table.of(table)
         if table.size == 0:
             raise DataError("The table has no rows.")
-        if (subject is None) != (since is None):
-            raise ValueError(
-                "A long table needs both subject=, the column that identifies subjects, and "
-                "since=, the time from which each row's covariates hold."
-            )
-        if subject is not None and response is not None:
-            raise ValueError(
-                "A long table's periods are cut at each subject's entry and ends, which your own "
-                "response does not give. Use Model.fit, with Data's changes=."
-            )
-        if not isinstance(since, str | None):
-            raise TypeError(f"since= is the name of a column, not a {type(since).__name__}.")
+        histories.check_pair(subject, since)
 
         def column(name: str, given: object) -> Column | None:
             if given is None:
@@ -97,7 +86,7 @@ def usable(sample: Sample, formula: str, extra: tuple[str, ...], missing: str) -
         if zero.all():
             raise DataError(f"{sample.weights.name!r} is zero in every row.")
         if sample.subject is not None:
-            histories.check_constant(sample.weights, sample.subject, sample.table)
+            histories.check_constant([sample.weights], sample.subject, sample.table)
         sample = replace(sample.without(zero), weightless=int(zero.sum()))
     table = sample.table
     masks = {k: mask for k, mask in _gaps(sample, parsed, extra).items() if mask.any()}
@@ -126,7 +115,8 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
     else:
         observed = observe(sample.response, table)
         last = np.where(observed.times < np.inf, observed.times, 0).max(axis=1)
-        times = Times(last, np.full(table.size, np.inf), None, 0, 0, None)
+        since = None if sample.since is None else read_since(None, table, sample.since)
+        times = Times(last, np.full(table.size, np.inf), None, 0, 0, since)
     weights = np.ones(table.size) if sample.weights is None else sample.weights.values
     for node in parsed.nodes:
         check_codes(node, table)
@@ -163,8 +153,8 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
     if sample.subject is None or times.since is None:
         check_design(encoder, covariates)
         return rows
-    since = Column(str(sample.since), "number", times.since)
-    return histories.by_subject(rows, sample.subject, since)
+    starts = Column(str(sample.since), "number", times.since)
+    return histories.by_subject(rows, sample.subject, starts)
 
 
 def response_of(parsed: Formula) -> Response:

@@ -1,6 +1,7 @@
 """Censored and truncated rows, as arrays."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from types import ModuleType
 
 import equinox as eqx
@@ -10,13 +11,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsurv._errors import DataError
+from jaxsurv._models.changes import Changes, Covariates, listed
 from jaxsurv._numerics.arrays import (
     is_direct,
     xp,
 )
 from jaxsurv._numerics.pytrees import Module
 
-Covariates = dict[str, Float[Array, "n ..."]]
 Weights = Float[Array, " n"]
 
 
@@ -41,8 +42,8 @@ class Data(Module):
         entry: The left-truncation time.
         weights: Frequencies. A row of weight 0 is ignored, whatever it holds.
         covariates: One array for each name.
-        changes: For covariates that change over time, in the additive family: the `m - 1` sorted
-            times at which each row's change, padded with inf. Such a covariate has shape `(n, m)`.
+        changes: For covariates that change over time: the `m - 1` sorted times at which each
+            row's change, padded with inf. Such a covariate has shape `(n, m)`.
 
     Example:
         >>> import numpy as np
@@ -57,7 +58,7 @@ class Data(Module):
     entry: Float[Array, " n"] | None
     weights: Float[Array, " n"] | None
     covariates: Covariates
-    changes: Float[Array, "n m-1"] | None
+    changes: Float[Array, "n m-1"] | Changes | None
     is_current_status: bool = eqx.field(static=True)
 
     def __init__(
@@ -74,9 +75,9 @@ class Data(Module):
         shape = self.left.shape
         if entry is not None and np.ndim(entry) == 0:
             entry = _namespace(entry).full(shape, entry)
-        self.entry, self.weights, self.changes = (
-            None if values is None else as_floats(values) for values in (entry, weights, changes)
-        )
+        self.entry, self.weights = (None if x is None else as_floats(x) for x in (entry, weights))
+        padded = None if isinstance(changes, Changes | None) else as_floats(changes)
+        self.changes = changes if isinstance(changes, Changes) else padded
         self.covariates = {
             name: as_floats(values)
             for name, values in ({} if covariates is None else covariates).items()
@@ -86,7 +87,7 @@ class Data(Module):
             raise DataError("'left' must be an array with one entry per row, and at least one row.")
         vectors = {"right": self.right, "entry": self.entry, "weights": self.weights}
         found = [(name, x.shape) for name, x in vectors.items() if x is not None]
-        tables = [*self.covariates.items(), ("changes", self.changes)]
+        tables = [*self.covariates.items(), ("changes", padded)]
         found += [(name, x.shape[: len(shape)]) for name, x in tables if x is not None]
         for name, other in found:
             if other != shape:
@@ -120,7 +121,11 @@ class Data(Module):
 
     @classmethod
     def from_columns(
-        cls, columns: Mapping[str, ArrayLike], *, weights: ArrayLike | None = None
+        cls,
+        columns: Mapping[str, ArrayLike],
+        *,
+        weights: ArrayLike | None = None,
+        changes: ArrayLike | None = None,
     ) -> "Data":
         """Rows for your own `Response`: the columns that it reads, and the covariates.
 
@@ -128,8 +133,8 @@ class Data(Module):
         """
         if not len(columns.keys()):
             raise DataError("There are no columns.")
-        blank = as_floats(columns[next(iter(columns))]) * np.nan
-        return cls(blank, blank, None, weights, dict(columns.items()))
+        blank = as_floats(min((columns[name] for name in columns), key=np.ndim)) * np.nan
+        return cls(blank, blank, None, weights, dict(columns.items()), changes=changes)
 
     @property
     def event(self) -> Bool[Array, " n"]:
@@ -156,30 +161,28 @@ def standardize(data: Data, names: Iterable[str] | None) -> Data:
             f"The model needs the covariates {missing}, but the data have {list(data.covariates)}."
         )
     data = eqx.tree_at(lambda d: d.covariates, data, {n: data.covariates[n] for n in names})
+    later = data.changes if isinstance(data.changes, Changes) else None
+    data = data if later is None else eqx.tree_at(lambda d: d.changes, data, None)
     data = jax.tree.map(lambda x: xp.asarray(x, xp.result_type(float)), data)
     weights = weights_of(data)
     real = weights != 0
     if data.weights is not None and not (is_direct() and real.all()):
         first = xp.argmax(real)
         data = jax.tree.map(lambda x: xp.where(real, x.T, x[first].T[..., None]).T, data)
-    if data.changes is not None:
-        data = eqx.tree_at(lambda d: d.covariates, data, _fill_periods(data, data.changes))
-    return eqx.tree_at(lambda d: d.weights, data, weights, is_leaf=lambda x: x is None)
+    if later is not None:
+        later = replace(later, values={k: x for k, x in later.values.items() if k in names})
+    return eqx.tree_at(
+        lambda d: (d.weights, d.covariates, d.changes),
+        data,
+        (weights, *listed(data.covariates, later or data.changes)),
+        is_leaf=lambda x: x is None,
+    )
 
 
-def _fill_periods(data: Data, changes: Array) -> Covariates:
-    """Give the periods that never begin the value of the first."""
-    begins = xp.pad(xp.isfinite(changes), ((0, 0), (1, 0)), constant_values=True)
-    for name, x in data.covariates.items():
-        if x.ndim > 1 and x.shape != begins.shape:
-            raise DataError(
-                f"'{name}' has shape {x.shape}. With {begins.shape[1] - 1} changes in a row, a "
-                f"covariate that changes over time needs shape {begins.shape}."
-            )
-    return {
-        name: x if x.ndim == 1 else xp.where(begins, x, x[:, :1])
-        for name, x in data.covariates.items()
-    }
+def changes_of(data: Data) -> Changes | None:
+    """Of standardised data."""
+    assert isinstance(data.changes, Changes | None)
+    return data.changes
 
 
 def weights_of(data: Data) -> Weights:

@@ -26,6 +26,8 @@ class Fitted(eqx.Module):
     dof: eqx.AbstractVar[Float[Array, ""]]
     # Whether its methods are written against `xp`, and so run on the direct route.
     _runs_directly: ClassVar[bool] = False
+    # Whether it predicts for covariates that change over time.
+    _follows_paths: ClassVar[bool] = False
     # Whether `params["intercept"]` belongs to the covariates' means, and not to their zero.
     _centres_intercept: ClassVar[bool] = True
 

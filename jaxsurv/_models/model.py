@@ -15,7 +15,8 @@ from jaxsurv._engine.solution import Solution, Status, first_failure
 from jaxsurv._errors import DataError
 from jaxsurv._models.baselines.base import Baseline
 from jaxsurv._models.baselines.splines import PiecewiseLinear, Spline
-from jaxsurv._models.data import Data, standardize, weights_of
+from jaxsurv._models.changes import periods
+from jaxsurv._models.data import Data, changes_of, standardize, weights_of
 from jaxsurv._models.estimator import Estimator, Specification
 from jaxsurv._models.families.base import Family
 from jaxsurv._models.families.links import Link
@@ -211,16 +212,12 @@ class Model(Specification):
         known = [name for names in columns for name in names or ()]
         known += list(data.covariates) if None in columns else []
         known += [] if self.response is None else self.response.columns
-        if data.changes is not None and not self._takes_changes:
-            raise DataError("Covariates that change over time need the 'additive' family.")
+        if data.changes is not None and self._estimator is not None:
+            raise DataError(
+                "Covariates that change over time need a likelihood family with a smooth baseline, "
+                "such as model='cox' with baseline='spline'."
+            )
         return standardize(data, dict.fromkeys(known))
-
-    @property
-    def _takes_changes(self) -> bool:
-        family = self.family
-        if not isinstance(family, Family) or self.parts:
-            return False
-        return family._eta_joins_baseline and family.baseline == "cumulative_hazard"
 
 
 def _check_names(model: Model) -> None:
@@ -297,10 +294,10 @@ def _judge(model: Model, data: Data, solution: Solution, valid: Array, informed:
     valid &= xp.all((weights >= 0) & xp.isfinite(weights)) & xp.any(weights > 0)
     for name, values in data.covariates.items():
         valid &= xp.all(xp.isfinite(values) | (name in read))
-    if data.changes is not None:
-        valid &= xp.all(data.changes >= xp.pad(data.changes, ((0, 0), (1, 0)))[:, :-1])
+    if (changes := changes_of(data)) is not None:
+        valid &= changes.valid
     if model._strata is not None:
-        valid &= xp.all(model._strata._known(data.covariates))
+        valid &= xp.all(model._strata._known(periods(data.covariates, changes)))
     status = first_failure(
         (~valid, Status.INVALID_DATA),
         (~informed, Status.NO_EVENTS),

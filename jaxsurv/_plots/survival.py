@@ -14,7 +14,7 @@ from jaxsurv._results.bands import Band
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
 from jaxsurv._results.predictions import Forecast
-from jaxsurv._results.subjects import Subjects, read_start
+from jaxsurv._results.subjects import NO_PATH, Path, Subjects, read_start
 from jaxsurv._text import label, percent
 
 _POINTS = 170
@@ -37,10 +37,16 @@ def time_grid(fit: Estimates, start: float) -> np.ndarray:
 
 
 def plot_rows(
-    fit: Estimates, source: FittedData, table: Any, given: Any, level: float | None, ax: Axes | None
+    fit: Estimates,
+    source: FittedData,
+    table: Any,
+    given: Any,
+    level: float | None,
+    ax: Axes | None,
+    path: Path = NO_PATH,
 ) -> Axes:
     """A curve for each row of a table or, without one, for each stratum at the means."""
-    subjects = _typical(fit) if table is None else Subjects.of(fit, table)
+    subjects = _typical(fit) if table is None else Subjects.along(fit, table, path, given)
     if table is not None and len(subjects) > _MOST_CURVES:
         raise DataError(
             f"The table has {len(subjects):,} rows, too many for a curve each. Choose up to "
@@ -50,6 +56,8 @@ def plot_rows(
     times = time_grid(fit, forecast.start)
     forecast.warn(times[:1] if fit.is_regression else times)
     names = _stratum_names(fit) if table is None else _row_names(fit, subjects)
+    if path.subject is not None:
+        names = [f"{path.subject} = {name}" for name in subjects.table.row_labels]
     band, ax, entries = forecast.survival(times), style.axes(ax), {}
     for number, name in enumerate(names):
         entries[name] = _draw(ax, fit, times, Band(*(x[number] for x in band)), style.line(number))

@@ -8,7 +8,7 @@ from jaxsurv._engine.direct import directly
 from jaxsurv._engine.solution import Solution
 from jaxsurv._models.sieve.design import Design
 from jaxsurv._models.sieve.likelihood import SieveLikelihood
-from jaxsurv._models.terms.predictor import periods
+from jaxsurv._models.sieve.run_likelihood import RunLikelihood, Stage
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._results import hypotheses
 from jaxsurv._results.estimates import Estimates
@@ -76,21 +76,38 @@ def _efficient_scores(solution: Solution, curves: tuple[str, ...]) -> Float[Arra
     if not isinstance(likelihood, SieveLikelihood):
         raise ValueError("This check needs an exact maximum. Fit the model without solver=.")
     design, linear = likelihood.design, solution.fitted.predictor["coef"]
-    covariates, count = periods(design.rows.covariates, design.rows.changes), design.rows.size
+    covariates = design.rows.covariates
     columns = list(linear(np.eye(len(linear.names)), covariates))
     columns += [design.predictor[key]._value(solution.params[key], covariates) for key in curves]
-    effects = xp.stack(columns).reshape(len(columns), count, -1)
+    effects = xp.stack(columns)
 
     at, times = likelihood.linearized(point), design.baseline_times(solution.params)
     drifts = [_drift(design, effects, times[at], order) for at, order in design.function.readings]
-    _, slopes, lower = design.function.second_order(at.arguments, xp.ones(count))
-    cross = xp.zeros((len(effects), point.size))
-    for j, jacobian in enumerate(at.jacobians):
-        pulls = sum(lower[max(j, k)][min(j, k)] * drift for k, drift in enumerate(drifts))
-        cross += xp.array([jacobian.pull(pull) for pull in pulls * problem.weights])
+    if isinstance(likelihood, RunLikelihood):
+        _, cells, subjects, falls = likelihood.stages(at, problem.weights)
+        cross = _cross(cells, drifts)
+        drifts = list(xp.swapaxes(likelihood.runs.add_up(_along(falls, drifts)), 0, 1))
+        cross += _cross(subjects, drifts)
+    else:
+        _, *derivatives = design.function.second_order(at.arguments, problem.weights)
+        subjects = Stage(at.jacobians, *derivatives)  # type: ignore[arg-type]
+        cross = _cross(subjects, drifts)
     root = problem.covariance(solution).root
-    scores = sum(map(xp.multiply, slopes, drifts)).T  # type: ignore[union-attr]
+    scores = (_along(subjects.slopes, drifts) / problem.weights).T
     return scores + problem.scores(solution) @ (root.T @ (root @ cross.T))
+
+
+def _along(slopes: list[Array], drifts: list[Array]) -> Float[Array, "effects n"]:
+    return xp.asarray(sum(map(xp.multiply, slopes, drifts)))
+
+
+def _cross(stage: Stage, drifts: list[Array]) -> Float[Array, "effects p"]:
+    """The second derivatives in each trend and each parameter."""
+    lower, cross = stage.curvatures, []
+    for j, jacobian in enumerate(stage.jacobians):
+        pulls = _along([lower[max(j, k)][min(j, k)] for k in range(len(drifts))], drifts)
+        cross.append([jacobian.pull(pull) for pull in pulls])
+    return xp.sum(xp.array(cross), axis=0)
 
 
 def _drift(design: Design, effects: Array, time: Array, order: int) -> Float[Array, "effects n"]:
@@ -98,7 +115,7 @@ def _drift(design: Design, effects: Array, time: Array, order: int) -> Float[Arr
     axis, total = design.function.axis, design.shift(effects, time, 0)
     if axis.logarithmic:
         return total * (axis(time) if order == 0 else order == 1)
-    entry = design.function.response._entry(design.rows.seen)
+    entry = design.entry
     since, rate = time - (0 if entry is None else xp.min(entry)), design.predictor.unit
     pace = (since + xp.expm1(-rate * since) / rate) / time
     if order == 0:

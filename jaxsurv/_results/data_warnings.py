@@ -105,7 +105,7 @@ def separations(rows: Rows) -> Iterator[tuple[tuple[str, ...], str]]:
         for term in rows.encoder.terms:
             for names, group, values in _contrasts(term, rows):
                 value = values[where[0]]
-                if values.ndim > 1 or (values[where[:20]] != value).any():
+                if (values[where[:20]] != value).any():
                     continue
                 if (values[where] == value).all() and value in (values.min(), values.max()):
                     others = values[values != value]
@@ -115,13 +115,13 @@ def separations(rows: Rows) -> Iterator[tuple[tuple[str, ...], str]]:
 
 def _contrasts(term: FormulaTerm, rows: Rows) -> Iterator[tuple[tuple[str, ...], str, np.ndarray]]:
     """A linear term's columns and, for a category, the indicator of its reference level."""
-    if term.kind != "linear":
+    if term.kind != "linear" or (rows.changes and rows.changes.values.keys() & term.covariates):
         return
     columns = [rows.covariates[name] for name in term.covariates]
     for name, values in zip(term.labels, columns, strict=True):
         yield (name,), name, values
     levels = rows.encoder.levels.get(term.name)
-    if levels and len(levels) > 2 and all(column.ndim == 1 for column in columns):
+    if levels and len(levels) > 2:
         yield term.labels, f"{term.name}[{levels[0]}]", 1 - np.sum(columns, axis=0)
 
 

@@ -51,6 +51,7 @@ class Design:
     @classmethod
     def of(cls, rows: Rows) -> "Design":
         seen = rows.times
+        covariates, shares = rows.periods
         return cls(
             n=rows.n,
             total=float(rows.weights.sum()),
@@ -59,11 +60,8 @@ class Design:
             start=float(rows.origin if rows.entry is None else rows.entry.min()),
             first=float(np.nanmin(seen)),
             last=float(np.nanmax(seen)),
-            ranges={name: (float(x.min()), float(x.max())) for name, x in rows.covariates.items()},
-            means={
-                name: float(np.mean(rows.weights @ x) / rows.weights.sum())
-                for name, x in rows.covariates.items()
-            },
+            ranges={name: (float(x.min()), float(x.max())) for name, x in covariates.items()},
+            means={name: float(shares @ x / shares.sum()) for name, x in covariates.items()},
         )
 
 

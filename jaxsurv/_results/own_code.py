@@ -9,6 +9,7 @@ from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.model import Model
 from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._models.sieve.likelihood import SieveLikelihood
+from jaxsurv._models.sieve.run_likelihood import RunLikelihood
 from jaxsurv._text import label
 
 _SUBJECTS, _TIMES = 64, 32
@@ -71,8 +72,11 @@ def _name_what_is_not_finite(
     rows: Rows, model: Model, likelihood: SieveLikelihood, curves: Curves
 ) -> None:
     at = likelihood.linearized(likelihood.chart.origin, derivatives=False)
-    function, ones = likelihood.design.function, np.ones(rows.n)
-    value, slopes, curvatures = function.second_order(at.arguments, ones)  # type: ignore[arg-type]
+    if isinstance(likelihood, RunLikelihood):
+        value, _, (_, slopes, curvatures), _ = likelihood.stages(at)
+    else:
+        function, ones = likelihood.design.function, np.ones(rows.n)
+        value, slopes, curvatures = function.second_order(at.arguments, ones)  # type: ignore[arg-type]
     owners = [f"{_code(curves).__name__}.log_survival"] * is_own(curves)
     owners += [] if model.response is None else [f"{type(model.response).__name__}.loglik"]
     start = ", ".join(

@@ -5,17 +5,18 @@ import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import jaxsurv
 from jaxsurv._errors import DataError, FitWarning
-from jaxsurv._formulas import dates
+from jaxsurv._formulas import dates, histories
 from jaxsurv._formulas.columns import Column, Table
 from jaxsurv._formulas.frames import as_array
 from jaxsurv._formulas.rows import Rows
+from jaxsurv._models.changes import Changes
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._text import label, listing
 
@@ -31,6 +32,16 @@ def warn(message: str) -> None:
     warnings.warn(message, FitWarning, stacklevel=depth)
 
 
+class Path(NamedTuple):
+    """The columns that make a table's rows the periods of subjects."""
+
+    subject: str | None
+    since: str | None
+
+
+NO_PATH = Path(None, None)
+
+
 @dataclass(frozen=True, eq=False)
 class Subjects:
     """Rows of covariates, under their array-level names."""
@@ -38,7 +49,7 @@ class Subjects:
     table: Table
     covariates: dict[str, np.ndarray]
     weights: np.ndarray
-    changes: np.ndarray | None = None
+    changes: Changes | None = None
 
     @classmethod
     def of(cls, fit: Estimates, table: Any, weights: Any = None) -> "Subjects":
@@ -53,6 +64,29 @@ class Subjects:
         if table.size == 0:
             raise DataError("The table has no rows.")
         return cls(table, fit.encoder.covariates(table), _weights(table, weights))
+
+    @classmethod
+    def along(
+        cls, fit: Estimates, table: Any, path: Path, given: Any, weights: Any = None
+    ) -> "Subjects":
+        """With a `path`, the rows of the table are periods, and subjects go by their own names."""
+        histories.check_pair(*path)
+        if path.subject is None or path.since is None:
+            return cls.of(fit, table, weights)
+        if table is None:
+            raise DataError("subject= and since= name columns of a table. Pass one.")
+        rows = cls.of(fit, table, weights)
+        table, start = rows.table, read_start(fit, given)
+        heads, first, changes = histories.paths(fit.encoder, table, path.subject, path.since, start)
+        if changes is not None and not fit.fitted._follows_paths:
+            raise DataError(
+                "This estimator cannot predict for covariates that change. Use a likelihood family "
+                "with baseline='spline' or 'piecewise'."
+            )
+        ids = table[path.subject]
+        histories.check_constant([Column("The weight", "number", rows.weights)], ids, table)
+        names = as_array(table.raw(path.subject), table.size)[heads]
+        return cls(table.take(heads).named(pd.Index(names)), first, rows.weights[heads], changes)
 
     @classmethod
     def fitted(cls, rows: Rows) -> "Subjects":
@@ -92,9 +126,10 @@ class Subjects:
                 f"{column!r} is not a covariate of this model, so setting it changes nothing. The "
                 f"covariates are {listing(fit.encoder.columns, 12) or 'none'}."
             )
-        changed = [term for term in fit.encoder.terms if column in term.columns]
+        changed = [term for term in fit.encoder.all_terms if column in term.columns]
+        later = {} if self.changes is None else self.changes.values
         for term in changed:
-            if len(term.columns) > 1 and any(self.covariates[k].ndim > 1 for k in term.covariates):
+            if len(term.columns) > 1 and later.keys() & term.covariates:
                 raise DataError(
                     f"{term.name!r} changes over time. Pass a table of fixed covariates."
                 )
@@ -104,7 +139,9 @@ class Subjects:
         # Other terms keep their values, which may be histories.
         names = {column, *(name for term in changed for name in term.covariates)}
         new = {k: x for k, x in fit.encoder.covariates(table).items() if k in names}
-        return replace(self, covariates=self.covariates | new)
+        later = {name: x for name, x in later.items() if name not in names}
+        changes = replace(self.changes, values=later) if self.changes and later else None
+        return replace(self, covariates=self.covariates | new, changes=changes)
 
     def groups(self, column: str) -> dict[Any, np.ndarray]:
         """The positions of the rows that have each value of a column."""

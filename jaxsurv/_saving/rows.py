@@ -9,11 +9,13 @@ from jaxsurv._formulas import models
 from jaxsurv._formulas.columns import Column, Table
 from jaxsurv._formulas.own_response import observe
 from jaxsurv._formulas.rows import Rows
+from jaxsurv._models.changes import Changes, listed
 from jaxsurv._models.model import Model
+from jaxsurv._numerics.arrays import using
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.subjects import plain
 
-_VECTORS = ("left", "right", "entry", "weights", "cluster", "changes")
+_VECTORS = ("left", "right", "entry", "weights", "cluster")
 
 
 def pack(rows: Rows, model: Model | None) -> dict[str, Any]:
@@ -27,6 +29,7 @@ def pack(rows: Rows, model: Model | None) -> dict[str, Any]:
     return {
         **{name: getattr(rows, name) for name in _VECTORS},
         "covariates": rows.covariates,
+        "changes": rows.changes,
         "labels": labels.to_numpy() if labels.dtype == np.int64 else list(map(str, labels)),
         "columns": {
             name: {"kind": column.kind, "values": column.values, "levels": column.levels}
@@ -48,11 +51,16 @@ def unpack(stored: dict[str, Any], fit: Estimates) -> tuple[Rows, Model | None]:
         for name, column in stored["columns"].items()
     }
     table, response = Table(pd.DataFrame(columns, index=stored["labels"])), stored.get("response")
+    with using(np):  # an older file holds the periods padded
+        covariates, changes = listed(stored["covariates"], stored["changes"])
+    if changes is not None:
+        _check_changes(changes, fit.design.n)
     rows = Rows(
         table=table,
         observed=response and observe(response, table),
         encoder=fit.encoder,
-        covariates=stored["covariates"],
+        covariates=covariates,  # type: ignore[arg-type]
+        changes=changes,
         dropped=np.zeros(0, dtype=np.intp),
         weightless=0,
         origin=-np.inf if fit.family == "linear" else 0.0,
@@ -65,3 +73,9 @@ def unpack(stored: dict[str, Any], fit: Estimates) -> tuple[Rows, Model | None]:
     return rows, models.model_for(
         rows, Model(family, stored["baseline"], response=response), stored["terms"]
     )
+
+
+def _check_changes(changes: Changes, subjects: int) -> None:
+    shapes = {x.shape for x in (changes.owner, changes.time, *changes.values.values())}
+    if len(shapes) > 1 or (np.diff(changes.owner, prepend=0, append=subjects - 1) < 0).any():
+        raise ValueError("its periods do not match its rows")

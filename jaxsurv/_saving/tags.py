@@ -24,6 +24,7 @@ _PARTS = {
     "linear-term": ("terms.linear:CentredLinear", "names moments name?"),
     "level-term": ("terms.linear:Level", "name first link"),
     "further-parameter": ("further:Further", "name link of_family"),
+    "changes": ("changes:Changes", "owner time values"),
     "strata": ("terms.strata:Strata", "name levels"),
     "centred-spline": ("terms.smooth:Curve", "knots transform mean strength edf tuned"),
     "smooth-term": ("terms.smooth:SmoothCurve", "name moments curve column? by?"),

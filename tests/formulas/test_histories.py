@@ -57,18 +57,12 @@ def test_the_fit_maximises_the_likelihood_of_the_integrated_covariate(periods):
             {"weights": [1, 0, 1]},
             r"weights differs between the rows of subject 'a'",
         ),
-        ([0, 1], [3, 3], {"model": "cox"}, "need model='additive'"),
     ],
 )
 def test_histories_that_cannot_be_read(starts, times, options, message):
     table = {"id": ["a", "a", "b"], "start": [*starts, 0], "time": [*times, 2]}
     with pytest.raises(js.DataError, match=message):
         fit(table | {"event": [1, 1, 0], "dose": [1, 2, 3]}, **options)
-
-
-def test_a_smooth_cannot_change(periods):
-    with pytest.raises(js.DataError, match=r"'s\(dose\)' differs"):
-        fit(periods, "CurrentStatus(time, event) ~ s(dose)")
 
 
 def test_a_missing_value_drops_the_whole_subject(periods):

@@ -172,4 +172,4 @@ def test_a_first_period_that_starts_late_is_mended_by_a_row_at_zero():
     given = {"subject": "id", "since": "from"}
     assert "Add a row at time 0" in message_of("x", table, **given)
     added = pd.concat([table, table[:1].assign(**{"from": 0, "x": 0})])
-    assert sorted(rows_of("x", added, **given).changes[:, 0]) == [1, np.inf, np.inf]
+    assert rows_of("x", added, **given).changes.time.tolist() == [1]

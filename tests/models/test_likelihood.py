@@ -161,5 +161,5 @@ def test_covariates_that_change_over_time():
     rates = events / [np.minimum(time, switch).sum(), (time - switch)[after].sum()]
     assert solution.params["coef"][0] == approx(rates[1] - rates[0])
     assert js.standard_errors(solution)["coef"][0] == approx(np.sqrt(np.sum(rates**2 / events)))
-    with pytest.raises(js.DataError, match="additive"):
-        js.Model("cox", terms=[js.Linear("on")]).fit(data)
+    ratio = js.Model("cox", js.PiecewiseLinear(1), [js.Linear("on")]).fit(data).params["coef"][0]
+    assert ratio == approx(np.log(rates[1] / rates[0]), abs=0.1)

@@ -5,10 +5,12 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxsurv._engine.direct import routed
 from jaxsurv._models.baselines.base import Baseline, TimeAxis
+from jaxsurv._models.changes import Changes, listed, periods
 from jaxsurv._models.data import Covariates, as_floats
 from jaxsurv._models.families.base import Family, Scalar, Wording
 from jaxsurv._models.fitted import Fitted, Surface
@@ -16,11 +18,12 @@ from jaxsurv._models.further import Further
 from jaxsurv._models.responses.base import Curve, Response, Row, Times
 from jaxsurv._models.sieve.design import Design, Observations
 from jaxsurv._models.sieve.row import RowFunction
+from jaxsurv._models.sieve.runs import FALL, FURTHER, HAZARD, Cell, Summed, cut
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._models.terms.strata import Strata
-from jaxsurv._numerics.arrays import cond, xp
+from jaxsurv._numerics.arrays import cond, sum_by, xp
 
-Changes = Float[Array, "rows m-1"] | None
+History = Changes | Float[Array, "rows m-1"] | None
 
 _GRID = 200
 
@@ -55,14 +58,15 @@ class Curves(Fitted):
     dof: Float[Array, ""]
     further: tuple[Further, ...] = eqx.field(static=True, default=())
     _runs_directly: ClassVar[bool] = True
+    _follows_paths: ClassVar[bool] = True
 
     def log_survival(
-        self, params: PyTree, times: ArrayLike, covariates: Covariates, changes: Changes = None
+        self, params: PyTree, times: ArrayLike, covariates: Covariates, changes: History = None
     ) -> Surface:
         return _log_survival(self, params, as_floats(times), _floats(covariates), changes)
 
     def negative_hazard(
-        self, params: PyTree, covariates: Covariates, changes: Changes = None, since: float = 0.0
+        self, params: PyTree, covariates: Covariates, changes: History = None, since: float = 0.0
     ) -> Bool[Array, " rows"]:
         """Whether the hazard is below zero, at some time after `since`, for these covariates."""
         return _negative_hazard(self, params, _floats(covariates), changes, as_floats(since))
@@ -86,32 +90,63 @@ class Curves(Fitted):
             return replace(function, hazards=())
         return function
 
-    def design(self, response: Response, rows: Observations) -> Design:
-        function = self.function(response, len(rows.times), rows.seen)
-        return Design(function, self.baseline, self.predictor, self.strata, rows)
+    def design(
+        self, response: Response, rows: Observations, changes: Changes | None = None
+    ) -> Design:
+        """Of the rows themselves or, if anything changes with time, of their cells."""
+        function, grid = self.function(response, len(rows.times), rows.seen), self.predictor.grid
+        if changes is None and grid is None:
+            return Design(function, self.baseline, self.predictor, self.strata, rows)
+        own = tuple(x for x in self.further if not x.of_family)
+        axis = TimeAxis(xp.ones_like(self.axis.reference), logarithmic=False)
+        function = replace(
+            function, family=Summed(), axis=axis, further=own, linked=xp.zeros(len(own), bool)
+        )
+        # A parameter of the response reads the covariates in force at the first of its times.
+        times = [rows.times[x.time] for x in function.readings] + rows.times[:1] * len(own)
+        kinds = [(FALL, HAZARD)[x.order] for x in function.readings]
+        kinds += range(FURTHER, FURTHER + len(own))
+        reach = None
+        if self.family._is_bounded and not self.family._needs_only_rising_rows:
+            entry = response._entry(rows.seen)
+            last = xp.max(xp.where(xp.isfinite(xp.stack(times)), xp.stack(times), 0))
+            last = last if self.axis.logarithmic else self.axis.reference
+            reach = xp.zeros_like(times[0]) if entry is None else entry, last
+        cells = cut(rows.covariates, changes, grid, xp.stack(times), np.array(kinds), reach)
+        runs = replace(cells.runs, function=function, seen=rows.seen)
+        function = self.function(Cell(bool(function.hazards)), 2, cells.seen)
+        parts = self.baseline, self.predictor, self.strata
+        return Design(function, *parts, Observations.of(cells), runs)
 
     def surface(
-        self, times: Array, covariates: Covariates, changes: Changes, hazard: bool = False
+        self, times: Array, covariates: Covariates, changes: History, hazard: bool = False
     ) -> Design:
         """The design whose rows are those of the covariates at each time, covariates outermost."""
         times = xp.atleast_2d(xp.asarray(times, float))
-        covariates = {name: xp.atleast_1d(xp.asarray(x, float)) for name, x in covariates.items()}
-        count = max([len(times), *(len(x) for x in covariates.values())])
-        covariates = {k: xp.broadcast_to(x, (count, *x.shape[1:])) for k, x in covariates.items()}
-        if changes is not None:
-            changes = xp.broadcast_to(xp.asarray(changes, float), (count, xp.shape(changes)[1]))
-        flat = xp.broadcast_to(times, (count, times.shape[1])).ravel()
-        rows = Observations({"time": flat}, [flat], covariates, changes, times.shape[1])
-        return self.design(AtTime(hazard), rows)
+        covariates, changes, count = _aligned(covariates, changes, len(times))
+        times, grid = xp.broadcast_to(times, (count, times.shape[1])), self.predictor.grid
+        response: Response = AtTime(hazard)
+        runs = None
+        if changes is None and grid is None:
+            flat = times.ravel()
+            rows = Observations({"time": flat}, [flat], covariates, each=times.shape[1])
+        else:
+            kinds = np.full(times.shape[1], HAZARD if hazard else FALL)
+            cells = cut(covariates, changes, grid, times.T, kinds)
+            rows, runs = Observations.of(cells), cells.runs
+            rows = replace(rows, times=rows.times[:1]) if hazard else rows
+            response = response if hazard else Cell(False)
+        function = self.function(response, len(rows.times), rows.seen)
+        return Design(function, self.baseline, self.predictor, self.strata, rows, runs)
 
     def linearized(self, surface: Design, params: PyTree, moves: PyTree) -> tuple[Surface, Array]:
         """A surface's values, and their derivatives along a stack of moves."""
         times = surface.baseline_times(params)
         value, slopes = surface.function.first_order(surface.arguments(params))
         pushed = surface.inputs(surface.sums(params, moves), times)
-        shape, depth = (-1, surface.rows.each), len(moves["coef"])
-        changes = xp.broadcast_to(sum(map(xp.multiply, slopes, pushed)), (depth, value.size))
-        return value.reshape(shape), changes.reshape(depth, *value.reshape(shape).shape)
+        changes = sum(map(xp.multiply, slopes, pushed))
+        changes = xp.broadcast_to(changes, (len(moves["coef"]), value.size))
+        return _by_time(surface, value), _by_time(surface, changes, 0.0)
 
     def for_each(self, surface: Design, draws: PyTree) -> Float[Array, "draws rows times"]:
         """A surface's values for each of a stack of parameters."""
@@ -126,10 +161,10 @@ class Curves(Fitted):
         arguments = surface.with_inputs(inputs, [])
         shape = count, surface.rows.size
         arguments = jax.tree.map(lambda x: xp.broadcast_to(x, shape).ravel(), arguments)
-        return surface.function.values(arguments).reshape(count, -1, surface.rows.each)
+        return _by_time(surface, surface.function.values(arguments).reshape(shape))
 
     def without_negative_hazard(
-        self, log_s: Surface, params: PyTree, times: Array, covariates: Covariates, changes: Changes
+        self, log_s: Surface, params: PyTree, times: Array, covariates: Covariates, changes: History
     ) -> Surface:
         """A hazard can be negative for covariates beyond the data's. It then counts as zero."""
 
@@ -152,25 +187,46 @@ class Curves(Fitted):
         return cond(self._may_be_negative(params, covariates, changes), on_grid, lambda: log_s)
 
     def values(self, surface: Design, params: PyTree) -> Surface:
-        return surface.function.values(surface.arguments(params)).reshape(-1, surface.rows.each)
+        return _by_time(surface, surface.function.values(surface.arguments(params)))
 
-    def _steps(self, params: PyTree, covariates: Covariates, changes: Changes) -> Surface:
+    def _steps(self, params: PyTree, covariates: Covariates, changes: History) -> Surface:
         """The rise of the cumulative hazard in equal steps, from 0 to one step past the data."""
         times = xp.arange(_GRID + 2) / _GRID * self.axis.reference
         return -xp.diff(self.values(self.surface(times, covariates, changes), params))
 
-    def _may_be_negative(self, params: PyTree, covariates: Covariates, changes: Changes) -> Array:
+    def _may_be_negative(self, params: PyTree, covariates: Covariates, changes: History) -> Array:
         """False if the family's bound holds at the baseline's least slope."""
         if not self.family._is_bounded or self.baseline is None:
             return xp.asarray(True)
-        surface = self.surface(xp.ones(1), covariates, changes)
+        if self.predictor.grid is not None:
+            return xp.asarray(True)
+        surface = self.surface(xp.ones(1), periods(*_aligned(covariates, changes, 1)[:2]), None)
         sums, ends = surface.sums(params), xp.zeros(surface.rows.size)
         slopes = self.baseline._least_slopes(
             params["baseline"], None, ends, ends + 1, surface.codes
         )
-        rate = sums.level + xp.min(slopes, axis=-1, keepdims=True) / self.axis.reference
+        rate = sums.level + xp.min(slopes, axis=-1) / self.axis.reference
         values = self.family.nonnegative(rate, sums.predictors[None])
         return xp.any(xp.array([xp.any(value < 0) for value in values]))
+
+
+def _aligned(
+    covariates: Covariates, changes: History, least: int
+) -> tuple[Covariates, Changes | None, int]:
+    """The first covariates and the changes, for one number of rows; and that number."""
+    covariates = {name: xp.atleast_1d(xp.asarray(x, float)) for name, x in covariates.items()}
+    count = max([least, *(len(x) for x in covariates.values())])
+    covariates = {k: xp.broadcast_to(x, (count, *x.shape[1:])) for k, x in covariates.items()}
+    if not isinstance(changes, Changes | None):
+        changes = xp.broadcast_to(xp.asarray(changes, float), (count, xp.shape(changes)[1]))
+    return *listed(covariates, changes), count
+
+
+def _by_time(surface: Design, values: Array, at_infinity: float = -np.inf) -> Array:
+    """From a value for each row of a surface's design to a line for each row of the covariates."""
+    if (runs := surface.runs) is None:
+        return values.reshape(*values.shape[:-1], -1, surface.rows.each)
+    return xp.swapaxes(xp.where(runs.times == xp.inf, at_infinity, runs.add_up(values)), -1, -2)
 
 
 def _floats(covariates: Covariates) -> Covariates:
@@ -179,7 +235,7 @@ def _floats(covariates: Covariates) -> Covariates:
 
 @routed
 def _log_survival(
-    curves: Curves, params: PyTree, times: Array, covariates: Covariates, changes: Changes
+    curves: Curves, params: PyTree, times: Array, covariates: Covariates, changes: History
 ) -> Surface:
     surface = curves.surface(times, covariates, changes)
     log_s = curves.without_negative_hazard(
@@ -187,12 +243,15 @@ def _log_survival(
     )
     if curves.strata is None:
         return log_s
-    return xp.where(curves.strata._known(surface.rows.covariates)[:, None], log_s, xp.nan)
+    unknown = ~curves.strata._known(surface.rows.covariates)
+    if surface.runs is not None:
+        unknown = sum_by(surface.runs.owner, unknown.astype(log_s.dtype), len(log_s)) > 0
+    return xp.where(unknown[:, None], xp.nan, log_s)
 
 
 @routed
 def _negative_hazard(
-    curves: Curves, params: PyTree, covariates: Covariates, changes: Changes, since: Array
+    curves: Curves, params: PyTree, covariates: Covariates, changes: History, since: Array
 ) -> Bool[Array, " rows"]:
     never = xp.zeros(max([1, *(len(xp.atleast_1d(x)) for x in covariates.values())]), bool)
 

@@ -17,13 +17,14 @@ from jaxsurv._models.baselines.base import Baseline, Codes, Values
 from jaxsurv._models.data import Covariates
 from jaxsurv._models.responses.base import Row, Times
 from jaxsurv._models.sieve.row import Arguments, RowFunction
-from jaxsurv._models.terms.predictor import Predictor, periods
+from jaxsurv._models.sieve.runs import Cells, Runs
+from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._models.terms.strata import Strata
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.pytrees import Module
 
 Keys = Collection[str] | None
-ByPeriod = Float[Array, "*moves n periods"]
+Window = tuple[Float[Array, " n"], Float[Array, " n"]]
 Walls = Float[Array, "*moves n walls"]
 
 
@@ -33,9 +34,14 @@ class Observations(Module):
     seen: Row
     times: Times
     covariates: Covariates
-    changes: Float[Array, "n m-1"] | None
+    window: Window | None = None  # for cells, when their covariates must keep the bound
     # In a prediction, the number of rows in a run that share one row of the covariates.
     each: int = eqx.field(static=True, default=1)
+
+    @classmethod
+    def of(cls, cells: Cells) -> "Observations":
+        seen = cells.seen
+        return cls(seen, [seen["time"], seen["since"]], cells.covariates, cells.window)
 
     @property
     def size(self) -> int:
@@ -43,10 +49,10 @@ class Observations(Module):
 
 
 class Sums(NamedTuple):
-    """The intercept and each predictor by period, and the parameters behind the baseline."""
+    """The intercept and each predictor, and the parameters behind the baseline."""
 
-    level: ByPeriod
-    predictors: dict[str | None, ByPeriod]
+    level: Values
+    predictors: dict[str | None, Values]
     baseline: tuple[PyTree, PyTree] | None  # its parameters, and their moves
 
 
@@ -56,11 +62,15 @@ class Design(Module):
     predictor: Predictor
     strata: Strata | None
     rows: Observations
+    runs: Runs | None = None  # if the rows are cells, how they make up their subjects
     # Whether the bound is asked only of the times at which a row's covariates hold.
     windowed: bool = eqx.field(static=True, default=True)
 
     def loglik(self, params: PyTree, rows: Observations) -> PerRow:
-        return self.function.values(replace(self, rows=rows).arguments(params))
+        values, runs = self.function.values(replace(self, rows=rows).arguments(params)), self.runs
+        if runs is None or runs.function is None:
+            return values
+        return runs.function.values(runs.arguments(values))
 
     def arguments(self, params: PyTree) -> Arguments:
         times = self.baseline_times(params)
@@ -75,20 +85,26 @@ class Design(Module):
         return replace(self, rows=jax.tree.map(lambda x: x[rows], self.rows))
 
     @property
+    def entry(self) -> PerRow | None:
+        """Each subject's, if it is known to be after time 0."""
+        if self.runs is None or self.runs.function is None or self.runs.seen is None:
+            return self.function.response._entry(self.rows.seen)
+        return self.runs.function.response._entry(self.runs.seen)
+
+    @property
     def codes(self) -> Codes:
         """Each row's stratum."""
         if self.strata is None:
             return None
-        return self._repeat(self.strata._codes(self.rows.covariates), -1)
+        return self._repeat(self.strata._codes(self.rows.covariates))
 
     def sums(self, params: PyTree, moves: PyTree = None, keys: Keys = None) -> Sums:
-        covariates = periods(self.rows.covariates, self.rows.changes)
-        zero = xp.zeros((1, 1), self.predictor.unit.dtype)
+        covariates, zero = self.rows.covariates, xp.zeros(1, self.predictor.unit.dtype)
 
         def wanted(key: str) -> bool:
             return key in params and (keys is None or key in keys)
 
-        predictors: dict[str | None, ByPeriod] = {}
+        predictors: dict[str | None, Values] = {}
         for term in self.predictor.terms:
             if wanted(name := term.name):
                 if moves is None:
@@ -96,11 +112,11 @@ class Design(Module):
                 else:
                     values = term._push(params[name], moves[name], covariates)
                 part = self.predictor.part_of(term)
-                predictors[part] = predictors.get(part, zero) + self._by_period(values)
+                predictors[part] = predictors.get(part, zero) + self._by_row(values)
         level = zero
         if wanted("intercept"):
             level = xp.asarray((params if moves is None else moves)["intercept"])
-            level = (level[..., None] if self.strata is None else level[..., self.codes])[..., None]
+            level = level[..., None] if self.strata is None else level[..., self.codes]
         own = (params["baseline"], moves and moves["baseline"]) if wanted("baseline") else None
         return Sums(level, predictors, own)
 
@@ -109,10 +125,10 @@ class Design(Module):
         if not self.function.family._accelerates:
             return times
         eta = self.sums(params, keys=[term.name for term in self.predictor.of(None)])
-        return self.function.accelerated(times, self._full(eta.predictors[None][..., 0]))
+        return self.function.accelerated(times, self._full(eta.predictors[None]))
 
     def inputs(self, sums: Sums, times: Times) -> list[Values]:
-        function, zero = self.function, xp.zeros((1, 1), self.predictor.unit.dtype)
+        function, zero = self.function, xp.zeros(1, self.predictor.unit.dtype)
         predictors = {
             part: sums.predictors.get(part, zero) for part in (None, *function.predictors)
         }
@@ -127,7 +143,7 @@ class Design(Module):
                 u = function.axis(times[position])
                 value = value + self.baseline._read(*sums.baseline, u, order, self.codes)
             inputs.append(value)
-        inputs += [predictors[part][..., 0] for part in function.predictors]
+        inputs += [predictors[part] for part in function.predictors]
         return list(map(self._full, inputs))
 
     def walls(self, sums: Sums, inputs: list[Values]) -> Walls:
@@ -148,7 +164,7 @@ class Design(Module):
             [xp.asarray(value - offset) + 0 * (rate + eta) for value, offset in values], -1
         )
         walls = xp.where(self._holds()[..., None, None], walls / self.predictor.unit, 0)
-        return walls.reshape(*walls.shape[:-3], -1)
+        return walls.reshape(*walls.shape[:-2], -1)
 
     def wall_offsets(self, count: int) -> Float[Array, "n walls"]:
         """The `count` walls of each row with every parameter at zero; 1 for a wall that is void."""
@@ -158,58 +174,37 @@ class Design(Module):
         if family._needs_only_rising_rows:
             return (self._spans()[1] == 0).astype(unit.dtype)
         holds, offsets = self._holds(), xp.asarray(family.nonnegative(0.0, 0.0), unit.dtype) / unit
-        offsets = xp.tile(offsets, count // holds.shape[1] // offsets.size)
-        return xp.where(holds[..., None], offsets, 1).reshape(self.rows.size, count)
+        offsets = xp.tile(offsets, count // offsets.size)
+        return xp.where(holds[..., None], offsets, 1)
 
-    def shift(self, level: ByPeriod, time: PerRow, order: int) -> Values:
+    def shift(self, level: Values, time: PerRow, order: int) -> Values:
         """What the intercept adds to a reading: itself to H, and its integral to a hazard's."""
-        axis, changes = self.function.axis, self.rows.changes
+        axis = self.function.axis
         if order > (not axis.logarithmic):
             return xp.zeros(1, level.dtype)
-        if axis.logarithmic:
-            return level[..., 0]
-        total = level[..., 0] * (axis.reference if order else time)
-        if changes is None or level.shape[-1] == 1:
-            return total
-        # At a change itself, the old value still holds.
-        since = time[:, None] - self._repeat(changes, 0)
-        exposure = xp.where(since > 0, axis.reference if order else since, 0)
-        return total + xp.sum(xp.diff(level) * exposure, axis=-1)
+        return level if axis.logarithmic else level * (axis.reference if order else time)
 
-    def _windows(self) -> tuple[Float[Array, "n periods"], Float[Array, "n periods"]] | None:
-        """From when until when each period's covariates hold; None if all hold throughout."""
-        entry, changes = self.function.response._entry(self.rows.seen), self.rows.changes
-        if (
-            not self.windowed
-            or self.function.axis.logarithmic
-            or (entry is None and changes is None)
-        ):
+    def _windows(self) -> Window | None:
+        """From when until when each row's covariates hold; None if all hold throughout."""
+        if not self.windowed or self.function.axis.logarithmic:
             return None
-        last = xp.full((self.rows.size, 1), self.function.axis.reference)
-        first = 0 * last if entry is None else entry[:, None]
-        changes = last[:, :0] if changes is None else xp.clip(changes, first, last)
-        return xp.concatenate([first, changes], 1), xp.concatenate([changes, last], 1)
+        entry, last = self.function.response._entry(self.rows.seen), self.function.axis.reference
+        return self.rows.window if entry is None else (entry, xp.full(self.rows.size, last))
 
-    def _holds(self) -> Bool[Array, "n periods"]:
+    def _holds(self) -> Bool[Array, " n"]:
         windows = self._windows()
-        return xp.ones((self.rows.size, 1), bool) if windows is None else windows[0] < windows[1]
+        return xp.ones(self.rows.size, bool) if windows is None else windows[0] < windows[1]
 
-    def _least_rates(self, sums: Sums, begin: Array, end: Array) -> Float[Array, "*moves n m k"]:
+    def _least_rates(self, sums: Sums, begin: Array, end: Array) -> Float[Array, "*moves n k"]:
         assert self.baseline is not None
-        axis, codes = self.function.axis, self.codes
+        axis = self.function.axis
         if sums.baseline is None:
-            return xp.zeros((*begin.shape, self.baseline._slope_bounds), begin.dtype)
-        codes = None if codes is None else xp.repeat(codes, begin.shape[1])
-        slopes = self.baseline._least_slopes(
-            *sums.baseline, *(axis(x).ravel() for x in (begin, end)), codes
-        )
-        return slopes.reshape(*slopes.shape[:-2], *begin.shape, -1) / axis.reference
+            return xp.zeros((begin.size, self.baseline._slope_bounds), begin.dtype)
+        slopes = self.baseline._least_slopes(*sums.baseline, axis(begin), axis(end), self.codes)
+        return slopes / axis.reference
 
     def _spans(self) -> tuple[Array, Float[Array, "n times"]]:
-        """The order of each row's times, in which infinity counts as 0, and the gaps between."""
-        times = xp.stack(self.rows.times, axis=-1)
-        times = xp.where(times < xp.inf, times, 0)
-        return xp.argsort(times), xp.diff(xp.sort(times), prepend=0)
+        return rising_order(self.rows.times, self.function.response._entry(self.rows.seen))
 
     def _mean_hazards(self, inputs: list[Values]) -> Walls:
         """Between each of a row's times and the one before."""
@@ -222,16 +217,20 @@ class Design(Module):
         cumulative = xp.take_along_axis(cumulative, xp.broadcast_to(order, cumulative.shape), -1)
         return xp.where(gaps > 0, xp.diff(cumulative, prepend=0) / xp.where(gaps > 0, gaps, 1), 0)
 
-    def _by_period(self, values: Values) -> ByPeriod:
-        if values.shape[-1] == 1:
-            return values[..., None]
-        count = self.rows.size // self.rows.each
-        return self._repeat(
-            values.reshape(*values.shape[:-1], count, values.shape[-1] // count), -2
-        )
+    def _by_row(self, values: Values) -> Values:
+        return values if values.shape[-1] == 1 else self._repeat(values)
 
-    def _repeat(self, values: Array, axis: int) -> Array:
-        return values if self.rows.each == 1 else xp.repeat(values, self.rows.each, axis)
+    def _repeat(self, values: Array) -> Array:
+        return values if self.rows.each == 1 else xp.repeat(values, self.rows.each, -1)
 
     def _full(self, values: Values) -> Values:
         return xp.broadcast_to(values, (*values.shape[:-1], self.rows.size))
+
+
+def rising_order(times: Times, entry: PerRow | None) -> tuple[Array, Float[Array, "n times"]]:
+    """The order of each row's times, in which infinity counts as 0, and the gaps between."""
+    stacked = xp.stack(times, axis=-1)
+    stacked = xp.where(stacked < xp.inf, stacked, 0)
+    # No row's likelihood reads the time before its entry, so that gap counts as empty.
+    first = xp.zeros_like(stacked[:, :1]) if entry is None else entry[:, None]
+    return xp.argsort(stacked), xp.diff(xp.maximum(xp.sort(stacked), first), prepend=first)

@@ -11,7 +11,8 @@ from jaxsurv._engine.optimum import Optimum
 from jaxsurv._engine.parameters import is_parameter
 from jaxsurv._engine.solution import Solution
 from jaxsurv._models.baselines.base import Baseline
-from jaxsurv._models.data import Data, Weights, weights_of
+from jaxsurv._models.changes import Changes, Covariates, period_weights, periods
+from jaxsurv._models.data import Data, Weights, changes_of, weights_of
 from jaxsurv._models.estimator import Specification
 from jaxsurv._models.families.base import Family
 from jaxsurv._models.further import declared
@@ -20,13 +21,14 @@ from jaxsurv._models.responses.interval import response_of
 from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._models.sieve.design import Design, Observations
 from jaxsurv._models.sieve.likelihood import SieveLikelihood
+from jaxsurv._models.sieve.run_likelihood import likelihood_of
 from jaxsurv._models.sieve.starting import Probe, guess, ridge_of
 from jaxsurv._models.sieve.tuning import solve_in_rounds
 from jaxsurv._models.terms.index import Index
 from jaxsurv._models.terms.linear import Level
 from jaxsurv._models.terms.penalties import Roughness
-from jaxsurv._models.terms.predictor import Predictor, period_weights, periods
-from jaxsurv._numerics.arrays import xp
+from jaxsurv._models.terms.predictor import Predictor
+from jaxsurv._numerics.arrays import sum_by, xp
 from jaxsurv._numerics.pytrees import Module
 
 
@@ -40,6 +42,7 @@ class Setup(Module):
     curves: Curves
     response: Response
     rows: Observations
+    changes: Changes | None
     weights: Weights
     intercept: Float[Array, ""]
     probe: Probe
@@ -52,10 +55,8 @@ class Setup(Module):
         response, weights = model.response or response_of(data), weights_of(data)
         further, evidence = declared(family, model.response), response._evidence(data)
         line, intercept, unit, probe = guess(family, further, evidence)
-        covariates, shares = (
-            periods(data.covariates, data.changes),
-            period_weights(weights, data.changes),
-        )
+        changes = changes_of(data)
+        covariates, shares = periods(data.covariates, changes), period_weights(weights, changes)
         predictor = Predictor.prepare(model.terms, covariates, shares, unit)
         for each, first in further.items():
             if each.name in model.parts:
@@ -74,13 +75,19 @@ class Setup(Module):
         dof = xp.zeros(())
         curves = Curves(family, line.axis, baseline, predictor, model._strata, dof, tuple(further))
         seen = response._read(data)
-        rows = Observations(seen, response._times(seen), data.covariates, data.changes)
+        rows = Observations(seen, response._times(seen), data.covariates)
         usable = evidence.valid, evidence.informed
-        return cls(curves, response, rows, weights, intercept, probe, usable)._with_indices(model)
+        setup = cls(curves, response, rows, changes, weights, intercept, probe, usable)
+        return setup._with_indices(model)
 
     @property
     def design(self) -> Design:
-        return self.curves.design(self.response, self.rows)
+        return self.curves.design(self.response, self.rows, self.changes)
+
+    @property
+    def periods(self) -> tuple[Covariates, Weights]:
+        covariates = periods(self.rows.covariates, self.changes)
+        return covariates, period_weights(self.weights, self.changes)
 
     def start(self) -> dict[str, PyTree]:
         curves, own = self.curves, {}
@@ -111,7 +118,7 @@ class Setup(Module):
         late = self.response._entry(self.rows.seen) is not None
         if late and self.curves.family.baseline == "transformation":
             ridge = ridge_of(self.probe, chart)
-        likelihood = SieveLikelihood.of(self.design, chart, ridge and ridge.limit)
+        likelihood = likelihood_of(self.design, chart, ridge and ridge.limit)
         return Optimum(likelihood, self.weights, self.nuisance, MAX_STEPS, ridge=ridge)
 
     def newton(self) -> Solution:
@@ -129,12 +136,7 @@ class Setup(Module):
         return setup.finished(problem.solution(result), likelihood.penalty.roughness)
 
     def settled(self, params: PyTree) -> "Setup":
-        changes = self.rows.changes
-        covariates, shares = (
-            periods(self.rows.covariates, changes),
-            period_weights(self.weights, changes),
-        )
-        return self._with(self.curves.predictor.settle(params, covariates, shares))
+        return self._with(self.curves.predictor.settle(params, *self.periods))
 
     def finished(self, solution: Solution, roughness: Roughness) -> Solution:
         """With the fitted curves, and their degrees of freedom."""
@@ -160,13 +162,15 @@ class Setup(Module):
         ]
         if not indices:
             return self
-        problem, predictor, changes = self.problem(), self.curves.predictor, self.rows.changes
+        problem, predictor = self.problem(), self.curves.predictor
         assert isinstance(problem.likelihood, SieveLikelihood)
-        point, shares = problem.solve()._point, period_weights(self.weights, changes)
+        point, (covariates, shares) = problem.solve()._point, self.periods
         for part, index in indices:
-            scores = xp.sum(problem.likelihood.predictor_scores(point, part), axis=1)
-            scores = xp.repeat(scores, shares.size // scores.size)
+            scores = problem.likelihood.predictor_scores(point, part)
+            if (runs := problem.likelihood.design.runs) is not None:
+                scores = sum_by(runs.period, scores * self.weights[runs.owner], shares.size)
+                scores /= xp.where(shares > 0, shares, 1)
             unit = predictor.unit if part is None else xp.ones_like(predictor.unit)
-            aimed = index._aim(periods(self.rows.covariates, changes), shares, unit, scores)
+            aimed = index._aim(covariates, shares, unit, scores)
             predictor = predictor.with_part(part, aimed)
         return self._with(predictor)

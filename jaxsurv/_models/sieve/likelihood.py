@@ -17,7 +17,7 @@ from jaxsurv._models.responses.base import Times
 from jaxsurv._models.sieve.design import Design, Sums
 from jaxsurv._models.sieve.row import Arguments
 from jaxsurv._models.terms.penalties import Penalty, Placed
-from jaxsurv._models.terms.predictor import Predictor, periods
+from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._numerics.arrays import is_direct, xp
 
 _BLOCK_VALUES = 2**16  # of a design matrix, built at one time on the direct route
@@ -117,8 +117,8 @@ class SieveLikelihood(Likelihood):
         pairs = zip(self._slopes(at), at.jacobians, strict=True)
         return Jacobian(sum(s * j.matrix for s, j in pairs), None, at.jacobians[0].groups).dense.T  # type: ignore[arg-type]
 
-    def predictor_scores(self, point: Point, part: str | None) -> Float[Array, "n periods"]:
-        """How each row's log-likelihood changes with one of its predictors, in each period."""
+    def predictor_scores(self, point: Point, part: str | None) -> PerRow:
+        """How each row's log-likelihood changes with one of its predictors."""
         at = self.linearized(point, derivatives=False)
         return self._pulled(at, part, self._slopes(at), None)[0]
 
@@ -141,15 +141,14 @@ class SieveLikelihood(Likelihood):
 
     def on_bound(self, result: Result) -> Bool[Array, " n"]:
         """Whether the family's bound holds each row back."""
+        return self._held(result, self.design.rows.size)
+
+    def _held(self, result: Result, count: int) -> Bool[Array, " n"]:
         capped = self.chart.select(["intercept"]).sum() * self.is_capped
         first = sum(map(len, self.bounded())) + capped
         slacks, multipliers = result.slacks[first:], result.multipliers[first:]
         held = (slacks < _TOUCHING) & (multipliers > slacks)
-        return (
-            xp.any(held.reshape(self.design.rows.size, -1), axis=1)
-            if held.size
-            else xp.zeros(self.design.rows.size, bool)
-        )
+        return xp.any(held.reshape(count, -1), axis=1) if held.size else xp.zeros(count, bool)
 
     def _slopes(self, at: Linearized) -> list[PerRow]:
         # From the function that the fit has compiled already.
@@ -176,36 +175,32 @@ class SieveLikelihood(Likelihood):
     def _pulled(
         self, at: Linearized, part: str | None, slopes: list[PerRow], multipliers: Slacks | None
     ) -> tuple[Array, Array]:
-        """The derivatives, in a predictor's value in each period, of two weighted sums.
+        """The derivatives, in a predictor's value in each row, of two weighted sums.
 
         One is of the inputs, and the other of the walls.
         """
         design, dtype = self.design, slopes[0].dtype
-        count = 1 if design.rows.changes is None else design.rows.changes.shape[1] + 1
-        sums = Sums(xp.zeros((1, 1), dtype), {part: xp.eye(count, dtype=dtype)[:, None]}, None)
+        sums = Sums(xp.zeros(1, dtype), {part: xp.ones(1, dtype)}, None)
         inputs = design.inputs(
             sums, at.times or list(map(design.function.usable, design.rows.times))
         )
-        shape = count, design.rows.size
-        by_inputs = xp.broadcast_to(sum(map(xp.multiply, slopes, inputs)), shape).T
+        by_inputs = xp.asarray(sum(map(xp.multiply, slopes, inputs)))
         if multipliers is None:
             return by_inputs, 0 * by_inputs
         walls = design.walls(sums, inputs)
-        pulls = multipliers[multipliers.size - walls.shape[-1] * shape[1] :].reshape(
-            walls.shape[-2:]
-        )
-        return by_inputs, xp.broadcast_to(xp.sum(walls * pulls, axis=-1), shape).T
+        pulls = multipliers[multipliers.size - walls.size :].reshape(walls.shape)
+        return by_inputs, xp.sum(walls * pulls, axis=-1)
 
     def _curvature(
         self, point: Point, at: Linearized, slopes: list[PerRow], multipliers: Slacks
     ) -> tuple[Matrix, Matrix]:
         """What the moving parameters add to the information, and the `bend` of `Local`."""
         design, bounded = self.design, self.design.function.family._is_bounded
-        covariates = periods(design.rows.covariates, design.rows.changes)
+        covariates = design.rows.covariates
         observed = bend = xp.zeros((point.size,) * 2, point.dtype)
 
         def of_term(placed: Placed, pull: Array) -> Matrix:
-            own = placed.term._curvature(placed.chart, placed.own(point), covariates, pull.ravel())
+            own = placed.term._curvature(placed.chart, placed.own(point), covariates, pull)
             return placed.embedded(own)
 
         for placed in self.curved:

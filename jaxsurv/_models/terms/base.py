@@ -18,6 +18,8 @@ from jaxsurv._numerics.arrays import (
 )
 from jaxsurv._numerics.pytrees import Module
 
+TIME = "(time)"  # the covariate that holds the time, for a term whose effect varies with it
+
 
 class Term(Module):
     """One summand of the predictor `eta(x)`. Its parameters are `params[name]`.
@@ -95,6 +97,10 @@ class Term(Module):
     def _scale(self, unit: Array) -> PyTree:
         """Each parameter's typical size, if eta's is `unit`."""
         return jax.tree.map(lambda _: 1.0, self.start(), is_leaf=is_parameter)
+
+    def _grid(self) -> tuple[Float[Array, " cuts"], bool] | None:
+        """If it reads `TIME`: where to cut the time axis, and whether it moves between the cuts."""
+        return None
 
     def _nuisance(self) -> tuple[str, ...]:
         return ()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
@@ -16,23 +17,11 @@ from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.pytrees import Module
 
 
-def periods(covariates: Covariates, changes: Array | None) -> Covariates:
-    """The covariates with one row for each subject and period between changes."""
-    if changes is None:
-        return covariates
-    shape = changes.shape[0], changes.shape[1] + 1
-    return {
-        name: xp.broadcast_to(x.reshape(shape[0], -1), shape).ravel()
-        for name, x in covariates.items()
-    }
+class Grid(NamedTuple):
+    """The times at which effects that vary cut every period, and whether they move between."""
 
-
-def period_weights(weights: Weights, changes: Array | None) -> Weights:
-    """Each subject's weight, shared among its periods."""
-    if changes is None:
-        return weights
-    begins = xp.pad(xp.isfinite(changes), ((0, 0), (1, 0)), constant_values=True)
-    return (weights[:, None] * begins / xp.sum(begins, axis=1, keepdims=True)).ravel()
+    cuts: Float[Array, " cuts"]
+    smooth: bool
 
 
 class Predictor(Module):
@@ -83,6 +72,14 @@ class Predictor(Module):
     @property
     def indices(self) -> tuple[IndexCurve, ...]:
         return tuple(term for term in self.terms if isinstance(term, IndexCurve))
+
+    @property
+    def grid(self) -> Grid | None:
+        """None if no term reads the time."""
+        if not (grids := [grid for term in self.terms if (grid := term._grid()) is not None]):
+            return None
+        cuts, smooth = zip(*grids, strict=True)
+        return Grid(xp.sort(xp.concatenate(cuts)), any(smooth))
 
     @property
     def nuisance(self) -> tuple[str, ...]:

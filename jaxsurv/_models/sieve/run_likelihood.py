@@ -1,0 +1,171 @@
+"""The likelihood of subjects that are runs of cells: the chain rule, taken twice."""
+
+from dataclasses import fields
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsurv._engine.chart import Chart, Point
+from jaxsurv._engine.functions import weigh
+from jaxsurv._engine.jacobians import Groups, Jacobian, PerRow, chain_rule
+from jaxsurv._engine.likelihood import Expansion
+from jaxsurv._engine.newton import Local, Result, Scalar, Slacks
+from jaxsurv._models.sieve.design import Design, rising_order
+from jaxsurv._models.sieve.likelihood import Linearized, SieveLikelihood
+from jaxsurv._models.sieve.row import RowFunction
+from jaxsurv._models.sieve.runs import Runs, Tally
+from jaxsurv._numerics.arrays import is_direct, sum_by, xp
+
+
+class Stage(NamedTuple):
+    """What `chain_rule` takes."""
+
+    jacobians: list[Jacobian]
+    slopes: list[PerRow]
+    curvatures: list[list[PerRow]]
+
+
+class Stages(NamedTuple):
+    """A weighted sum of the subjects' log-likelihoods, by the cells' inputs and by their own.
+
+    Attributes:
+        falls: The derivatives of what each cell gives, in its inputs.
+    """
+
+    rows: PerRow
+    cells: Stage
+    subjects: Stage
+    falls: list[PerRow]
+
+
+class RunLikelihood(SieveLikelihood):
+    """Its design's rows are cells, and its own rows are subjects.
+
+    Attributes:
+        rises: If only each subject's cumulative hazard must rise, the map from the walls of the
+            cells to those of the subjects, and the latter's offsets.
+    """
+
+    rises: tuple[Tally, Slacks] | None = None
+
+    @classmethod
+    def of(cls, design: Design, chart: Chart, limit: Scalar | None) -> "RunLikelihood":
+        cells = SieveLikelihood.of(design, chart, limit)
+        rises = None
+        if design.function.family._needs_only_rising_rows:
+            rises = _rises(design, cells.walls.offset.size - 2 * design.rows.size)
+        return cls(**{x.name: getattr(cells, x.name) for x in fields(cells)}, rises=rises)
+
+    @property
+    def runs(self) -> Runs:
+        assert self.design.runs is not None
+        return self.design.runs
+
+    @property
+    def response(self) -> RowFunction:
+        assert self.runs.function is not None
+        return self.runs.function
+
+    def rows(self, point: Point) -> PerRow:
+        return self.response.values(self.runs.arguments(super().rows(point)))
+
+    def slacks(self, point: Point) -> Slacks:
+        return self._of_subjects(super().slacks(point))
+
+    def scores(self, point: Point) -> Float[Array, "n p"]:
+        jacobians, slopes, _ = self.stages(self.linearized(point)).subjects
+        matrix = sum(s * j.matrix for s, j in zip(slopes, jacobians, strict=True))
+        return Jacobian(xp.asarray(matrix), None, jacobians[0].groups).dense.T
+
+    def derivatives(self, point: Point, weights: PerRow) -> Expansion:
+        return Expansion(*self.local(point, 0 * self._of_subjects(self.walls.offset), weights)[:3])
+
+    def local(self, point: Point, multipliers: Slacks, weights: PerRow) -> Local:
+        at, total = self.linearized(point), xp.sum(weights)
+        rows, cells, subjects, _ = self.stages(at, weights / -total)
+        gradient, hessian = chain_rule(*cells)
+        loss = Expansion(xp.sum(rows), gradient, hessian + chain_rule(*subjects)[1])
+        if not self.penalty.is_zero:
+            penalty = self.penalty.expansion(point)
+            loss = Expansion(*(a + b / total for a, b in zip(loss, penalty, strict=True)))
+        slacks, normals = self._of_subjects(at.slacks), at.normals
+        if self.rises is not None:
+            normals = Jacobian.of(self.rises[0](normals.dense))
+            multipliers = self.rises[0].transposed(multipliers)
+        if not self.moving:
+            return Local(*loss, slacks, normals, 0)
+        observed, bend = self._curvature(point, at, cells.slopes, multipliers)
+        return Local(loss.value, loss.gradient, loss.hessian + observed, slacks, normals, bend)
+
+    def on_bound(self, result: Result) -> Bool[Array, " n"]:
+        count = self.runs.times.shape[1]
+        if self.rises is not None:
+            return self._held(result, count)
+        return sum_by(self.runs.owner, super().on_bound(result).astype(float), count) > 0
+
+    def stages(self, at: Linearized, weights: PerRow | None = None) -> Stages:
+        runs, ones = self.runs, xp.ones(self.design.rows.size)
+        values, falls, bends = self.design.function.second_order(at.arguments, ones)
+        weights = xp.ones(runs.times.shape[1]) if weights is None else weights
+        rows, slopes, curvatures = self.response.second_order(runs.arguments(values), weights)
+        pulls = runs.tally.transposed(xp.concatenate(slopes))
+        cells = Stage(
+            at.jacobians,
+            [weigh(x, pulls) for x in falls],
+            [[weigh(x, pulls) for x in each] for each in bends],
+        )
+        return Stages(rows, cells, Stage(self._summed(at, falls), slopes, curvatures), falls)
+
+    def _slopes(self, at: Linearized) -> list[PerRow]:
+        return self.stages(at).cells.slopes
+
+    def _summed(self, at: Linearized, falls: list[PerRow]) -> list[Jacobian]:
+        """The derivatives of each subject's inputs."""
+        runs, groups = self.runs, at.jacobians[0].groups
+        lines = zip(*(jacobian.matrix for jacobian in at.jacobians), strict=True)
+        if is_direct():  # a line at a time, which stays in the processor's cache
+            matrix = xp.array([sum(map(xp.multiply, falls, line)) for line in lines])
+        else:
+            matrix = sum(x * j.matrix for x, j in zip(falls, at.jacobians, strict=True))  # type: ignore[assignment]
+        if groups is not None:
+            # The first cells are one for each subject. Only one who stays in a stratum is sparse.
+            own = groups.code[: runs.times.shape[1]]
+            stays = np.array_equal(own[runs.owner], groups.code)
+            matrix = matrix if stays else Jacobian(matrix, None, groups).dense
+            groups = Groups(own, groups.places, groups.size) if stays else None
+        return [Jacobian.of(x, groups) for x in xp.swapaxes(runs.add_up(matrix), 0, 1)]
+
+    def _of_subjects(self, slacks: Slacks) -> Slacks:
+        return slacks if self.rises is None else self.rises[0](slacks) + self.rises[1]
+
+
+def _rises(design: Design, bounds: int) -> tuple[Tally, Slacks]:
+    """Each subject's mean hazard between its times, from each cell's; the `bounds` stay first."""
+    runs, (end, begin) = design.runs, design.rows.times
+    assert runs is not None and runs.function is not None
+    readings, count = runs.function.readings, runs.times.shape[1]
+    lines = np.array([k for k, reading in enumerate(readings) if reading.order == 0])
+    order, gaps = rising_order(list(runs.times[lines]), design.entry)
+    width, (line, subject) = len(lines), xp.divmod(runs.tally.target, count)
+    position = np.cumsum(np.isin(np.arange(len(runs.times)), lines)) - 1
+    rank = xp.argsort(order)[subject, xp.asarray(position)[line]]
+    cell = runs.tally.source
+    rise = runs.tally.weight * (end - begin)[cell] * xp.isin(line, lines)
+    # A cumulative hazard adds to the wall that ends at its time, and takes from the next.
+    wall = xp.concatenate([subject * width + rank, subject * width + (rank + 1) % width])
+    rise = xp.concatenate([rise, -rise * (rank + 1 < width)])
+    gaps, own = gaps.ravel(), xp.arange(bounds)
+    tally = Tally(
+        xp.concatenate([own, bounds + wall]),
+        xp.concatenate([own, bounds + xp.tile(2 * cell + 1, 2)]),
+        xp.concatenate(
+            [xp.ones(bounds, rise.dtype), rise / xp.where(gaps > 0, gaps, xp.inf)[wall]]
+        ),
+        (bounds + gaps.size, bounds + 2 * end.size),
+    )
+    return tally, xp.pad(gaps == 0, (bounds, 0)).astype(rise.dtype)
+
+
+def likelihood_of(design: Design, chart: Chart, limit: Scalar | None) -> SieveLikelihood:
+    return (SieveLikelihood if design.runs is None else RunLikelihood).of(design, chart, limit)
