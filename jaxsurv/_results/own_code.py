@@ -38,7 +38,7 @@ def is_own(curves: object) -> bool:
 
 
 def _code(curves: Curves) -> type:
-    return type(curves.family._link or curves.family)
+    return curves.family._code
 
 
 def not_a_survival(rows: Rows, curves: Curves, params: PyTree) -> str | None:

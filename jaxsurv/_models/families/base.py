@@ -24,6 +24,12 @@ class Wording(NamedTuple):
     meaning: str | None
 
 
+HAZARD_RATIOS = Wording(
+    "hazard_ratio", "log hazard ratio", "A positive coefficient means an earlier event."
+)
+TIME_RATIOS = Wording("time_ratio", "log time ratio", "A positive coefficient means a later event.")
+
+
 class Family(Module):
     """The law of the event time, given a baseline, the predictor `eta` and any further parameters.
 
@@ -128,6 +134,38 @@ class Family(Module):
     def _level(self, share: Scalar, time: Scalar) -> Scalar | None:
         """An intercept at which about this share has had the event by `time`; None to search."""
         return None
+
+    def _units(self, time: Scalar) -> dict[str, Scalar]:
+        """The size of each further parameter that has a unit, given a typical time."""
+        return {}
+
+    def _ending_at(self, last_event: Scalar) -> "Family":
+        """A copy that knows the latest time at which an event may have come."""
+        return self
+
+    @property
+    def _end(self) -> Scalar | float | None:
+        """A time after which the baseline is not read."""
+        return None
+
+    def _on_cumulative_hazard(self) -> "Family | None":
+        """The same model with a cumulative hazard as its baseline, if it can be written so."""
+        return self if self.baseline == "cumulative_hazard" else None
+
+    @property
+    def _special_cases(self) -> tuple[str, ...]:
+        """The families, by name, that this one becomes inside its parameters' range."""
+        return ()
+
+    @property
+    def _uncured(self) -> "Family | None":
+        """In a cure model, the law of the rest."""
+        return None
+
+    @property
+    def _code(self) -> type:
+        """The class that defines the curve, and so is named when the curve is wrong."""
+        return type(self._link or self)
 
     def _weaker(self) -> "Family | None":
         """The same family under a looser bound, to tell how far its own has moved a fit."""

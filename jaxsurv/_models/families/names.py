@@ -1,10 +1,14 @@
 """The families that `model=` knows by name."""
 
+from jaxsurv._models.families.accelerated import Accelerated
 from jaxsurv._models.families.additive import Additive
 from jaxsurv._models.families.base import Family
 from jaxsurv._models.families.cauchy import Cauchy
+from jaxsurv._models.families.gamma import Gamma, GeneralizedGamma
+from jaxsurv._models.families.gompertz import Gompertz
 from jaxsurv._models.families.links import Link
 from jaxsurv._models.families.odds_rate import OddsRate
+from jaxsurv._models.families.parametric import LocationScale
 from jaxsurv._models.families.probit import Probit
 from jaxsurv._models.families.transformation import Transformation
 
@@ -17,6 +21,11 @@ LINKS: dict[str, Link] = {
 FAMILIES: dict[str, Family] = {
     "additive": Additive(),
     **{name: Transformation(link) for name, link in LINKS.items()},
+    **{law: LocationScale(law) for law in ("exponential", "weibull", "lognormal", "loglogistic")},
+    "gamma": Gamma(),
+    "gengamma": GeneralizedGamma(),
+    "gompertz": Gompertz(),
+    "aft": Accelerated(),
 }
 
 

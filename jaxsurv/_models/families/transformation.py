@@ -2,6 +2,7 @@
 
 from jaxsurv._models.families.base import Family, Scalar, Wording
 from jaxsurv._models.families.links import Link
+from jaxsurv._models.families.proportional import Proportional
 from jaxsurv._numerics.logs import log_or_impossible
 
 _TITLES = {
@@ -44,6 +45,9 @@ class Transformation(Family):
     @property
     def _link(self) -> Link:
         return self.link
+
+    def _on_cumulative_hazard(self) -> Family | None:
+        return Proportional() if self._name == "cox" else None
 
     def _level(self, share: Scalar, time: Scalar) -> Scalar | None:
         return self.link._quantile(share)

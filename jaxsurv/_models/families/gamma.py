@@ -1,0 +1,42 @@
+"""The gamma law and its generalisation."""
+
+import jax.numpy as jnp
+
+from jaxsurv._engine.parameters import Positive
+from jaxsurv._models.families.base import Scalar, Start
+from jaxsurv._models.families.parametric import Parametric
+from jaxsurv._numerics.log_gamma import log_survival_and_hazard
+
+
+def _logs(error: Scalar, scale: Scalar, shape: Scalar) -> tuple[Scalar, Scalar]:
+    log_survival, log_hazard = log_survival_and_hazard(error / scale, shape)
+    return log_survival, log_hazard - jnp.log(scale)
+
+
+class GeneralizedGamma(Parametric):
+    """Prentice's (1974) form. A shape of 1 is Weibull's law, and 0 the log-normal."""
+
+    _name = "gengamma"
+    _title = "Generalised gamma regression"
+    _special_cases = ("exponential", "weibull", "lognormal", "gamma")
+
+    def start(self) -> Start:
+        return {"scale": Positive(1.0), "shape": 0.5}
+
+    def _logs(self, error: Scalar, **further: Scalar) -> tuple[Scalar, Scalar]:
+        return _logs(error, further["scale"], further["shape"])
+
+
+class Gamma(Parametric):
+    """The gamma law with rate `exp(-eta)`."""
+
+    _name = "gamma"
+    _title = "Gamma regression"
+    _special_cases = ("exponential",)
+
+    def start(self) -> Start:
+        return {"shape": Positive(1.0)}
+
+    def _logs(self, error: Scalar, **further: Scalar) -> tuple[Scalar, Scalar]:
+        spread = further["shape"] ** -0.5
+        return _logs(error - jnp.log(further["shape"]), spread, spread)
