@@ -30,10 +30,12 @@ from ._fit.calls import compare as compare, fit as fit, load as load, logrank_te
 from ._fit.result import Fit as Fit
 from ._formulas.visits import intervals_from_visits as intervals_from_visits
 from ._models.baselines.base import Baseline as Baseline
+from ._models.baselines.constant import PiecewiseConstant as PiecewiseConstant
 from ._models.baselines.splines import PiecewiseLinear as PiecewiseLinear, Spline as Spline
 from ._models.data import Data as Data
 from ._models.families.additive import Additive as Additive
 from ._models.families.base import Family as Family
+from ._models.families.cure import Cure as Cure
 from ._models.families.exponential_power import ExponentialPower as ExponentialPower
 from ._models.families.links import Link as Link
 from ._models.families.odds_rate import OddsRate as OddsRate

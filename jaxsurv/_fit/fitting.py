@@ -51,6 +51,9 @@ def fit_record(request: Request, sample: Sample) -> FitRecord:
     extra = models.columns_read(request.terms)
     sample = usable(sample, request.formula, extra, request.missing)
     rows = encode(sample, request.formula, extra, models.start_of_time(bare))
+    is_open = request.model == "aft" and bare.baseline is None
+    if is_open and (rows.encoder.parts or models.not_current_status(rows).any()):
+        bare = Model("aft", "spline")
     return _fit_model(rows, models.model_for(rows, bare, request.terms), request, sample)
 
 

@@ -105,13 +105,16 @@ def columns_read(terms: tuple[Term, ...]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _check_for_regression(rows: Rows) -> None:
+def not_current_status(rows: Rows) -> np.ndarray:
     other = (rows.left > rows.origin) & np.isfinite(rows.right)
-    other |= rows.entry is not None and rows.entry > 0
-    if other.any():
+    return other | (rows.entry is not None and rows.entry > 0)
+
+
+def _check_for_regression(rows: Rows) -> None:
+    if (other := not_current_status(rows)).any():
         raise DataError(
             f"The linear model takes only current-status rows, but {rows.table.rows(other)} are "
-            "interval-censored, exact or truncated. Use model='cox', 'probit' or 'additive'."
+            "interval-censored, exact or truncated. Use model='aft', 'cox' or 'additive'."
         )
     thresholds = np.where(np.isinf(rows.right), rows.left, rows.right)
     if thresholds.min() == thresholds.max():

@@ -14,11 +14,13 @@ from jaxsurv._engine.direct import directly, in_jax, to_jax, to_numpy
 from jaxsurv._engine.solution import Solution, Status, first_failure
 from jaxsurv._errors import DataError
 from jaxsurv._models.baselines.base import Baseline
+from jaxsurv._models.baselines.constant import PiecewiseConstant
 from jaxsurv._models.baselines.splines import PiecewiseLinear, Spline
 from jaxsurv._models.changes import periods
 from jaxsurv._models.data import Data, changes_of, standardize, weights_of
 from jaxsurv._models.estimator import Estimator, Specification
 from jaxsurv._models.families.base import Family
+from jaxsurv._models.families.cure import Cure
 from jaxsurv._models.families.links import Link
 from jaxsurv._models.families.names import FAMILIES, as_family
 from jaxsurv._models.further import declared
@@ -40,13 +42,19 @@ AnyFamily = str | Family | Link | Estimator
 AnyBaseline = str | Baseline | Estimator | None
 Terms = Term | Strata | Iterable[Term | Strata]
 
-MODELS = (*FAMILIES, "linear", "aft")
-BASELINES = {"spline": Spline, "piecewise": PiecewiseLinear, "step": Step}
+MODELS = (*FAMILIES, "linear")
+BASELINES = {
+    "spline": Spline,
+    "piecewise": PiecewiseLinear,
+    "constant": PiecewiseConstant,
+    "step": Step,
+}
 _KINDS_OF_BASELINE = ("transformation", "cumulative_hazard", None)
 
 
-def _family(given: AnyFamily) -> Family | Estimator:
-    if isinstance(given, str) and given in ("linear", "aft"):
+def _family(given: AnyFamily, plain: bool) -> Family | Estimator:
+    """A `plain` model names no baseline, response or part."""
+    if isinstance(given, str) and (given == "linear" or (given == "aft" and plain)):
         return LinearRegression("simple", log_time=given == "aft")
     family = given if isinstance(given, Estimator) else as_family(given)
     if family is None:
@@ -69,6 +77,25 @@ def _baseline(given: AnyBaseline, family: Family | Estimator) -> Baseline | Esti
     return BASELINES[given]()
 
 
+def _implied(family: Family, model: Specification) -> Family:
+    """The family as the rest of the model needs it: with a cured share, or on the hazard."""
+    if "cured" in model.parts and "cured" not in _further(family, model.response):
+        family = Cure(family)
+    if not isinstance(model.baseline, PiecewiseConstant) or family.baseline is None:
+        return family
+    if (same := family._on_cumulative_hazard()) is None:
+        raise ValueError(
+            f"{family._title} has no baseline hazard that could be constant in pieces. Use "
+            "baseline='spline', or a model of the hazard: 'cox' or 'additive'."
+        )
+    return same
+
+
+def _further(family: Family, response: Response | None) -> list[str]:
+    with using(np) if not is_tracing() else nullcontext():
+        return [each.name for each in declared(family, response)]
+
+
 def _terms(given: Terms) -> tuple:
     terms = (given,) if isinstance(given, Term | Strata | str) else tuple(given)
     for term in terms:
@@ -84,8 +111,10 @@ class Model(Specification):
     Args:
         family: "additive", for `hazard(t | x) = hazard0(t) + eta(x)`. "cox", "odds", "probit",
             "cauchy" or a `Link`, for `P(T <= t | x) = F(H(t) + eta(x))`. "linear", "aft" or a
-            `LinearRegression`, for `T` or `log T = eta(x) + error`. Or a `Family`.
-        baseline: "spline" (the default), "piecewise", "step", or an instance of one.
+            `LinearRegression`, for `T` or `log T = eta(x) + error` on current-status rows; "aft"
+            with the baseline "spline" takes any rows. A law: "exponential", "weibull", "lognormal",
+            "loglogistic", "gamma", "gengamma" or "gompertz". Or a `Family`, such as `Cure`.
+        baseline: "spline" (the default), "piecewise", "constant", "step", or an instance of one.
         terms: `Linear`, `Smooth`, `Index`, `Strata`, `Network`, or your own `Term`.
         response: Your own `Response`. By default the rows are the intervals of a `Data`.
         parts: For further parameters that are not to be constants, the terms of each one's
@@ -105,10 +134,12 @@ class Model(Specification):
         response: Response | None = None,
         parts: Mapping[str, Terms] | None = None,
     ) -> None:
-        self.family = _family(family)
-        self.baseline = _baseline(baseline, self.family)
+        unnamed = baseline is None or (isinstance(baseline, str) and baseline == "auto")
+        law = _family(family, unnamed and response is None and not parts)
+        self.baseline = _baseline(baseline, law)
         self.terms, self.response = _terms(terms), response
         self.parts = {name: _terms(given) for name, given in (parts or {}).items()}
+        self.family = _implied(law, self) if isinstance(law, Family) else law
 
     __hash__ = Specification.__hash__
 
@@ -173,6 +204,7 @@ class Model(Specification):
         with directly():
             data = self._standardize(to_numpy(data))
             evidence = (self.response or response_of(data))._evidence(data)
+            evidence = evidence.until(self.family._ending_at(evidence.last_event)._end)
         times = np.asarray(evidence.times)[np.asarray(evidence.weights) > 0]
         # No default exceeds 100 increments, so the first rows nearly always settle it.
         distinct = np.unique(times[:1000]).size
@@ -222,10 +254,7 @@ class Model(Specification):
 
 def _check_names(model: Model) -> None:
     """That every part is of a further parameter, and no two things share a key of `params`."""
-    further = []
-    if isinstance(model.family, Family):
-        with using(np) if not is_tracing() else nullcontext():
-            further = [each.name for each in declared(model.family, model.response)]
+    further = _further(model.family, model.response) if isinstance(model.family, Family) else []
     for name, terms in model.parts.items():
         if name not in further:
             raise DataError(
@@ -256,16 +285,19 @@ def _check_baseline(family: Family, model: Model) -> None:
             f"{name}.baseline is one of {_KINDS_OF_BASELINE}, not {family.baseline!r}."
         )
     if family.baseline is None and model.baseline is not None:
-        raise ValueError(f"{family._title} has no baseline. Leave baseline= out.")
+        raise ValueError(
+            f"{family._title} has no baseline. Leave baseline= out, or use model='cox'."
+        )
     if family.baseline is None and model._strata is not None:
         raise ValueError(
             f"{family._title} has no baseline for strata to differ in. Make the group a category, "
-            "in the formula and in a part for each further parameter that should differ."
+            "in the formula and in a part for each further parameter that should differ; or use "
+            "model='cox'."
         )
     if family._accelerates and isinstance(model.baseline, PiecewiseLinear):
         raise ValueError(
             f"{family._title} moves times across the baseline's knots, so the likelihood of "
-            "straight pieces would have corners. Use baseline='spline'."
+            "straight pieces would have corners. Use baseline='spline', or model='cox'."
         )
 
 

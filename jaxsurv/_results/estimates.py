@@ -13,6 +13,7 @@ from jaxsurv._engine.resampling import Bootstrap, Jackknife
 from jaxsurv._engine.solution import Status
 from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._formulas.rows import Rows
+from jaxsurv._models.baselines.constant import PiecewiseConstant
 from jaxsurv._models.baselines.splines import PiecewiseLinear, Spline
 from jaxsurv._models.estimator import Estimator
 from jaxsurv._results.layout import Layout
@@ -93,7 +94,7 @@ class Estimates:
     Attributes:
         family: as in `model=`; "link" for any other transformation family, and else "own".
         title: the model, in words.
-        baseline: "spline", "piecewise", "step", "own", or "none".
+        baseline: "spline", "piecewise", "constant", "step", "own", or "none".
         fitted: the curves, with knots and centring frozen.
         measure: gives `design`, which costs a pass over the rows.
     """
@@ -146,7 +147,7 @@ class Estimates:
     @property
     def is_regression(self) -> bool:
         """Whether this is current-status linear regression, which is not a likelihood family."""
-        return self.family in REGRESSIONS
+        return self.family in REGRESSIONS and self.baseline == "none"
 
     @property
     def df(self) -> float:
@@ -200,7 +201,10 @@ def _baseline(baseline: object) -> tuple[str, str]:
         return "spline", f"spline baseline (df={baseline.df})"
     if isinstance(baseline, PiecewiseLinear):
         pieces = baseline.pieces if baseline.knots is None else len(baseline.knots) + 1
-        return "piecewise", f"piecewise-linear baseline ({plural(pieces or 0, 'piece')})"
+        count = plural(pieces or 0, "piece")
+        if isinstance(baseline, PiecewiseConstant):
+            return "constant", f"piecewise-constant baseline hazard ({count})"
+        return "piecewise", f"piecewise-linear baseline ({count})"
     if isinstance(baseline, Estimator):
         return "step", "step baseline"
     return "own", f"baseline {type(baseline).__name__}"

@@ -146,7 +146,8 @@ def _check(fit: Estimates) -> None:
     found: Any = type(fitted)
     kind = "step-curves" if fit.baseline == "step" else "smooth-curves"
     kind = "regression-curves" if fit.is_regression else kind
-    if fit.family not in (*MODELS, "link", "own") or found is not tags.by_tag(kind).kind:
+    name = fit.family.removeprefix("cure:")
+    if name not in (*MODELS, "link", "own") or found is not tags.by_tag(kind).kind:
         raise ValueError("its model is unknown")
     strata, baseline = getattr(fitted, "strata", None), getattr(fitted, "baseline", None)
     if (0 if strata is None else strata.levels) != len(encoder.strata):

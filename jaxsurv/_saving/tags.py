@@ -13,6 +13,13 @@ _PARTS = {
     "smooth-curves": ("sieve.curves:Curves", "family axis baseline predictor strata dof further?"),
     "additive": ("families.additive:Additive", "valid?"),
     "transformation": ("families.transformation:Transformation", "link"),
+    "location-scale": ("families.parametric:LocationScale", "law"),
+    "gamma": ("families.gamma:Gamma", ""),
+    "generalized-gamma": ("families.gamma:GeneralizedGamma", ""),
+    "gompertz": ("families.gompertz:Gompertz", ""),
+    "proportional": ("families.proportional:Proportional", ""),
+    "accelerated": ("families.accelerated:Accelerated", ""),
+    "cure": ("families.cure:Cure", "latency horizon"),
     "time-axis": ("baselines.base:TimeAxis", "reference logarithmic"),
     "odds-rate": ("families.odds_rate:OddsRate", "g"),
     "probit": ("families.probit:Probit", ""),
@@ -22,7 +29,7 @@ _PARTS = {
     "predictor": ("terms.predictor:Predictor", "terms unit parts?"),
     "moments": ("terms.moments:Standardizer", "mean=centre sd=spread correlation"),
     "linear-term": ("terms.linear:CentredLinear", "names moments name?"),
-    "level-term": ("terms.linear:Level", "name first link"),
+    "level-term": ("terms.linear:Level", "name first link unit?"),
     "further-parameter": ("further:Further", "name link of_family"),
     "changes": ("changes:Changes", "owner time values"),
     "strata": ("terms.strata:Strata", "name levels"),
@@ -55,6 +62,7 @@ _PARTS = {
     # How a baseline was asked for: stored with the rows, so that the model can be fitted again.
     "spline-request": ("baselines.splines:Spline", "df"),
     "piecewise-request": ("baselines.splines:PiecewiseLinear", "pieces knots"),
+    "constant-request": ("baselines.constant:PiecewiseConstant", "pieces knots"),
     "step-request": ("step.estimator:Step", "jumps"),
 }
 

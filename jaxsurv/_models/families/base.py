@@ -139,7 +139,7 @@ class Family(Module):
         """The size of each further parameter that has a unit, given a typical time."""
         return {}
 
-    def _ending_at(self, last_event: Scalar) -> "Family":
+    def _ending_at(self, last_event: Scalar | None) -> "Family":
         """A copy that knows the latest time at which an event may have come."""
         return self
 

@@ -70,7 +70,7 @@ class Cure(Family):
     def _until_horizon(self, time: Scalar, value: Scalar) -> Scalar:
         return value if self.horizon is None else jnp.where(time > self.horizon, -jnp.inf, value)
 
-    def _ending_at(self, last_event: Scalar) -> "Cure":
+    def _ending_at(self, last_event: Scalar | None) -> "Cure":
         ruled = self.horizon is None and self.baseline is not None
         return replace(self, horizon=last_event) if ruled else self
 

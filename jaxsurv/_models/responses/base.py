@@ -43,6 +43,7 @@ class Evidence(NamedTuple):
         last: The latest time that is read.
         valid: Whether every row is possible.
         informed: Whether there are both events and survival.
+        last_event: The latest time at which an event may have come, if that is known.
     """
 
     times: Float[Array, " times"]
@@ -52,6 +53,21 @@ class Evidence(NamedTuple):
     last: Scalar
     valid: Bool[Array, ""]
     informed: Bool[Array, ""]
+    last_event: Scalar | None = None
+
+    def until(self, end: Scalar | float | None) -> "Evidence":
+        """For a baseline that is not read after `end`, and has all its events by then."""
+        if end is None:
+            return self
+        kept = self.times <= end
+        times, weights = xp.where(kept, self.times, xp.nan), self.weights * kept
+        return self._replace(
+            times=times,
+            weights=weights,
+            share=self.share * xp.sum(self.weights) / xp.sum(weights),
+            rate=xp.maximum(self.rate, xp.sum(weights) / (2 * weights @ xp.nan_to_num(times))),
+            last=xp.minimum(self.last, end),
+        )
 
 
 class Response(Module):

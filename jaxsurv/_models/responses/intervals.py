@@ -74,4 +74,5 @@ class Intervals(Module):
             last=xp.max(self.right),
             valid=xp.all(self.valid),
             informed=(events > 0) & (weights @ survived > 0),
+            last_event=xp.max(xp.where(event & (weights > 0), self.right, 0)),
         )

@@ -10,7 +10,8 @@ from jaxsurv._engine.maximize import MAX_STEPS
 from jaxsurv._engine.optimum import Optimum
 from jaxsurv._engine.parameters import is_parameter
 from jaxsurv._engine.solution import Solution
-from jaxsurv._models.baselines.base import Baseline
+from jaxsurv._models.baselines.base import Baseline, Line
+from jaxsurv._models.baselines.splines import Spline
 from jaxsurv._models.changes import Changes, Covariates, period_weights, periods
 from jaxsurv._models.data import Data, Weights, changes_of, weights_of
 from jaxsurv._models.estimator import Specification
@@ -18,6 +19,7 @@ from jaxsurv._models.families.base import Family
 from jaxsurv._models.further import declared
 from jaxsurv._models.responses.base import Response
 from jaxsurv._models.responses.interval import response_of
+from jaxsurv._models.sieve.acceleration import Pilot
 from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._models.sieve.design import Design, Observations
 from jaxsurv._models.sieve.likelihood import SieveLikelihood
@@ -37,6 +39,7 @@ class Setup(Module):
 
     Attributes:
         usable: Whether every row is possible, and whether there are both events and survival.
+        pilot: Starting values from an earlier fit, in place of some terms' own.
     """
 
     curves: Curves
@@ -47,6 +50,7 @@ class Setup(Module):
     intercept: Float[Array, ""]
     probe: Probe
     usable: tuple[Array, Array]
+    pilot: dict[str, PyTree] | None = None
 
     @classmethod
     def of(cls, model: Specification, data: Data) -> "Setup":
@@ -54,30 +58,29 @@ class Setup(Module):
         assert isinstance(family, Family) and isinstance(baseline, Baseline | None)
         response, weights = model.response or response_of(data), weights_of(data)
         further, evidence = declared(family, model.response), response._evidence(data)
+        family = family._ending_at(evidence.last_event)
+        evidence = evidence.until(family._end)
         line, intercept, unit, probe = guess(family, further, evidence)
         changes = changes_of(data)
         covariates, shares = periods(data.covariates, changes), period_weights(weights, changes)
         predictor = Predictor.prepare(model.terms, covariates, shares, unit)
         for each, first in further.items():
+            size = family._units(evidence.last).get(each.name)
             if each.name in model.parts:
-                own = Predictor.prepare(
-                    model.parts[each.name], covariates, shares, xp.ones_like(unit)
-                )
-                level = Level(f"{each.name}~intercept", each.to_predictor(first))
+                own_unit = xp.ones_like(unit) if size is None else size
+                own = Predictor.prepare(model.parts[each.name], covariates, shares, own_unit)
+                level = Level(f"{each.name}~intercept", each.to_predictor(first), unit=size)
                 predictor = predictor.with_part(each.name, level, *own.terms)
             else:
-                predictor = predictor.with_part(each.name, Level(each.name, first, each.link))
-        if baseline is not None:
-            u = line.axis(xp.nan_to_num(evidence.times, nan=1.0))
-            baseline = baseline._prepare(
-                xp.where(xp.isnan(evidence.times), xp.nan, u), line, weights.size
-            )
+                predictor = predictor.with_part(each.name, Level(each.name, first, each.link, size))
         dof = xp.zeros(())
-        curves = Curves(family, line.axis, baseline, predictor, model._strata, dof, tuple(further))
+        curves = Curves(family, line.axis, None, predictor, model._strata, dof, tuple(further))
         seen = response._read(data)
         rows = Observations(seen, response._times(seen), data.covariates)
         usable = evidence.valid, evidence.informed
         setup = cls(curves, response, rows, changes, weights, intercept, probe, usable)
+        if baseline is not None:
+            setup = setup._with_baseline(baseline, evidence.times, line)
         return setup._with_indices(model)
 
     @property
@@ -97,7 +100,7 @@ class Setup(Module):
             own["intercept"] = self.intercept
         if (strata := curves.strata) is not None:
             own = jax.tree.map(lambda x: xp.broadcast_to(x, (strata.levels, *xp.shape(x))), own)
-        return own | curves.predictor.start()
+        return own | curves.predictor.start() | (self.pilot or {})
 
     def scale(self, start: dict[str, PyTree]) -> dict[str, PyTree]:
         curves = self.curves
@@ -153,6 +156,19 @@ class Setup(Module):
 
     def _with(self, predictor: Predictor) -> "Setup":
         return replace(self, curves=replace(self.curves, predictor=predictor))
+
+    def _with_baseline(self, baseline: Baseline, times: Array, line: Line) -> "Setup":
+        u = xp.where(xp.isnan(times), xp.nan, line.axis(xp.nan_to_num(times, nan=1.0)))
+        if not self.curves.family._accelerates:
+            return self._placed(baseline, u, line)
+        straight = self._placed(Spline(2), u, line)
+        pilot = Pilot.of(straight.design, straight.problem().solve(), straight.start(), times, line)
+        setup = replace(self, intercept=pilot.intercept, pilot=pilot.terms)
+        return setup._placed(baseline, pilot.u, pilot.line)
+
+    def _placed(self, baseline: Baseline, u: Array, line: Line) -> "Setup":
+        baseline = baseline._prepare(u, line, self.weights.size)
+        return replace(self, curves=replace(self.curves, baseline=baseline))
 
     def _with_indices(self, model: Specification) -> "Setup":
         """Aim each index by the scores of a fit without any."""

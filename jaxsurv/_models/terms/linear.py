@@ -69,11 +69,13 @@ class Level(LinearTerm):
     Attributes:
         first: Where the fit starts.
         link: A key of `RANGES`.
+        unit: The typical size of its predictor, if that is not 1.
     """
 
     name: str = eqx.field(static=True)
     first: Float[Array, ""]
     link: str = eqx.field(static=True, default="identity")
+    unit: Float[Array, ""] | None = None
 
     def start(self) -> PyTree:
         return RANGES[self.link](self.first)
@@ -82,4 +84,4 @@ class Level(LinearTerm):
         return xp.asarray(params)[..., None]
 
     def _scale(self, unit: Array) -> PyTree:
-        return self.first if self.link == "log" else xp.maximum(xp.abs(self.first), 1)
+        return self.first if self.link == "log" else xp.maximum(xp.abs(self.first), unit)

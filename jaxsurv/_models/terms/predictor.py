@@ -28,7 +28,7 @@ class Predictor(Module):
     """Prepared terms. The first is always eta's linear one, even if it has no columns.
 
     Attributes:
-        unit: The typical size of eta. That of any other predictor is 1.
+        unit: The typical size of eta. That of any other predictor is 1, or its `Level`'s.
         parts: The names of the terms that are not eta's, each with its further parameter.
     """
 
@@ -63,7 +63,10 @@ class Predictor(Module):
         return dict(self.parts).get(term.name)
 
     def unit_of(self, term: Term) -> Float[Array, ""]:
-        return self.unit if self.part_of(term) is None else xp.ones_like(self.unit)
+        if (part := self.part_of(term)) is None:
+            return self.unit
+        own = getattr(self.of(part)[0], "unit", None)
+        return xp.ones_like(self.unit) if own is None else own
 
     @property
     def curves(self) -> tuple[Curved, ...]:
