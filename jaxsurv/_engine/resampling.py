@@ -5,12 +5,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxsurv._engine.batching import Progress
 from jaxsurv._engine.direct import alone
 from jaxsurv._engine.refits import map_refits
-from jaxsurv._engine.solution import Solution
+from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._engine.weights import Clusters, jackknife_blocks, jackknife_weights
 
 
@@ -19,9 +19,16 @@ class Refits(NamedTuple):
 
     params: PyTree
     usable: Bool[Array, " draws"]
-    failed: Array
+    causes: Int[Array, " statuses"]  # how many refits failed with each `Status`
     factor: Float[Array, ""] | float
     df: Float[Array, ""] | float
+
+
+def _outcomes(status: Int[Array, " draws"], used: Array | bool) -> tuple[Array, Array]:
+    """`usable` and `causes`, of the refits that are `used`."""
+    converged = status <= int(Status.NUISANCE_DIVERGES)
+    each = status == np.arange(len(Status))[:, None]
+    return converged & used, (each & ~converged & used).sum(axis=1)
 
 
 def _check_count(name: str, value: int) -> None:
@@ -56,8 +63,8 @@ class Bootstrap(eqx.Module):
         if key is None:
             raise ValueError("The bootstrap is random: pass key=jax.random.key(0), for example.")
         keys = jax.random.split(key, self.draws)
-        params, converged = map_refits(_bootstrap_draw, keys, solution, cluster, progress=progress)
-        return Refits(params, converged, self.draws - converged.sum(), 1.0, np.inf)
+        params, status = map_refits(_bootstrap_draw, keys, solution, cluster, progress=progress)
+        return Refits(params, *_outcomes(status, True), 1.0, np.inf)
 
 
 class Jackknife(eqx.Module):
@@ -87,17 +94,17 @@ class Jackknife(eqx.Module):
         key = jax.random.key(0) if key is None else key
         block, used = alone(jackknife_blocks, key, solution._problem.weights, cluster, self.blocks)
         index = np.arange(self.blocks)
-        params, converged, share = map_refits(
+        params, status, share = map_refits(
             _jackknife_draw, index, solution, block, used, cluster, progress=progress
         )
-        usable = converged & (index < used)
+        usable, causes = _outcomes(status, index < used)
         factor = (used - 1) ** 2 / used / share[0] ** 2
-        return Refits(params, usable, used - usable.sum(), factor, usable.sum() - 1.0)
+        return Refits(params, usable, causes, factor, usable.sum() - 1.0)
 
 
 def _bootstrap_draw(key: PRNGKeyArray, solution: Solution, cluster: Clusters) -> tuple:
     draw = solution._problem.resample(solution, key, cluster)
-    return eqx.filter(draw.params, eqx.is_array), draw.converged
+    return eqx.filter(draw.params, eqx.is_array), draw.status
 
 
 def _jackknife_draw(
@@ -106,4 +113,4 @@ def _jackknife_draw(
     problem = solution._problem
     weights, share = jackknife_weights(problem.weights, block == index, used, cluster)
     draw = problem.refit(solution, weights.astype(problem.weights.dtype))
-    return eqx.filter(draw.params, eqx.is_array), draw.converged, share
+    return eqx.filter(draw.params, eqx.is_array), draw.status, share

@@ -30,6 +30,7 @@ class Uncertainty(Module):
         draws: The refitted parameters of a resampling method, NaN where a refit failed.
         failed: The number of refits that failed.
         df: The degrees of freedom of Student's t for intervals; inf means the normal law.
+        causes: The number of refits that failed with each `Status`.
     """
 
     se: PyTree
@@ -37,6 +38,7 @@ class Uncertainty(Module):
     draws: PyTree
     failed: Int[Array, ""]
     df: Float[Array, ""]
+    causes: Int[Array, " statuses"] | None = None
 
 
 def standard_errors(
@@ -167,7 +169,8 @@ def _from_refits(solution: Solution, refits: Refits) -> Uncertainty:
     root = jax.tree.map(deviations, refits.params)
     se = _honest(solution, column_norms(root), jax.tree.map(lambda _: False, root))
     draws = jax.tree.map(lambda leaf: usable(leaf, xp.nan), refits.params)
-    return Uncertainty(se, root, draws, xp.int32(refits.failed), xp.asarray(refits.df, float))
+    failed = xp.int32(xp.sum(refits.causes))
+    return Uncertainty(se, root, draws, failed, xp.asarray(refits.df, float), refits.causes)
 
 
 def _honest(solution: Solution, se: PyTree, unknown: PyTree) -> PyTree:

@@ -12,6 +12,7 @@ from jaxsurv._engine.progress import progress_bar
 from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._engine.uncertainty import Uncertainty, resolve, uncertainty
 from jaxsurv._errors import DataError
+from jaxsurv._fit.baseline_size import reduced
 from jaxsurv._formulas import models
 from jaxsurv._formulas.columns import Column
 from jaxsurv._formulas.padding import padded_data
@@ -71,12 +72,16 @@ def fit_rows(rows: Rows, model: Model) -> FitRecord:
 
 
 def _fit_model(rows: Rows, model: Model, request: Request, sample: Sample | None) -> FitRecord:
+    model, notes, idle = reduced(rows, model)
     if model._runs_directly:
         data, cluster = models.data_of(rows), rows.cluster
     else:
         data, cluster = padded_data(rows, merge=models.may_merge(model, request.se))
     with directly():
         model, solution = _solve(model.adapt(data), data, request.solver)
+        if idle:
+            fitted = replace(solution.fitted, dof=solution.fitted.dof - idle)
+            solution = replace(solution, fitted=fitted)
         check_own_code(rows, model, solution)
         method, spread = _uncertainty(solution, cluster, request)
         solution, spread = to_numpy((solution, spread))
@@ -91,7 +96,7 @@ def _fit_model(rows: Rows, model: Model, request: Request, sample: Sample | None
         se=method,
         seed=request.seed,
         unidentified=verdict.unidentified,
-        notes=verdict.notes,
+        notes=(*notes, *verdict.notes),
         warnings=verdict.warnings,
         refit=functools.partial(_refit, replace(request, missing="error"), sample),
     )

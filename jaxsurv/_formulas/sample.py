@@ -118,6 +118,8 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
         since = None if sample.since is None else read_since(None, table, sample.since)
         times = Times(last, np.full(table.size, np.inf), None, 0, 0, since)
     weights = np.ones(table.size) if sample.weights is None else sample.weights.values
+    if sample.cluster is not None:
+        weights = _relative(weights, sample.subject)
     for node in parsed.nodes:
         check_codes(node, table)
     encoder = Encoder.learn(formula, available, Evaluator(table, {}, weights), extra)
@@ -209,6 +211,13 @@ def _frequencies(column: Column, table: Table) -> np.ndarray:
     return values
 
 
+def _relative(weights: np.ndarray, subject: Column | None) -> np.ndarray:
+    """With clusters, weights count no subjects: only their ratios matter. Their mean becomes 1."""
+    weights = weights / weights.max()
+    each = weights if subject is None else weights[np.unique(subject.values, return_index=True)[1]]
+    return weights / each.mean()
+
+
 def _cluster_codes(column: Column) -> np.ndarray:
     groups, codes = np.unique(column.values, return_inverse=True)
     if len(groups) < 2:
@@ -222,6 +231,8 @@ def _notes(sample: Sample, parsed: Formula, times: Times) -> list[str]:
         notes.append(f"Left out for missing values: {plural(len(sample.dropped), 'row')}.")
     if sample.weightless:
         notes.append(f"Left out for a weight of zero: {plural(sample.weightless, 'row')}.")
+    if sample.cluster is not None and sample.weights is not None:
+        notes.append("With clusters only the weights' ratios matter: they were scaled to mean 1.")
     if times.rounded:
         notes.append(
             f"Times equal but for rounding were taken as ties in {plural(times.rounded, 'row')}."

@@ -14,7 +14,7 @@ from jaxsurv._results.bands import Band
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
 from jaxsurv._results.predictions import Forecast
-from jaxsurv._results.subjects import NO_PATH, Path, Subjects, read_start
+from jaxsurv._results.subjects import NO_PATH, Path, Subjects
 from jaxsurv._text import label, percent
 
 _POINTS = 170
@@ -22,9 +22,10 @@ _MOST_CURVES = 12
 _UNDEFINED = "undefined within"
 
 
-def time_grid(fit: Estimates, start: float) -> np.ndarray:
+def time_grid(fit: Estimates, start: float, last: float | None = None) -> np.ndarray:
     """Over follow-up. For a step curve, the ends of the support's intervals."""
-    start, last = fit.design.first if start == -np.inf else start, fit.design.last
+    start = fit.design.first if start == -np.inf else start
+    last = fit.design.last if last is None else last
     if start >= last:
         raise DataError(
             f"Follow-up ends at {label(last)}, so there is no curve after {label(start)}."
@@ -54,13 +55,18 @@ def plot_rows(
         )
     forecast = steps.forecast(fit, source, subjects, given, level).coarse()
     times = time_grid(fit, forecast.start)
-    forecast.warn(times[:1] if fit.is_regression else times)
+    times = np.union1d(times, np.clip(subjects.spans(fit), times[0], times[-1]))
+    # Each curve is drawn over its own stratum's follow-up.
+    starts, lasts = forecast.starts(subjects), subjects.spans(fit).last
+    shown = (times >= starts) & (times <= lasts)
+    forecast.warn(times[:1] if fit.is_regression else np.clip(times, starts, lasts))
     names = _stratum_names(fit) if table is None else _row_names(fit, subjects)
     if path.subject is not None:
         names = [f"{path.subject} = {name}" for name in subjects.table.row_labels]
     band, ax, entries = forecast.survival(times), style.axes(ax), {}
     for number, name in enumerate(names):
-        entries[name] = _draw(ax, fit, times, Band(*(x[number] for x in band)), style.line(number))
+        own = Band(*(x[number, shown[number]] for x in band))
+        entries[name] = _draw(ax, fit, times[shown[number]], own, style.line(number))
     entries = entries if 1 < len(entries) <= _MOST_CURVES else {}
     if isinstance(forecast, steps.StepForecast):
         entries |= _shade_undefined(ax, forecast, times)
@@ -74,10 +80,10 @@ def plot_groups(
     def forecast_for(subjects: Subjects) -> Forecast:
         return steps.forecast(fit, source, subjects, given, level).coarse()
 
-    times = time_grid(fit, read_start(fit, given))
-    curves = functionals.standardized(fit, subjects, times, by, None, forecast_for)
+    curves = functionals.standardized(fit, subjects, np.zeros(1), by, None, forecast_for)
     ax, entries = style.axes(ax), {}
     for number, (value, forecast) in enumerate(curves.items()):
+        times = time_grid(fit, forecast.start, forecast.subjects.spans(fit).last.min())
         band = forecast.standardized(times)
         entries[f"{by} = {label(value)}"] = _draw(ax, fit, times, band, style.line(number))
     return _finish(ax, forecast, entries, "Standardised" if len(fit.encoder.columns) > 1 else "")
@@ -95,7 +101,7 @@ def plot_check(
         first = None if rows.entry is None else rows.entry[members].min()
         start = first if given is None else given
         forecast = steps.forecast(fit, source, everyone.take(members).merged(), start, None)
-        times = time_grid(fit, forecast.start)
+        times = time_grid(fit, forecast.start, forecast.subjects.spans(fit).last.max())
         mean = forecast.mean_over_subjects(times).value
         entries[f"{by} = {label(value)}"] = ax.plot(
             times, mean, drawstyle=_drawstyle(fit), linewidth=1.8, **style.line(number)
@@ -198,9 +204,9 @@ def _finish(ax: Axes, forecast: Forecast, entries: dict[str, Any], title: str) -
     if forecast.evaluator.kind != "none":
         method = steps.band_method(fit) if fit.baseline == "step" else "pointwise"
         parts.append(f"{percent(forecast.level)} {method} band")
-    name = (
-        f"survival, given survival to {forecast.start:.6g}" if forecast.conditional else "survival"
-    )
+    starts = np.unique(forecast.starts(forecast.subjects))
+    start = f"{starts[0]:.6g}" if len(starts) == 1 else "the stratum's first entry"
+    name = f"survival, given survival to {start}" if forecast.conditional else "survival"
     time = style.time_name(fit.encoder.parsed.response)
     style.label_axes(ax, time, name, "; ".join(filter(None, parts)))
     ax.set_ylim(-0.04, 1.03)

@@ -12,9 +12,11 @@ from jaxsurv._models.families.base import Family
 from jaxsurv._models.model import Model
 from jaxsurv._models.sieve.likelihood import SieveLikelihood
 from jaxsurv._models.sieve.unconstrained import LiftedChart
-from jaxsurv._text import SHOWN, number, plural
+from jaxsurv._results import lin_ying
+from jaxsurv._text import number, plural
 
 _NEAR = 0.01  # of the typical hazard: a first-order optimiser only creeps towards a bound
+_CHANCE = 3.0  # SDs by which an efficient estimate and another may differ when the model holds
 
 
 def held_rows(solution: Solution) -> int:
@@ -34,27 +36,45 @@ def note(model: Model, count: int) -> str:
     return f"{what} is held at its bound of zero, at some time, in {plural(count, 'row')}."
 
 
-def moved(rows: Rows, model: Model, data: Data, solution: Solution) -> str | None:
-    """Names the coefficients that the family's weaker rule moves by over a standard error."""
+def is_weakest(model: Model) -> bool:
+    return isinstance(model.family, Family) and model.family._needs_only_rising_rows
+
+
+def moved(rows: Rows, model: Model, data: Data, solution: Solution) -> list[str]:
+    """Names the coefficients that are over a standard error from an estimate with less of a bound.
+
+    That is the fit under the family's weaker rule and, where it exists, least squares.
+    """
     weaker = model.family._weaker() if isinstance(model.family, Family) else None
-    if weaker is None or not rows.encoder.coef_names:
-        return None
-    remedy = "Compare model=js.Additive(valid='rows'), which asks less, and model='cox'."
-    free = replace(model, family=weaker).fit(data)
-    if free.status > Status.DIVERGES:
-        return f"The bound on the hazard may have moved the coefficients; a check failed. {remedy}"
-    held, loose = solution.params["coef"], free.params["coef"]
-    se = np.fmin(*(uncertainty(x, "information").se["coef"] for x in (solution, free)))
-    found = np.flatnonzero(np.abs(held - loose) > se)
-    if not len(found):
-        return None
+    names = rows.encoder.coef_names
+    if not names or (weaker is None and not is_weakest(model)):
+        return []
+    remedy = "model=js.Additive(valid='rows'), which asks less, and " * (weaker is not None)
+    remedy = f"Compare {remedy}model='cox'."
+    held, se = solution.params["coef"], uncertainty(solution, "information").se["coef"]
+    others: dict[int, str] = {}
+    if lin_ying.applies(rows):
+        loose, own = lin_ying.estimate(rows)
+        # The variance of their difference is the difference of their variances (Hausman, 1978).
+        limit = np.fmax(se, _CHANCE * np.sqrt(np.maximum(own**2 - se**2, 0)))
+        for k in np.flatnonzero(np.abs(held - loose) > limit):
+            others[int(k)] = f"{number(loose[k], 3)} by least squares"
+    if weaker is not None:
+        free = replace(model, family=weaker).fit(data)
+        if free.status <= Status.DIVERGES:
+            loose, own = free.params["coef"], uncertainty(free, "information").se["coef"]
+            for k in np.flatnonzero(np.abs(held - loose) > np.fmin(se, own)):
+                others.setdefault(int(k), f"{number(loose[k], 3)} under the weaker rule")
+        elif not others:
+            return [f"The bound on the hazard may have moved the fit; a check failed. {remedy}"]
+    if not others:
+        return []
+    held = np.where(np.abs(held) > 1e-6 * se, held, 0.0)
     moves = ", ".join(
-        f"{rows.encoder.coef_names[k]!r} ({number(loose[k], 3)} to {number(held[k] + 0.0, 3)})"
-        for k in found[:SHOWN]
+        f"{names[k]!r} (to {number(held[k], 3)}, from {others[k]})" for k in sorted(others)
     )
-    more = f" and {len(found) - SHOWN} more" * (len(found) > SHOWN)
-    return (
-        f"Keeping the hazard from going negative has moved {moves}{more} by more than a standard "
-        "error. No constant difference in hazard fits throughout follow-up, as when the hazard "
-        f"fades to nothing. {remedy}"
-    )
+    return [
+        f"Keeping the hazard from going negative has moved {moves} by more than a standard error. "
+        "No constant difference in hazard fits throughout follow-up, as when the hazard fades to "
+        f"nothing. {remedy}"
+    ]

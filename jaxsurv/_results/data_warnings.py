@@ -7,41 +7,96 @@ import numpy as np
 
 from jaxsurv._formulas.encoder import FormulaTerm
 from jaxsurv._formulas.rows import Rows
-from jaxsurv._text import MISSING_WORDS, label, listing, plural
+from jaxsurv._results.spans import Spans, members, within
+from jaxsurv._text import MISSING_WORDS, SHOWN, label, listing, plural
+
+# Exact times are coarse if they are as concentrated as this many equally common ones,
+_FEW_TIMES = 20
+_TIED = 3  # and an event shares its time with this many on average, itself included.
 
 
 def notes(rows: Rows) -> Iterator[str]:
     """Limits on what the curves mean."""
-    if rows.entry is not None and (first := rows.entry.min()) > 0:
+    starts = Spans.of(rows).start if rows.entry is not None else np.zeros(1)
+    if starts.min() < starts.max():
+        late = np.flatnonzero(starts > 0)
+        each = [label(starts[code]) + within(rows.encoder, [code]) for code in late[:SHOWN]]
         yield (
-            f"Nobody is observed before {label(first)}, so curves are conditional on reaching that "
-            "first entry time event-free."
+            f"Nobody is observed before {', or '.join(each)}{', and so on' * (len(late) > SHOWN)}, "
+            "so curves are conditional on reaching their stratum's first entry time event-free. "
+            "Standardised curves and differences start at the latest of their strata's."
+        )
+    elif starts[0] > 0:
+        yield (
+            f"Nobody is observed before {label(starts[0])}, so curves are conditional on reaching "
+            "that first entry time event-free."
         )
     if rows.observed is not None:
         return
-    time, floor = rows.right.min(), rows.origin if rows.entry is None else rows.entry
-    before, after = (rows.right == time) & (rows.left == floor), rows.left == time
-    if (before | (after & np.isinf(rows.right))).all():
+    floor = np.full(rows.n, rows.origin) if rows.entry is None else rows.entry
+    once: dict[float, list[int]] = {}
+    for code, where in enumerate(members(rows)):
+        left, right = rows.left[where], rows.right[where]
+        time = right.min()
+        if (((right == time) & (left == floor[where])) | ((left == time) & np.isinf(right))).all():
+            once.setdefault(time, []).append(code)
+    once.pop(np.inf, None)
+    for time, codes in list(once.items())[:SHOWN]:
         yield (
-            f"Every subject was inspected at the same time, {label(time)}. The coefficients and "
-            "survival at that time are estimated; the shape of the curve is not."
+            f"Every subject{within(rows.encoder, codes)} was inspected at the same time, "
+            f"{label(time)}. The coefficients and survival at that time are estimated; the shape "
+            "of the curve is not."
         )
 
 
-def no_maximum(rows: Rows) -> str | None:
+def no_maximum(rows: Rows, step: str) -> str | None:
     """A smooth curve can come ever closer to a jump at a time that every row allows."""
-    latest, earliest = rows.left.max(), rows.right.min()
-    if latest < earliest:
-        shared = f"in ({label(latest)}, {label(earliest)}]"
-    elif latest == earliest and (rows.right[rows.left == latest] == latest).all():
-        shared = f"at {label(latest)}"
-    else:
+    shared = [_shared(rows.left[where], rows.right[where]) for where in members(rows)]
+    if not all(shared):
         return None
+    when = _shared(rows.left, rows.right) or "at one time in its stratum"
     return (
-        f"Every row allows the event to fall {shared}, so the likelihood has no finite maximum: "
+        f"Every row allows the event to fall {when}, so the likelihood has no finite maximum: "
         "it grows as the curve steepens there. Neither the curve nor the coefficients can be "
-        "trusted; baseline='step' shows what the data do say."
+        f"trusted; {step} shows what the data do say."
     )
+
+
+def _shared(left: np.ndarray, right: np.ndarray) -> str | None:
+    latest, earliest = left.max(), right.min()
+    if latest < earliest:
+        return f"in ({label(latest)}, {label(earliest)}]"
+    if latest == earliest and (right[left == latest] == latest).all():
+        return f"at {label(latest)}"
+    return None
+
+
+def against_smoothness(rows: Rows, step: str) -> Iterator[str]:
+    """Strata whose rows ask for jumps, which a smooth curve cannot make."""
+    steep, coarse, counts = [], [], []
+    for code, where in enumerate(members(rows)):
+        left, right = rows.left[where], rows.right[where]
+        if right.min() < np.inf and _shared(left, right):
+            steep.append(code)
+        elif (exact := left == right).any():
+            weights = rows.weights[where]
+            held = np.bincount(np.unique(left[exact], return_inverse=True)[1], weights[exact])
+            tied = held @ held / weights[right < np.inf].sum()
+            if tied >= max(_TIED, held.sum() / _FEW_TIMES) and held.sum() >= _TIED * len(held):
+                coarse.append(code)
+                counts.append(len(held))
+    if steep:
+        yield (
+            f"Every row{within(rows.encoder, steep)} allows the event to fall at one and the same "
+            "time, so the curve there steepens without limit and cannot be trusted. Merge strata."
+        )
+    if coarse:
+        yield (
+            f"The exact events{within(rows.encoder, coarse)} fall on only "
+            f"{plural(max(counts), 'distinct time')}. A smooth curve passes through the middle of "
+            "such jumps, so survival at those times comes out too high. If an event was only known "
+            f"to come since the time before, write Interval(left, right); else use {step}."
+        )
 
 
 def warnings(rows: Rows) -> Iterator[str]:
@@ -67,20 +122,25 @@ def warnings(rows: Rows) -> Iterator[str]:
 
 
 def gaps(rows: Rows) -> Iterator[str]:
-    if rows.entry is None:
-        return
+    if rows.entry is not None:
+        found = [_gap(rows, rows.entry, code, where) for code, where in enumerate(members(rows))]
+        yield from list(filter(None, found))[:SHOWN]
+
+
+def _gap(rows: Rows, entry: np.ndarray, code: int, where: slice | np.ndarray) -> str | None:
+    left, right = rows.left[where], rows.right[where]
     # When the k-th entry comes after the first k - 1 exits, nobody is under observation.
-    entries = np.sort(rows.entry)[1:]
-    exits = np.sort(np.where(np.isinf(rows.right), rows.left, rows.right))[:-1]
-    found = np.flatnonzero((entries > exits) & (entries < rows.right[rows.right < np.inf].max()))
-    if len(found):
-        start, end = label(exits[found[-1]]), label(entries[found[-1]])
-        more = f" (the last of {plural(len(found), 'gap')})" * (len(found) > 1)
-        yield (
-            f"Nobody is at risk between {start} and {end}{more}, so no subject links the early "
-            "period to the late one, and survival across the gap is not identified. "
-            + conditioning(end)
-        )
+    entries, exits = np.sort(entry[where])[1:], np.sort(np.where(right < np.inf, right, left))[:-1]
+    found = np.flatnonzero((entries > exits) & (entries < right[right < np.inf].max(initial=0)))
+    if not len(found):
+        return None
+    start, end = label(exits[found[-1]]), label(entries[found[-1]])
+    more = f" (the last of {plural(len(found), 'gap')})" * (len(found) > 1)
+    return (
+        f"Nobody{within(rows.encoder, [code])} is at risk between {start} and {end}{more}, so no "
+        "subject links the early period to the late one, and survival across the gap is not "
+        f"identified. {conditioning(end)}"
+    )
 
 
 def conditioning(time: str) -> str:

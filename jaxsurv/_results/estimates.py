@@ -18,6 +18,7 @@ from jaxsurv._models.baselines.splines import PiecewiseLinear, Spline
 from jaxsurv._models.estimator import Estimator
 from jaxsurv._results.layout import Layout
 from jaxsurv._results.record import FitRecord
+from jaxsurv._results.spans import Spans
 from jaxsurv._text import plural
 
 Tree = dict[str, Any]
@@ -32,9 +33,7 @@ class Design:
         total: the sum of their weights.
         kinds: the number of rows of each kind.
         clusters: how many, or None.
-        start: when follow-up begins: the first entry, or the origin of time.
-        first: the earliest time at which a subject was seen.
-        last: the latest.
+        spans: of follow-up, in each stratum. `start`, `first` and `last` cover them all.
         ranges: the least and greatest value of each covariate.
         means: the weighted mean of each.
     """
@@ -43,27 +42,34 @@ class Design:
     total: float
     kinds: dict[str, int]
     clusters: int | None
-    start: float
-    first: float
-    last: float
+    spans: Spans
     ranges: dict[str, tuple[float, float]]
     means: dict[str, float]
 
     @classmethod
     def of(cls, rows: Rows) -> "Design":
-        seen = rows.times
         covariates, shares = rows.periods
         return cls(
             n=rows.n,
             total=float(rows.weights.sum()),
             kinds=rows.kinds,
             clusters=None if rows.cluster is None else int(rows.cluster.max()) + 1,
-            start=float(rows.origin if rows.entry is None else rows.entry.min()),
-            first=float(np.nanmin(seen)),
-            last=float(np.nanmax(seen)),
+            spans=Spans.of(rows),
             ranges={name: (float(x.min()), float(x.max())) for name, x in covariates.items()},
             means={name: float(shares @ x / shares.sum()) for name, x in covariates.items()},
         )
+
+    @property
+    def start(self) -> float:
+        return float(self.spans.start.min())
+
+    @property
+    def first(self) -> float:
+        return float(self.spans.first.min())
+
+    @property
+    def last(self) -> float:
+        return float(self.spans.last.max())
 
 
 @dataclass(frozen=True, eq=False)

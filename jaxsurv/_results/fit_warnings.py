@@ -7,7 +7,7 @@ from itertools import chain
 import jax
 import numpy as np
 
-from jaxsurv._engine.resampling import Bootstrap, Jackknife
+from jaxsurv._engine.resampling import Jackknife
 from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._engine.uncertainty import Method, Uncertainty
 from jaxsurv._formulas.rows import Rows
@@ -19,7 +19,8 @@ from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._results import bound, data_warnings, own_code
 from jaxsurv._results.layout import Layout
 from jaxsurv._results.likelihood import Profile
-from jaxsurv._text import label, listing
+from jaxsurv._results.spans import members, within
+from jaxsurv._text import SHOWN, label, listing
 
 Reasons = Iterator[tuple[tuple[str, ...], str]]  # some coefficients, and what is wrong with them
 
@@ -59,7 +60,9 @@ def judge(
     notes = [*rows.notes, *data_warnings.notes(rows)]
     if held := bound.held_rows(solution):
         notes.append(bound.note(model, held))
-        warnings += filter(None, [bound.moved(rows, model, data, solution)])
+        # Whoever chose the weaker rule has had the warning, and has no weaker one to turn to.
+        said = notes if bound.is_weakest(model) else warnings
+        said += bound.moved(rows, model, data, solution)
     elif own_code.is_own(solution.fitted) and status.converged:
         problem = own_code.not_a_survival(rows, solution.fitted, solution.params)
         remedy = "Constrain the family's parameters, or say what must not be negative."
@@ -69,14 +72,18 @@ def judge(
     further = _further_unbounded(rows, solution, spread)
     warnings += further
     unidentified: dict[str, None] = {}
+    takes_steps = isinstance(model.family, Family) and model.family._link is not None
+    step = "model='cox' with " * (not takes_steps) + "baseline='step'"
     if (
         model._estimator is None
         and rows.observed is None
-        and (reason := data_warnings.no_maximum(rows))
+        and (reason := data_warnings.no_maximum(rows, step))
     ):
         warnings.append(reason)
         unidentified |= dict.fromkeys(names)
     else:
+        if model._estimator is None and rows.observed is None:
+            warnings += data_warnings.against_smoothness(rows, step)
         fit = rows, model, solution, spread
         for found, reason in chain(
             data_warnings.separations(rows), _unbounded(*fit), _plateaus(*fit)
@@ -88,6 +95,8 @@ def judge(
         warnings.append(f"The fit did not converge. {status.advice}")
     if isinstance(model.family, Estimator) and status.converged:
         warnings += solution.fitted.doubts()
+    if spread is not None and spread.causes is not None and status <= Status.DIVERGES:
+        warnings += _failed_refits(spread, method)
     if spread is not None and status.converged:
         warnings += _doubtful_errors(rows, spread, method)
     if spread is not None and (status.converged or status == Status.SMOOTHING_UNSETTLED):
@@ -103,16 +112,16 @@ def _breaks(rows: Rows, model: Model, solution: Solution) -> list[str]:
     """A step curve can reach zero before later subjects enter, even with no gap in the risk set."""
     if rows.entry is None or not isinstance(model.baseline, Estimator) or not solution.converged:
         return []
-    exits, resumes = np.where(np.isinf(rows.right), rows.left, rows.right), set()
-    for _, time in solution.fitted.breaks():
-        later = rows.entry[exits > time]
-        resumes.add(max(time, later.min()) if len(later) else time)
-    times = [label(time) for time in sorted(resumes)]
-    if not times:
-        return []
+    exits, strata = np.where(np.isinf(rows.right), rows.left, rows.right), list(members(rows))
+    resumes: dict[int, set[float]] = {}
+    for code, time in solution.fitted.breaks():
+        later = rows.entry[strata[code]][exits[strata[code]] > time]
+        resumes.setdefault(code, set()).add(max(time, later.min()) if len(later) else time)
     return [
-        f"No subject links the period before {', '.join(times[-5:])} to the one after, so survival "
-        f"across it is not identified. {data_warnings.conditioning(times[-1])}"
+        f"No subject{within(rows.encoder, [code])} links the period before "
+        f"{', '.join(map(label, sorted(times)[-SHOWN:]))} to the one after, so survival across it "
+        f"is not identified. {data_warnings.conditioning(label(max(times)))}"
+        for code, times in list(resumes.items())[:SHOWN]
     ]
 
 
@@ -151,16 +160,26 @@ def _unbounded(rows: Rows, model: Model, solution: Solution, spread: Uncertainty
         )
 
 
+def _failed_refits(spread: Uncertainty, method: Method | None) -> Iterator[str]:
+    total, failed = len(jax.tree.leaves(spread.draws)[0]), int(spread.failed)
+    if isinstance(method, Jackknife):  # it has no more blocks than there are rows or clusters
+        total = int(spread.df) + 1 + failed
+    if failed <= _FAILED_SHARE * total:
+        return
+    counts = np.asarray(spread.causes)
+    order = [Status(int(k)) for k in np.argsort(-counts, kind="stable") if counts[k]]
+    causes = ", ".join(f"{status.name} in {counts[status]:,}" for status in order)
+    effect = "there are no standard errors"
+    if total - failed > 1:
+        effect = "the standard errors may be too small"
+    yield (
+        f"{failed:,} of {total:,} {type(method).__name__.lower()} refits failed and were left out, "
+        f"so {effect}. The causes: {causes}. {order[0].advice} Or use se='sandwich'."
+    )
+
+
 def _doubtful_errors(rows: Rows, spread: Uncertainty, method: Method | None) -> Iterator[str]:
-    if isinstance(method, Bootstrap | Jackknife):
-        total = method.draws if isinstance(method, Bootstrap) else method.blocks
-        if (failed := int(spread.failed)) > _FAILED_SHARE * total:
-            yield (
-                f"{failed:,} of {total:,} {type(method).__name__.lower()} refits failed and were "
-                "left out, so the standard errors may be too small. Simplify the model, or use "
-                "se='sandwich'."
-            )
-    elif np.isnan(spread.se["coef"]).any():
+    if spread.draws is None and np.isnan(spread.se["coef"]).any():
         yield "The standard errors could not be computed. Try se='bootstrap'."
     if rows.cluster is not None and not isinstance(method, Jackknife):
         count = rows.cluster.max() + 1

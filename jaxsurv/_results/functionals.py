@@ -144,6 +144,9 @@ def standardized(
         chosen = subjects.groups(by) if values is None else pd.Series(values).tolist()
         worlds = {value: subjects.with_value(fit, by, value) for value in chosen}
     forecasts = {key: forecast_for(x.merged()) for key, x in worlds.items()}
+    # Curves can be averaged and compared only from a time by which all their strata are observed.
+    start = max(float(x.starts(x.subjects).max()) for x in forecasts.values())
+    forecasts = {key: forecast.starting_at(start) for key, forecast in forecasts.items()}
     for forecast in forecasts.values():
         forecast.warn(times)
     return forecasts

@@ -1,7 +1,7 @@
 """Survival and what follows from it, for each row of a table or averaged over the rows."""
 
+import copy
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,22 +13,27 @@ from jaxsurv._results.bands import Band, Uncertain
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.evaluation import Evaluator
 from jaxsurv._results.significance import check_level
+from jaxsurv._results.spans import within
 from jaxsurv._results.subjects import Subjects, read_start, warn
-from jaxsurv._text import label, listing
+from jaxsurv._text import SHOWN, label, listing
 
 _ANCHORS = 32
 _LOOSE = 1.5  # the ratio of a cumulative hazard's limits, past which they may fail to rise
 
 
 class Forecast:
-    """A fit's curves for some subjects, who are known to be event-free at the time `start`."""
+    """A fit's curves for some subjects, who are known to be event-free at the time `start`.
 
-    def __init__(self, fit: Estimates, subjects: Subjects, given: Any, level: float | None) -> None:
-        self.fit, self.subjects = fit, subjects
+    Unless that time is given, a stratum that is first observed later starts then.
+    """
+
+    def __init__(
+        self, fit: Estimates, subjects: Subjects, given: object, level: float | None
+    ) -> None:
+        self.fit, self.subjects, self.is_given = fit, subjects, given is not None
         self.start = self.tied(np.array([read_start(fit, given)])).item()
         self.level = 0.95 if level is None else check_level(level)
         self.evaluator = Evaluator(fit, level)
-        self.conditional = self.start > (-np.inf if fit.family == "linear" else 0)
         self.negative = self.evaluator.negative_hazard(subjects, self.start)
         self.unbounded = [n for n, se in zip(fit.names, fit.se, strict=True) if np.isinf(se)]
         constants = (
@@ -36,10 +41,25 @@ class Forecast:
         )
         self.unbounded += [name for name, se in constants.items() if np.isinf(se)]
 
+    @property
+    def conditional(self) -> bool:
+        latest = self.start if self.is_given else self.fit.design.spans.start.max()
+        return bool(latest > (-np.inf if self.fit.family == "linear" else 0))
+
+    def starts(self, block: Subjects) -> np.ndarray:
+        """When each subject's curve starts, as a column."""
+        return (
+            np.full((len(block), 1), self.start) if self.is_given else block.spans(self.fit).start
+        )
+
+    def starting_at(self, time: float) -> "Forecast":
+        other = copy.copy(self)
+        other.start, other.is_given = time, True
+        return other
+
     def tied(self, times: np.ndarray) -> np.ndarray:
         """A time that is, but for rounding, one at which the curve jumps or ends becomes it."""
-        design = self.fit.design
-        known = [[design.start, design.first, design.last]]
+        known = list(self.fit.design.spans)
         if self.fit.baseline == "step":
             known += [self.fit.fitted.jumps.opens, self.fit.fitted.jumps.closes]
         return ties.snapped(times, np.concatenate(known))
@@ -136,8 +156,12 @@ class Forecast:
         if self.negative.any():
             yield (
                 f"The model implies a negative hazard in {table.rows(self.negative)}, at times "
-                "when the fit did not keep such covariates valid. It is counted as zero, and the "
-                "band spans all that is possible."
+                "when the fit did not keep such covariates valid. It is counted as zero"
+                + (
+                    "."
+                    if self._tolerates_negative
+                    else ", and the band spans all that is possible."
+                )
             )
         for term in fit.encoder.all_terms:
             if term.kind == "smooth":
@@ -150,7 +174,6 @@ class Forecast:
                     )
 
     def _extrapolations(self, times: np.ndarray) -> Iterable[str]:
-        design = self.fit.design
         times = np.where(np.isfinite(times), self.tied(times), self.start)
         if self.fit.is_regression:
             beyond = self.evaluator.beyond_thresholds(self.subjects, times) & (times > self.start)
@@ -161,23 +184,21 @@ class Forecast:
                     "no threshold reached so far into the error law."
                 )
             return
-        if (late := times[times > design.last]).size:
-            yield (
-                f"Follow-up ends at {design.last:.6g}, so the curve at {_span(late)} is an "
-                "extrapolation beyond the data."
-            )
-        if self.start < design.start:
-            yield (
-                f"Nobody is observed before {design.start:.6g}, so starting the curve at "
-                f"{label(self.start)} is an extrapolation, which the data cannot support."
-            )
-        elif (
-            self.start == design.start and (early := times[(times > 0) & (times < self.start)]).size
-        ):
-            yield (
-                f"Curves are conditional on reaching the first entry, {design.start:.6g}, and "
-                f"so say nothing about {_span(early)}."
-            )
+        strata, doubts = self.subjects.strata, dict[str, list[str]]()
+        spans, starts = self.fit.design.spans, self.starts(self.subjects)
+        for code, row in zip(*np.unique(strata, return_index=True), strict=True):
+            own = times if times.ndim == 1 else times[strata == code]
+            where = within(self.fit.encoder, [code])
+            for kind, text in _outside(own, starts[row, 0], spans.start[code], spans.last[code]):
+                doubts.setdefault(kind, []).append(text.replace("@", where))
+        for texts in doubts.values():
+            more = f" The like holds in {len(texts) - SHOWN} more strata." * (len(texts) > SHOWN)
+            yield " ".join(texts[:SHOWN]) + more
+
+    @property
+    def _tolerates_negative(self) -> bool:
+        """Under the weaker rule a negative hazard is usual among the fitted rows themselves."""
+        return self.evaluator.may_reach_zero and self.fit.fitted.family._needs_only_rising_rows
 
     def _of_average(self, survival: Uncertain) -> Band:
         def cumulative(mean: np.ndarray) -> np.ndarray:
@@ -214,8 +235,9 @@ class Forecast:
     def _log_survival(self, block: Subjects, times: np.ndarray) -> Uncertain:
         if not self.conditional:
             return self.evaluator.log_survival(block, times)
-        ends = np.concatenate([np.full((*times.shape[:-1], 1), self.start), times], axis=-1)
-        both = self.evaluator.log_survival(block, np.maximum(ends, self.start))
+        starts = self.starts(block)
+        ends = np.column_stack([starts, np.maximum(times, starts)])
+        both = self.evaluator.log_survival(block, ends)
         self._check_reached(block, both.value[:, 0])
         return both.linear(lambda x: x[..., 1:]) - both.linear(lambda x: x[..., :1])
 
@@ -231,7 +253,7 @@ class Forecast:
         times = self.tied(times)
         log_s = self._log_survival(block, times)
         cumulative = log_s.map(lambda x: np.maximum(-x, 0) + 0.0, lambda x: -np.ones_like(x))
-        settled = (times <= self.start) | (times == np.inf)
+        settled = (times <= self.starts(block)) | (times == np.inf)
         exact = np.where(times == np.inf, np.inf, 0)
         cumulative = self._doubt(cumulative, where, times)
         return cumulative.exactly(exact, settled)
@@ -242,14 +264,33 @@ class Forecast:
     def _doubt(self, curves: Uncertain, where: np.ndarray, times: np.ndarray | None) -> Uncertain:
         """Without `times`, for a quantity that depends on the shape of the curve."""
         fit = self.fit
-        unknown = self.negative[where, None] | (bool(self.unbounded) or not fit.status.converged)
-        if fit.design.first == fit.design.last and self.evaluator.kind != "ends":
-            unknown = unknown | (times is None or times != fit.design.last)
+        unknown = self.negative[where, None] & (not self._tolerates_negative)
+        unknown = unknown | (bool(self.unbounded) or not fit.status.converged)
+        if self.evaluator.kind != "ends":
+            _, first, last = (x[self.subjects.strata[where], None] for x in fit.design.spans)
+            unknown = unknown | (first == last) & (times is None or times != last)
         return curves.unless(unknown)
 
     def _positive(self, cumulative: Uncertain) -> Band:
         multiplicative = not (self.conditional or self.evaluator.may_reach_zero)
         return cumulative.positive_band(self.level, multiplicative=multiplicative)
+
+
+def _outside(
+    times: np.ndarray, start: float, entry: float, last: float
+) -> Iterable[tuple[str, str]]:
+    """How a curve from `start` leaves follow-up. '@' stands where the stratum is to be named."""
+    if (late := times[times > max(last, start)]).size or start > last:
+        text = (
+            f"Follow-up@ ends at {last:.6g}, so the curve at {_span(late if late.size else times)}"
+        )
+        yield "late", f"{text} is an extrapolation beyond the data."
+    if start < entry:
+        text = f"Nobody@ is observed before {entry:.6g}, so starting the curve at {label(start)}"
+        yield "start", f"{text} is an extrapolation, which the data cannot support."
+    elif start == entry and (early := times[(times > 0) & (times < start)]).size:
+        text = f"Curves are conditional on reaching the first entry@, {entry:.6g}"
+        yield "early", f"{text}, and so say nothing about {_span(early)}."
 
 
 def _decay(cumulative: np.ndarray) -> np.ndarray:

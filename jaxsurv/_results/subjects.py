@@ -18,6 +18,7 @@ from jaxsurv._formulas.frames import as_array
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.changes import Changes
 from jaxsurv._results.estimates import Estimates
+from jaxsurv._results.spans import Spans
 from jaxsurv._text import label, listing
 
 _PACKAGE = os.path.dirname(jaxsurv.__file__)
@@ -99,6 +100,14 @@ class Subjects:
 
     def __len__(self) -> int:
         return len(self.weights)
+
+    @property
+    def strata(self) -> np.ndarray:
+        return np.asarray(self.covariates.get("strata", np.zeros(len(self))), dtype=int)
+
+    def spans(self, fit: Estimates) -> Spans:
+        """The follow-up in each subject's stratum, as columns."""
+        return Spans(*(x[self.strata, None] for x in fit.design.spans))
 
     def take(self, positions: np.ndarray) -> "Subjects":
         covariates = {name: x[positions] for name, x in self.covariates.items()}

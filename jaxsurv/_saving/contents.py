@@ -18,6 +18,7 @@ from jaxsurv._models.model import MODELS
 from jaxsurv._results.estimates import Design, Digest, Errors, Estimates
 from jaxsurv._results.evaluation import Evaluator
 from jaxsurv._results.fitted_data import FittedData, Fitter
+from jaxsurv._results.spans import Spans
 from jaxsurv._results.subjects import Subjects
 from jaxsurv._saving import archive, rows, tags
 from jaxsurv._saving.trees import MissingPart, Reader, Writer
@@ -46,6 +47,7 @@ def save(path: str | PathLike, fit: Estimates, source: FittedData, with_rows: bo
             "covariates": {k: [*ends, design.means[k]] for k, ends in design.ranges.items()},
             "digest": source.fingerprint.intervals,
         }
+        | ({"spans": write(np.array(design.spans))} if fit.encoder.strata else {})
         | ({"columns": source.fingerprint.columns} if source.fingerprint.columns else {}),
         "curves": write(fit.fitted),
         "params": write(fit.params),
@@ -97,14 +99,16 @@ def _estimates(document: dict[str, Any], read: Reader) -> Estimates:
     data, stored = document["data"], document["errors"]
     covariates = {name: tuple(map(float, x)) for name, x in data["covariates"].items()}
     kinds = ("exact", "left", "interval", "right", "truncated")
+    # A file without a span for each stratum gives them all the whole one.
+    whole = np.array([[read(data["start"])], [data["first"]], [data["last"]]], dtype=float)
+    shape = 3, max(len(document["formula"]["strata"]), 1)
+    spans = np.broadcast_to(read(data["spans"]) if "spans" in data else whole, shape)
     design = Design(
         n=int(data["rows"]),
         total=float(data["weight"]),
         kinds={kind: int(data["kinds"][kind]) for kind in kinds},
         clusters=None if data["clusters"] is None else int(data["clusters"]),
-        start=float(read(data["start"])),
-        first=float(data["first"]),
-        last=float(data["last"]),
+        spans=Spans(*spans.astype(float)),
         ranges={name: (low, high) for name, (low, high, _) in covariates.items()},
         means={name: mean for name, (_, _, mean) in covariates.items()},
     )

@@ -18,7 +18,7 @@ class Additive(Family):
         valid: "always" keeps each row's hazard at 0 or above for as long as its covariates hold:
             from its entry, or from a change, to its next change or the end of the study. "rows"
             asks only for what the row's own likelihood reads: a cumulative hazard that rises from
-            0 through its entry and its ends, and a positive hazard at an exact time.
+            its entry through its ends, and a positive hazard at an exact time.
 
     Example:
         >>> import jaxsurv as js
