@@ -33,6 +33,10 @@ class Spans(NamedTuple):
             spans.append([start, *np.nan_to_num(ends, nan=start)])
         return cls(*np.array(spans, dtype=float).T)
 
+    @property
+    def differ(self) -> bool:
+        return any((times != times[0]).any() for times in self)
+
 
 def members(rows: Rows) -> Iterator[slice | np.ndarray]:
     """What picks out the rows of each stratum in turn."""

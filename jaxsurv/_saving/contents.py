@@ -47,7 +47,7 @@ def save(path: str | PathLike, fit: Estimates, source: FittedData, with_rows: bo
             "covariates": {k: [*ends, design.means[k]] for k, ends in design.ranges.items()},
             "digest": source.fingerprint.intervals,
         }
-        | ({"spans": write(np.array(design.spans))} if fit.encoder.strata else {})
+        | ({"spans": np.array(design.spans).tolist()} if design.spans.differ else {})
         | ({"columns": source.fingerprint.columns} if source.fingerprint.columns else {}),
         "curves": write(fit.fitted),
         "params": write(fit.params),
@@ -102,13 +102,13 @@ def _estimates(document: dict[str, Any], read: Reader) -> Estimates:
     # A file without a span for each stratum gives them all the whole one.
     whole = np.array([[read(data["start"])], [data["first"]], [data["last"]]], dtype=float)
     shape = 3, max(len(document["formula"]["strata"]), 1)
-    spans = np.broadcast_to(read(data["spans"]) if "spans" in data else whole, shape)
+    spans = np.broadcast_to(np.array(data.get("spans", whole), dtype=float), shape)
     design = Design(
         n=int(data["rows"]),
         total=float(data["weight"]),
         kinds={kind: int(data["kinds"][kind]) for kind in kinds},
         clusters=None if data["clusters"] is None else int(data["clusters"]),
-        spans=Spans(*spans.astype(float)),
+        spans=Spans(*spans),
         ranges={name: (low, high) for name, (low, high, _) in covariates.items()},
         means={name: mean for name, (_, _, mean) in covariates.items()},
     )

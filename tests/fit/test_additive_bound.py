@@ -92,7 +92,7 @@ def test_a_fading_hazard_is_warned_of_and_the_remedies_work():
     assert "has moved 'x'" in text and "js.Additive(valid='rows')" in text and "'cox'" in text
     assert "held at its bound" in str(fit.summary().notes)
     weaker, text = said(js.fit, formula, table, js.Additive(valid="rows"), six)
-    assert not text and weaker.converged and weaker.coef["x"] < fit.coef["x"] - fit.se["x"]
+    assert not text and weaker.converged and weaker.loglik > fit.loglik
     curve = said(weaker.standardized_survival, [0.5, 1, 2, 6])[0]
     assert (np.diff(curve.estimate) <= 0).all() and (curve.upper - curve.lower < 0.2).all()
     cox, text = said(js.fit, formula, table, "cox", six)
@@ -101,6 +101,7 @@ def test_a_fading_hazard_is_warned_of_and_the_remedies_work():
 
 def test_least_squares_matches_timereg():
     # aalen(Surv(entry, t, e) ~ const(x) + const(z), robust = 0), in R.
-    fit = js.fit("Surv(t, e, entry=entry) ~ x + z", fading(), baseline=js.Spline(df=6))
+    table = fading()
+    fit = js.fit("Surv(t, e, entry=entry) ~ x + z", table, baseline=js.Spline(df=6))
     expected = [[-0.37134886, 0.10673473], [0.049171109, 0.062349016]]
     assert_allclose(lin_ying.estimate(fit._record.rows), expected, rtol=1e-6)

@@ -81,7 +81,8 @@ def test_with_clusters_the_scale_of_the_weights_is_nothing(se):
 @pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning")
 def test_with_clusters_equal_weights_give_the_unweighted_step_band():
     table = cohort(40).assign(w=1000)
-    fits = (js.fit("Surv(t, e) ~ 1", table, "cox", "step", cluster="id", weights=w) for w in ("w", None))  # fmt: skip
+    options = {"baseline": "step", "cluster": "id"}
+    fits = (js.fit("Surv(t, e) ~ 1", table, weights=w, **options) for w in ("w", None))
     assert_allclose(*(fit.survival(0.7)[["lower", "upper"]] for fit in fits))
 
 
@@ -115,8 +116,8 @@ def test_a_group_with_no_events_has_the_poisson_interval_in_the_additive_model()
 
 
 def visits(times=(1.0, 2.0, 3.0)):
-    """Current status, with 20, 40 and 70 per cent positive."""
-    shares = np.array([20, 40, 70])[: len(times)]
+    """Current status, with 30, 55 and 75 per cent positive."""
+    shares = np.array([30, 55, 75])[: len(times)]
     table = {"t": np.tile(times, 2), "e": np.repeat([1, 0], len(times))}
     return pd.DataFrame(table).assign(n=np.r_[shares, 100 - shares])
 
@@ -130,7 +131,7 @@ def test_three_visit_times_identify_three_parameters(model, baseline):
     fit = js.fit("CurrentStatus(t, e) ~ 1", visits(), model, baseline, weights="n")
     assert "only 3 distinct times, the baseline was reduced" in str(fit.summary().notes)
     assert_allclose(fit.aic + 2 * fit.loglik, 2 * 3)
-    assert_allclose(fit.survival([1, 2, 3]).estimate, [0.8, 0.6, 0.3], atol=1e-5)
+    assert_allclose(fit.survival([1, 2, 3]).estimate, [0.7, 0.45, 0.25], atol=1e-5)
 
 
 def test_each_stratum_counts_the_parameters_that_its_own_times_identify():

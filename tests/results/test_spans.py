@@ -6,7 +6,6 @@ import zipfile
 
 import numpy as np
 import pandas as pd
-import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
