@@ -1,5 +1,7 @@
 """The additive model's two rules, and what a fit says when its bound has moved it."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -100,8 +102,19 @@ def test_a_fading_hazard_is_warned_of_and_the_remedies_work():
 
 
 def test_least_squares_matches_timereg():
-    # aalen(Surv(entry, t, e) ~ const(x) + const(z), robust = 0), in R.
-    table = fading()
-    fit = js.fit("Surv(t, e, entry=entry) ~ x + z", table, baseline=js.Spline(df=6))
-    expected = [[-0.37134886, 0.10673473], [0.049171109, 0.062349016]]
+    # aalen(Surv(t, e) ~ const(x) + const(z), robust = 0), in R.
+    fit = js.fit("Surv(t, e) ~ x + z", fading(), baseline=js.Spline(df=6))
+    expected = [[-0.36286489, 0.19696862], [0.047543732, 0.062834425]]
     assert_allclose(lin_ying.estimate(fit._record.rows), expected, rtol=1e-6)
+
+
+def test_least_squares_with_late_entry_matches_its_definition():
+    table, spread, score = fading(), 0, 0
+    for low, high in pairwise(np.unique(table[["entry", "t"]])):
+        at_risk = table[(table.entry < high) & (table.t >= high)]
+        x = at_risk[["x", "z"]].to_numpy()
+        x = x - x.mean(axis=0)
+        spread += (high - low) * x.T @ x
+        score += x[at_risk.e & (at_risk.t == high)].sum(axis=0)
+    fit = js.fit("Surv(t, e, entry=entry) ~ x + z", table, baseline=js.Spline(df=6))
+    assert_allclose(lin_ying.estimate(fit._record.rows)[0], np.linalg.solve(spread, score))
