@@ -19,14 +19,27 @@ Clusters = Int[Array, " n"] | None
 
 def _exponentials(key: PRNGKeyArray, count: int) -> Weights:
     # Drawn in float32, so that both precisions resample alike.
-    return -xp.log(1 - jax.random.uniform(key, (count,), xp.float32))
+    return -xp.log(1 - _uniforms(key, count))
+
+
+def _uniforms(key: PRNGKeyArray, count: int) -> Weights:
+    return jax.random.uniform(key, (count,), xp.float32)
+
+
+def _drawn(count: int) -> int:
+    """A longer sample begins with the same draws, so a few compiled lengths serve all tables."""
+    return max(1 << (count - 1).bit_length(), BLOCK) if is_direct() else count
+
+
+def uniforms(key: PRNGKeyArray, count: int) -> Weights:
+    return alone(_uniforms, key, _drawn(count))[:count]
 
 
 def bootstrap_weights(key: PRNGKeyArray, weights: Weights, cluster: Clusters) -> Weights:
     """Exp(1) multipliers (Rubin, 1981); for a weight w, a draw of mean w and variance w."""
-    # A longer sample begins with the same draws, so a few lengths serve all tables.
-    count = max(1 << (weights.size - 1).bit_length(), BLOCK) if is_direct() else weights.size
-    exponential = alone(_exponentials, key, count)[: weights.size].astype(weights.dtype)
+    exponential = alone(_exponentials, key, _drawn(weights.size))[: weights.size].astype(
+        weights.dtype
+    )
     if cluster is not None:
         return weights * exponential[cluster]
     many = weights + xp.sqrt(weights) * (exponential - 1)

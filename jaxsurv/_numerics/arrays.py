@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
+from scipy.special import expit
 
 State = TypeVar("State")
 Index = Array | np.ndarray | slice | int | tuple
@@ -84,6 +85,11 @@ def scan(
     return state, jax.tree.map(lambda *each: np.stack(each), *outputs)
 
 
+def map_over(function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
+    """The results for each item in turn, stacked."""
+    return scan(lambda _, item: (None, function(item)), None, items)[1]
+
+
 def switch(which: ArrayLike, branches: Sequence[Callable[[], State]]) -> State:
     if is_direct():
         return branches[int(np.asarray(which))]()
@@ -124,4 +130,4 @@ def softplus(x: ArrayLike) -> Array:
 
 
 def sigmoid(x: ArrayLike) -> Array:
-    return xp.exp(-softplus(-xp.asarray(x))) if is_direct() else jax.nn.sigmoid(x)
+    return expit(x) if is_direct() else jax.nn.sigmoid(x)

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxsurv._numerics.kernels import running_sum
+from jaxsurv._numerics.arrays import is_direct, sum_by, xp
+from jaxsurv._numerics.running import running_sum
 
 Vector = Float[Array, " n"]
 Positions = Int[Array, " n"]
@@ -54,8 +56,37 @@ def _regression(y: Vector, weights: Vector) -> Vector:
 
 def block_means(y: Vector, weights: Vector, block: Positions) -> Vector:
     """For each entry, the weighted mean of its block."""
-    total, mass = (jnp.zeros_like(y).at[block].add(x) for x in (weights * y, weights))
-    return (total / jnp.where(mass > 0, mass, 1))[block]
+    total, mass = (sum_by(block, x, y.size) for x in (weights * y, weights))
+    return (total / xp.where(mass > 0, mass, 1))[block]
+
+
+def pool_violators(
+    y: Vector, weights: Vector, may_start: Bool[Array, " n"]
+) -> tuple[Vector, Positions]:
+    """The isotonic fit, and where each entry's level set begins, in O(n) time.
+
+    A level set begins only at the first entry or where `may_start` is true, which keeps ties
+    together. Each run between such places must have some weight.
+    """
+    if not is_direct():
+        return _pool_traced(y, weights, may_start)
+    from scipy import optimize  # slow to import, and only this needs it
+
+    def pooled(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mass = np.add.reduceat(weights, starts)
+        return np.add.reduceat(weights * y, starts) / mass, mass
+
+    starts = np.flatnonzero(np.append(True, may_start[1:]))
+    means, mass = pooled(starts)
+    if not np.all(mass > 0):
+        return y * np.nan, xp.zeros(y.size, int)
+    starts = starts[optimize.isotonic_regression(means, weights=mass).blocks[:-1]]
+    # SciPy's running means are rounded, so it may leave apart two sets whose means are equal.
+    levels = np.maximum.accumulate(pooled(starts)[0])
+    rises = np.append(True, levels[1:] > levels[:-1])
+    starts = starts[rises]
+    sizes = np.append(starts[1:], y.size) - starts
+    return xp.repeat(levels[rises], sizes), xp.repeat(starts, sizes)
 
 
 class _Block(NamedTuple):
@@ -65,10 +96,7 @@ class _Block(NamedTuple):
 
 
 def _pool(y: Vector, weights: Vector, may_start: Bool[Array, " n"]) -> tuple[Vector, Positions]:
-    """The isotonic fit, and where each entry's level set begins, in O(n) time.
-
-    A level set begins only at the first entry or where `may_start` is true, which keeps ties
-    together. Each run between such places must have some weight.
+    """With a stack of level sets.
 
     The inner loop only reads the stack, and the outer one writes to it once, after those reads.
     That lets XLA update it in place; a copy in each step would be quadratic.
@@ -110,16 +138,16 @@ def _pool(y: Vector, weights: Vector, may_start: Bool[Array, " n"]) -> tuple[Vec
     return (stack.total / stack.mass)[rank], stack.start[rank]
 
 
-pool_violators = jax.custom_batching.custom_vmap(_pool)
+_pool_traced = jax.custom_batching.custom_vmap(_pool)
 
 
-@pool_violators.def_vmap
+@_pool_traced.def_vmap
 def _pool_batch(size: int, batched: list[bool], *arrays: Array) -> tuple:
     """A CPU is ten times faster on one sequence at a time, whose loop compiles to one kernel."""
     lanes = [jnp.broadcast_to(x, (size, x.shape[-1])) for x in arrays]
     fits = jax.lax.platform_dependent(
         *lanes,
-        cpu=lambda *lanes: jax.lax.map(lambda lane: pool_violators(*lane), lanes),
+        cpu=lambda *lanes: jax.lax.map(lambda lane: _pool_traced(*lane), lanes),
         default=jax.vmap(_pool),
     )
     return fits, (True, True)
@@ -128,20 +156,19 @@ def _pool_batch(size: int, batched: list[bool], *arrays: Array) -> tuple:
 def sort_with_ties(x: Vector) -> tuple[Vector, Positions, Bool[Array, " n"]]:
     """Finite `x` sorted, the order, and where a value exceeds the last by more than rounding.
 
-    In double precision the position rides in the low bits of one integer key, which XLA sorts
+    In double precision the position rides in the low bits of one integer key, which sorts
     several times faster than pairs. Values are then rounded to 2**-46 of the largest (2**-42 in a
     million rows).
     """
-    index = jnp.arange(x.size, dtype=jnp.int32)
-    info = jnp.finfo(x.dtype)
-    if x.dtype == jnp.float64:
+    index = xp.arange(x.size, dtype=xp.int32)
+    info = xp.finfo(x.dtype)
+    if x.dtype == xp.float64:
         bits = max(x.size.bit_length(), 16)
-        grain = jnp.maximum(jnp.max(jnp.abs(x)) * 2.0 ** (bits - 62), info.tiny)
-        packed = jax.lax.sort(
-            jnp.round(x / grain).astype(jnp.int64) << bits | index, is_stable=False
-        )
-        ordered, order = (packed >> bits) * grain, (packed & (2**bits - 1)).astype(jnp.int32)
+        grain = xp.maximum(xp.max(xp.abs(x)) * 2.0 ** (bits - 62), info.tiny)
+        packed = xp.sort(xp.round(x / grain).astype(xp.int64) << bits | index, stable=False)
+        ordered, order = (packed >> bits) * grain, packed & (2**bits - 1)
+        order = order if is_direct() else order.astype(xp.int32)
     else:
         ordered, order = jax.lax.sort((x, index), num_keys=1, is_stable=False)
         grain = 2 * info.eps * jnp.abs(ordered[1:])
-    return ordered, order, jnp.pad(jnp.diff(ordered) > 1.5 * grain, (1, 0), constant_values=True)
+    return ordered, order, xp.append(True, ordered[1:] - ordered[:-1] > 1.5 * grain)

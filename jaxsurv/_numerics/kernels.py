@@ -5,15 +5,16 @@ of powers. Powers are taken about the centres of cells as wide as a window: they
 [-1, 1] however far the points spread, and a window meets only two cells.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 from numpy.polynomial import Polynomial
 
+from jaxsurv._numerics.arrays import is_direct, map_over, xp
 from jaxsurv._numerics.running import running_sum
 
 TRIWEIGHT = 35 / 32 * Polynomial([1, 0, -1]) ** 3
@@ -33,10 +34,10 @@ class Windows(NamedTuple):
         cls, points: Float[Array, " n"], at: Float[Array, " m"], bandwidth: ArrayLike
     ) -> "Windows":
         points, at = points / bandwidth, at / bandwidth
-        edge = 2 * jnp.round(at / 2)
-        bounds = jnp.searchsorted(points, jnp.stack([at - 1, edge, at + 1]))
-        within_cell = points - 2 * jnp.floor(points / 2) - 1
-        return cls(within_cell, at - edge, bounds, jnp.asarray(bandwidth))
+        edge = 2 * xp.round(at / 2)
+        bounds = xp.searchsorted(points, xp.stack([at - 1, edge, at + 1]))
+        within_cell = points - 2 * xp.floor(points / 2) - 1
+        return cls(within_cell, at - edge, bounds, xp.asarray(bandwidth))
 
     def density(self, values: Float[Array, "... n"]) -> Float[Array, "... m"]:
         """`sum(values * K((at - points) / h)) / h` at each target."""
@@ -57,23 +58,26 @@ class Windows(NamedTuple):
         return end - first
 
     def _running(self, values: Float[Array, "n ..."]) -> Float[Array, "3 m ..."]:
-        padded = jnp.concatenate([jnp.zeros_like(values[:1]), values])
+        padded = xp.concatenate([xp.zeros_like(values[:1]), values])
+        if is_direct():
+            return running_sum(padded).take(self.bounds, axis=0)
         return running_sum(padded).at[self.bounds].get(mode="promise_in_bounds")
 
     def _sums(self, values: Array, *kernels: Polynomial) -> Float[Array, "... kernels m"]:
         terms = max(len(kernel) for kernel in kernels)
         table = np.stack([_expansion(kernel, terms) for kernel in kernels], axis=1)
-        offsets = _powers(jnp.stack([self.from_edge + 1, self.from_edge - 1]), terms)
-        factors = jnp.tensordot(offsets, table.astype(offsets.dtype), 1, precision="highest")
+        offsets = _powers(xp.stack([self.from_edge + 1, self.from_edge - 1]), terms)
+        with jax.default_matmul_precision("highest"):
+            factors = xp.tensordot(offsets, table.astype(offsets.dtype), 1)
         powers = _powers(self.within_cell, terms)
 
         def column(values: Array) -> Array:
-            moments = jnp.diff(self._running(values[:, None] * powers), axis=0)
-            return jnp.sum(
-                factors[0] * moments[0, :, None] + factors[1] * moments[1, :, None], -1
-            ).T
+            moments = xp.diff(self._running(values[:, None] * powers), axis=0)
+            if is_direct():
+                return xp.einsum("smkt,smt->km", factors, moments)
+            return xp.sum(factors[0] * moments[0, :, None] + factors[1] * moments[1, :, None], -1).T
 
-        return column(values) if values.ndim == 1 else jax.lax.map(column, values)
+        return column(values) if values.ndim == 1 else map_over(column, values)
 
 
 def _expansion(kernel: Polynomial, terms: int) -> np.ndarray:
@@ -86,8 +90,11 @@ def _expansion(kernel: Polynomial, terms: int) -> np.ndarray:
 
 
 def _powers(x: Array, terms: int) -> Array:
+    if is_direct():
+        ones = xp.ones_like(x)
+        return xp.stack([*itertools.accumulate([x] * (terms - 1), xp.multiply, initial=ones)], -1)
     exponent, square = np.arange(terms), x[..., None]
-    powers = jnp.ones_like(square)
+    powers = xp.ones_like(square)
     for bit in range((terms - 1).bit_length()):
-        powers, square = powers * jnp.where(exponent >> bit & 1, square, 1), square**2
+        powers, square = powers * xp.where(exponent >> bit & 1, square, 1), square**2
     return powers

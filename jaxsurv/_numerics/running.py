@@ -5,13 +5,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, Shaped
+from jaxtyping import Array, ArrayLike, Shaped
 
 from jaxsurv._numerics.arrays import is_direct, xp
 
 
 def _running(
-    combine: Callable, tree: Callable, values: Array, start: int, *, reverse: bool = False
+    combine: Callable, tree: Callable, values: Array, start: ArrayLike, *, reverse: bool = False
 ) -> Array:
     # The tree's rounding errors are smaller, which only single precision needs.
     if jax.default_backend() != "cpu" or values.dtype == jnp.float32:
@@ -33,15 +33,15 @@ def running_sum(values: Shaped[Array, "n ..."]) -> Shaped[Array, "n ..."]:
     return _running(jax.lax.add, jax.lax.cumsum, values, 0)
 
 
-def running_max(index: Int[Array, " n"]) -> Int[Array, " n"]:
-    """Of integers that are not negative."""
+def running_max(values: Shaped[Array, " n"]) -> Shaped[Array, " n"]:
+    """Of numbers that are not negative."""
     if is_direct():
-        return xp.asarray(np.maximum.accumulate(index))
-    return _running(jax.lax.max, jax.lax.cummax, index, 0)
+        return xp.asarray(np.maximum.accumulate(values))
+    return _running(jax.lax.max, jax.lax.cummax, values, 0)
 
 
-def least_ahead(index: Int[Array, " n"]) -> Int[Array, " n"]:
+def least_ahead(values: Shaped[Array, " n"]) -> Shaped[Array, " n"]:
     """The least of each entry and all that follow it."""
     if is_direct():
-        return xp.asarray(np.minimum.accumulate(index[::-1])[::-1])
-    return _running(jax.lax.min, jax.lax.cummin, index, jnp.iinfo(index.dtype).max, reverse=True)
+        return xp.asarray(np.minimum.accumulate(values[::-1])[::-1])
+    return _running(jax.lax.min, jax.lax.cummin, values, values[-1], reverse=True)

@@ -1,26 +1,20 @@
-"""The one place where fitted curves are evaluated: compiled, in float64, at two padded sizes."""
+"""The one place where fitted curves are evaluated: in NumPy, in float64, a block at a time."""
 
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import PyTree
 
-from jaxsurv._engine.compiling import jit_summary
 from jaxsurv._engine.direct import directly
+from jaxsurv._models.data import Covariates
 from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._results.bands import Kind, Uncertain
 from jaxsurv._results.estimates import Errors, Estimates
 from jaxsurv._results.subjects import Subjects
 
-# One subject at one time: `times` has shape (cells, 1).
-Cells = dict[str, Any]
-
-_SMALL, _LARGE = 512, 8192
 _VALUES = 2_000_000  # held at once
+_CELLS = 16_384  # of a step or a regression curve, whose working takes many values for each
 _MOST_SUBJECTS = 4096  # each may need a grid of times, to look for a negative hazard
 
 
@@ -52,26 +46,32 @@ class Evaluator:
         """Of shape (subjects, times). `times` is one vector, or has a row for each subject."""
         if isinstance(self.fit.fitted, Curves):
             return self._smooth(subjects, times, hazard=False)
+        curves, params = self.fit.fitted, self.fit.params
+        value = _in_blocks(lambda *at: [curves.log_survival(params, *at)], subjects, times)[0]
         if self.kind != "ends":
-            value = self._run(_plain, subjects, times)[0]
             return Uncertain(value, value[None][:0], "none")
-        level = np.asarray(self.level)
-        value, ends = self._run(functools.partial(_own_band, level, self.stack), subjects, times)
-        return Uncertain(value, ends, "ends")
+
+        def ends(times: np.ndarray, covariates: Covariates) -> np.ndarray:
+            return np.log(curves.survival_band(params, self.stack, times, covariates, self.level))
+
+        return Uncertain(value, _in_blocks(ends, subjects, times), "ends")
 
     def hazard(self, subjects: Subjects, times: np.ndarray) -> Uncertain:
         return self._smooth(subjects, times, hazard=True)
 
-    def steps(self, subjects: Subjects, times: np.ndarray, given: Any) -> np.ndarray:
+    def steps(self, subjects: Subjects, times: np.ndarray, given: float) -> np.ndarray:
         """A step curve's log survival since `given`; then the least and greatest as likely."""
-        curves, query = self.fit.fitted, (self.fit.params, times, subjects.covariates, given)
-        with directly():
-            found = np.stack([curves.log_survival(*query), *curves.envelope(*query)])
-        return np.broadcast_to(found, (3, len(subjects), np.shape(times)[-1])).copy()
+        curves, params = self.fit.fitted, self.fit.params
+
+        def three(*at: np.ndarray | Covariates) -> list[np.ndarray]:
+            return [curves.log_survival(params, *at, given), *curves.envelope(params, *at, given)]
+
+        return _in_blocks(three, subjects, times)
 
     def beyond_thresholds(self, subjects: Subjects, times: np.ndarray) -> np.ndarray:
         """Where a linear regression's curve rests on no data."""
-        return self._run(_extrapolated, subjects, times)[0]
+        curves, params = self.fit.fitted, self.fit.params
+        return _in_blocks(lambda *at: [curves.extrapolated(params, *at)], subjects, times)[0]
 
     @property
     def may_reach_zero(self) -> bool:
@@ -116,24 +116,17 @@ class Evaluator:
         joined = np.concatenate(values), np.concatenate(others, axis=1)
         return Uncertain(*joined, self.kind, self.fit.df, self.factor)
 
-    def _run(
-        self, kernel: Callable, subjects: Subjects, times: np.ndarray, given: Any = None
-    ) -> list[np.ndarray]:
-        shape = len(subjects), np.shape(times)[-1]
-        flat = np.broadcast_to(np.asarray(times, dtype=float), shape).ravel()
-        size = _LARGE if flat.size > 8 * _LARGE and self.depth * _LARGE <= _VALUES else _SMALL
-        parts = []
-        with jax.enable_x64(True):
-            for start in range(0, flat.size, size):
-                cell = np.minimum(np.arange(start, start + size), flat.size - 1)
-                row = cell // shape[1]
-                covariates = {k: np.asarray(x[row], float) for k, x in subjects.covariates.items()}
-                cells = {"times": flat[cell, None], "covariates": covariates}
-                if given is not None:
-                    cells["given"] = np.asarray(given[row], float)
-                parts.append(kernel(self.fit.fitted, self.fit.params, cells))
-        joined = (np.concatenate(x, axis=-1)[..., : flat.size] for x in zip(*parts, strict=True))
-        return [x.reshape(*x.shape[:-1], *shape) for x in joined]
+
+def _in_blocks(
+    surfaces: Callable[[np.ndarray, Covariates], Sequence | np.ndarray],
+    subjects: Subjects,
+    times: np.ndarray,
+) -> np.ndarray:
+    """A stack of functions of the times and the covariates, each of shape (subjects, times)."""
+    times = np.broadcast_to(np.asarray(times, float), (len(subjects), np.shape(times)[-1]))
+    blocks = subjects.blocks(max(_CELLS // max(times.shape[1], 1), 1))
+    with directly():
+        return np.concatenate([surfaces(times[rows], x.covariates) for rows, x in blocks], axis=1)
 
 
 def usable_draws(errors: Errors) -> tuple[PyTree, float]:
@@ -150,25 +143,3 @@ def usable_draws(errors: Errors) -> tuple[PyTree, float]:
     widest = np.argmax(np.nan_to_num(variances, posinf=0))
     factor = np.sum(matrix(errors.root)[:, widest] ** 2) / max(variances[widest], 1e-300)
     return jax.tree.map(lambda x: x[usable], errors.draws), float(factor)
-
-
-def _log_survival(fitted: Any, params: PyTree, cells: Cells) -> Float[Array, " cells"]:
-    return fitted.log_survival(params, **cells)[:, 0]
-
-
-@jit_summary
-def _plain(fitted: Any, params: PyTree, cells: Cells) -> tuple[Array]:
-    return (_log_survival(fitted, params, cells),)
-
-
-@jit_summary
-def _own_band(
-    level: ArrayLike, root: PyTree, fitted: Any, params: PyTree, cells: Cells
-) -> tuple[Array, Array]:
-    ends = fitted.survival_band(params, root, cells["times"], cells["covariates"], level=level)
-    return _log_survival(fitted, params, cells), jnp.log(jnp.stack(ends)[..., 0])
-
-
-@jit_summary
-def _extrapolated(fitted: Any, params: PyTree, cells: Cells) -> tuple[Array]:
-    return (fitted.extrapolated(params, **cells)[:, 0],)

@@ -1,14 +1,10 @@
 """The error law of a current-status linear regression."""
 
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike
 
-from jaxsurv._engine.compiling import jit_summary
+from jaxsurv._engine.direct import directly
 from jaxsurv._results.bands import Band
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.significance import check_level
@@ -17,26 +13,19 @@ from jaxsurv._results.subjects import numbers
 _POINTS = 512
 
 
-def error_distribution(fit: Estimates, errors: Any, level: float) -> pd.DataFrame:
+def error_distribution(fit: Estimates, errors: ArrayLike | None, level: float) -> pd.DataFrame:
     if not fit.is_regression:
         raise ValueError("Only model='linear' and 'aft' estimate an error law. Use survival().")
-    with jax.enable_x64(True):
-        low, high = np.asarray(_limits(fit.fitted))
-        grid = np.linspace(low, high, _POINTS)
-        errors = grid if errors is None else numbers(errors, "errors")
-        padded = np.resize(np.append(grid, errors), (1 - (-len(errors) // _POINTS), _POINTS))
-        anchors, *parts = (_law(fit.fitted, x, np.asarray(check_level(level))) for x in padded)
-    *smooth, step = np.concatenate(parts, axis=1)[:, : len(errors)]
-    band = Band(*smooth).rising(errors, grid, Band(*np.asarray(anchors)[:3]))
-    return pd.DataFrame({"error": errors, **band._asdict(), "step": step})
+    curves, level = fit.fitted, check_level(level)
 
+    def smooth(errors: np.ndarray) -> Band:
+        return Band(curves.error_distribution(errors), *curves.error_band(errors, level))
 
-@jit_summary
-def _limits(fitted: Any) -> Float[Array, " 2"]:
-    return fitted.error_limits
-
-
-@jit_summary
-def _law(fitted: Any, errors: ArrayLike, level: ArrayLike) -> Float[Array, "4 errors"]:
-    smooth, step = (fitted.error_distribution(errors, curve=name) for name in ("smooth", "step"))
-    return jnp.stack([smooth, *fitted.error_band(errors, level=level), step])
+    with directly():
+        grid = np.linspace(*curves.error_limits, _POINTS)
+        at = grid if errors is None else numbers(errors, "errors")
+        band, step = (
+            smooth(at).rising(at, grid, smooth(grid)),
+            curves.error_distribution(at, "step"),
+        )
+    return pd.DataFrame({"error": at, **band._asdict(), "step": step})

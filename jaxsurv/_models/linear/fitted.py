@@ -1,18 +1,20 @@
 """A fitted linear regression: its curves, their bands, and what it cannot say."""
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from scipy import special
 
-from jaxsurv._engine.compiling import jit_summary
-from jaxsurv._models.data import Covariates
+from jaxsurv._engine.direct import routed
+from jaxsurv._models.data import Covariates, as_floats
 from jaxsurv._models.families.base import Wording
 from jaxsurv._models.fitted import Fitted, Surface
 from jaxsurv._models.linear.law import ErrorLaw
 from jaxsurv._models.terms.base import stack
+from jaxsurv._models.terms.linear import CentredLinear
 from jaxsurv._models.terms.predictor import Predictor
+from jaxsurv._numerics.arrays import is_direct, xp
 
 _TAIL = 0.05
 
@@ -34,9 +36,10 @@ class LinearCurves(Fitted):
     time_range: Float[Array, " 2"]
     log_time: bool = eqx.field(static=True)
     _centres_intercept = False
+    _runs_directly = True
 
     def log_survival(self, params: PyTree, times: ArrayLike, covariates: Covariates) -> Surface:
-        return jnp.log1p(-self.error_distribution(self._errors(params, times, covariates)))
+        return _log_survival(self, params, *_as_arrays(times, covariates))
 
     def survival_band(
         self,
@@ -51,25 +54,23 @@ class LinearCurves(Fitted):
         The error law is not among the parameters, so the delta method would miss most of the
         variance. This joins Wilson's interval for the law to the effect of the slopes.
         """
-        errors = self._errors(params, times, covariates)
-        return _survival_band(self.law, root, errors, self._columns(covariates), level)
+        return _survival_band(self, params, root, *_as_arrays(times, covariates), as_floats(level))
 
     def extrapolated(
         self, params: PyTree, times: ArrayLike, covariates: Covariates
     ) -> Bool[Array, "rows times"]:
         """Whether each prediction lies beyond every residual in the data."""
-        errors = self._errors(params, times, covariates)
-        return jnp.isfinite(errors) & ((errors < self.law.grid[0]) | (errors > self.law.grid[-1]))
+        return _extrapolated(self, params, *_as_arrays(times, covariates))
 
     def error_distribution(self, errors: ArrayLike, curve: str = "smooth") -> Array:
         """The error's distribution function: the isotonic "step", or that made "smooth"."""
         if curve not in ("smooth", "step"):
             raise ValueError(f"curve is 'smooth' or 'step', not {curve!r}.")
-        return (_smooth if curve == "smooth" else _step)(self.law, jnp.asarray(errors, float))
+        return _distribution(self, as_floats(errors), curve)
 
     def error_band(self, errors: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
         """Pointwise limits for the smooth law, given the coefficients and independent rows."""
-        return _interval(self.law, jnp.asarray(errors, float), ndtri((1 + level) / 2))
+        return _interval(self, as_floats(errors), as_floats(level))
 
     @property
     def jumps(self) -> tuple[Float[Array, " jumps"], Float[Array, " jumps"]]:
@@ -86,12 +87,12 @@ class LinearCurves(Fitted):
         """The part of `error_range` in which the law rises, with a margin."""
         low, high = self.error_range
         margin = 1.5 * self.law.bandwidth * np.array([-1, 1])
-        return jnp.clip(self.law.locations[np.array([0, -1])] + margin, low, high)
+        return xp.clip(self.law.locations[np.array([0, -1])] + margin, low, high)
 
     @property
     def reaches_ends(self) -> Bool[Array, ""]:
         """Whether the thresholds leave at most 5% of the law beyond each of their ends."""
-        return jnp.all(self.law.tails <= _TAIL, axis=-1)
+        return xp.all(self.law.tails <= _TAIL, axis=-1)
 
     def doubts(self) -> list[str]:
         """Sentences on what the data leave unidentified. This cannot be traced."""
@@ -124,40 +125,76 @@ class LinearCurves(Fitted):
         return Wording(None, "difference in the response", meaning)
 
     def _columns(self, covariates: Covariates) -> Float[Array, "d rows"]:
-        arrays = {name: jnp.atleast_1d(jnp.asarray(x, float)) for name, x in covariates.items()}
-        names = self.predictor["coef"].names  # type: ignore[attr-defined]
+        arrays = {name: xp.atleast_1d(xp.asarray(x, float)) for name, x in covariates.items()}
+        linear = self.predictor["coef"]
+        assert isinstance(linear, CentredLinear)
+        names = linear.names
         rows = max([1, *(len(x) for x in arrays.values())])
-        return stack(arrays, names) if names else jnp.zeros((0, rows))
+        return stack(arrays, names) if names else xp.zeros((0, rows))
 
     def _errors(self, params: PyTree, times: ArrayLike, covariates: Covariates) -> Surface:
-        times = jnp.atleast_2d(jnp.asarray(times, float))
+        times = xp.atleast_2d(xp.asarray(times, float))
         if self.log_time:
-            times = jnp.where(times <= 0, -jnp.inf, jnp.log(jnp.where(times <= 0, 1, times)))
+            times = xp.where(times <= 0, -xp.inf, xp.log(xp.where(times <= 0, 1, times)))
         return times - (params["intercept"] + params["coef"] @ self._columns(covariates))[:, None]
 
 
-_smooth, _step = jit_summary(ErrorLaw.smooth), jit_summary(ErrorLaw.step)
-_interval = jit_summary(ErrorLaw.interval)
+def _as_arrays(times: ArrayLike, covariates: Covariates) -> tuple[Array, Covariates]:
+    return as_floats(times), {name: as_floats(values) for name, values in covariates.items()}
 
 
-@jit_summary
+def _critical(level: Array) -> Array:
+    return (special.ndtri if is_direct() else jax.scipy.special.ndtri)((1 + level) / 2)
+
+
+@routed
+def _distribution(curves: LinearCurves, errors: Array, curve: str) -> Array:
+    return curves.law.smooth(errors) if curve == "smooth" else curves.law.step(errors)
+
+
+@routed
+def _interval(curves: LinearCurves, errors: Array, level: Array) -> tuple[Array, Array]:
+    return curves.law.interval(errors, _critical(level))
+
+
+@routed
+def _log_survival(
+    curves: LinearCurves, params: PyTree, times: Array, covariates: Covariates
+) -> Surface:
+    return xp.log1p(-curves.law.smooth(curves._errors(params, times, covariates)))
+
+
+@routed
+def _extrapolated(
+    curves: LinearCurves, params: PyTree, times: Array, covariates: Covariates
+) -> Bool[Array, "rows times"]:
+    errors, grid = curves._errors(params, times, covariates), curves.law.grid
+    return xp.isfinite(errors) & ((errors < grid[0]) | (errors > grid[-1]))
+
+
+@routed
 def _survival_band(
-    law: ErrorLaw, root: PyTree, errors: Surface, columns: Array, level: float
+    curves: LinearCurves,
+    params: PyTree,
+    root: PyTree,
+    times: Array,
+    covariates: Covariates,
+    level: Array,
 ) -> tuple[Surface, Surface]:
-    quantile = ndtri((1 + level) / 2)
+    law, errors, quantile = curves.law, curves._errors(params, times, covariates), _critical(level)
     covariance = root["coef"].T @ root["coef"]
-    away = columns[:, :, None] - law.centres_at(errors)
-    shift = quantile * jnp.sqrt(jnp.abs(jnp.sum(away * jnp.tensordot(covariance, away, 1), axis=0)))
+    away = curves._columns(covariates)[:, :, None] - law.centres_at(errors)
+    shift = quantile * xp.sqrt(xp.abs(xp.sum(away * xp.tensordot(covariance, away, 1), axis=0)))
 
     # Clusters inflate the variance of the law as they do that of its mean.
-    middle = law.centres_at(law.locations) @ law.masses / jnp.sum(law.masses)
-    inflation = jnp.sum((root["intercept"] + root["coef"] @ middle) ** 2) / law.mean_variance
-    inflation = jnp.where(jnp.isfinite(inflation), jnp.maximum(inflation, 1), 1)
+    middle = law.centres_at(law.locations) @ law.masses / xp.sum(law.masses)
+    inflation = xp.sum((root["intercept"] + root["coef"] @ middle) ** 2) / law.mean_variance
+    inflation = xp.where(xp.isfinite(inflation), xp.maximum(inflation, 1), 1)
 
-    lower, upper = law.interval(errors, quantile * jnp.sqrt(inflation))
-    before, estimate, after = law.smooth(jnp.stack([errors - shift, errors, errors + shift]))
-    down = jnp.hypot(estimate - lower, estimate - before)
-    up = jnp.hypot(upper - estimate, after - estimate)
+    lower, upper = law.interval(errors, quantile * xp.sqrt(inflation))
+    before, estimate, after = law.smooth(xp.stack([errors - shift, errors, errors + shift]))
+    down = xp.hypot(estimate - lower, estimate - before)
+    up = xp.hypot(upper - estimate, after - estimate)
     # Without a covariance there is nothing to narrow the band from [0, 1].
-    down, up = (jnp.where(jnp.isinf(errors), 0, jnp.nan_to_num(x, nan=1)) for x in (down, up))
-    return jnp.maximum(1 - estimate - up, 0), jnp.minimum(1 - estimate + down, 1)
+    down, up = (xp.where(xp.isinf(errors), 0, xp.nan_to_num(x, nan=1)) for x in (down, up))
+    return xp.maximum(1 - estimate - up, 0), xp.minimum(1 - estimate + down, 1)

@@ -1,19 +1,18 @@
 """The estimated law of the error, in a fixed space whatever the number of rows."""
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsurv._models.linear.sample import Ranked, Vector
+from jaxsurv._numerics.arrays import sum_by, xp
 from jaxsurv._numerics.kernels import ROUGHNESS, Windows
-from jaxsurv._numerics.running import running_sum
+from jaxsurv._numerics.pytrees import Module
+from jaxsurv._numerics.running import least_ahead, running_max, running_sum
 
 _JUMPS = 512
 _GRID = 128
 
 
-class ErrorLaw(eqx.Module):
+class ErrorLaw(Module):
     """A step distribution function, and what its smooth version and their errors need.
 
     Attributes:
@@ -50,19 +49,20 @@ class ErrorLaw(eqx.Module):
         passed = running_sum(weights)
         total = passed[-1]
         # Shares that no whole count equals, so that rounding cannot choose between two rows.
-        shares = (jnp.arange(1, _GRID - 1) + 2**-0.5 - 0.5) / (_GRID - 1)
-        inner = rows.residual[jnp.searchsorted(passed, shares.astype(total.dtype) * total)]
-        grid = jnp.concatenate([rows.residual[:1], inner, rows.residual[-1:]])
+        shares = (xp.arange(1, _GRID - 1) + 2**-0.5 - 0.5) / (_GRID - 1)
+        ranks = xp.searchsorted(passed, shares.astype(total.dtype) * total)
+        inner = rows.residual.take(ranks, mode="clip")
+        grid = xp.concatenate([rows.residual[:1], inner, rows.residual[-1:]])
         windows = Windows.of(rows.residual, grid, bandwidth)
-        sums = windows.density(jnp.concatenate([weights[None], weights * rows.columns]))
-        counts = jnp.minimum(sums[0] * bandwidth / ROUGHNESS, windows.total(weights))
+        sums = windows.density(xp.concatenate([weights[None], weights * rows.columns]))
+        counts = xp.minimum(sums[0] * bandwidth / ROUGHNESS, windows.total(weights))
 
         # At the very first row the isotonic law is nearly always 0, whatever the truth.
-        few = jnp.minimum(jnp.sqrt(total * jnp.minimum(jnp.max(weights), 1)), total / 2)
-        lowest = jnp.clip(few - (passed - weights), 0, weights)
-        highest = jnp.clip(few - (total - passed), 0, weights)
+        few = xp.minimum(xp.sqrt(total * xp.minimum(xp.max(weights), 1)), total / 2)
+        lowest = xp.clip(few - (passed - weights), 0, weights)
+        highest = xp.clip(few - (total - passed), 0, weights)
         locations, masses = _compact(*rows.jumps(law))
-        density = jnp.interp(rows.residual, grid, sums[0])
+        density = xp.interp(rows.residual, grid, sums[0])
         return cls(
             locations,
             masses,
@@ -71,51 +71,52 @@ class ErrorLaw(eqx.Module):
             grid,
             counts,
             sums[1:] / sums[0],
-            jnp.stack([lowest @ law, highest @ (1 - law)]) / few,
+            xp.stack([lowest @ law, highest @ (1 - law)]) / few,
             weights @ (law * (1 - law) / density**2),
-            jnp.sum(rows.is_new),
+            xp.sum(rows.is_new),
             total,
         )
 
     def step(self, errors: Array) -> Array:
-        levels = self.first + jnp.pad(running_sum(self.masses), (1, 0))
-        return self._bounded(errors, levels[jnp.searchsorted(self.locations, errors, "right")])
+        levels = self.first + xp.pad(running_sum(self.masses), (1, 0))
+        return self._bounded(errors, levels[xp.searchsorted(self.locations, errors, "right")])
 
     def smooth(self, errors: Array) -> Array:
         """The step law with each jump spread by the kernel; level beyond the residuals."""
-        at = jnp.clip(errors, self.grid[0], self.grid[-1]).ravel()
+        at = xp.clip(errors, self.grid[0], self.grid[-1]).ravel()
         rise = Windows.of(self.locations, at, self.bandwidth).cumulative(self.masses)
         return self._bounded(errors, self.first + rise.reshape(errors.shape))
 
     def interval(self, errors: Array, quantile: ArrayLike) -> tuple[Array, Array]:
         """Wilson's interval for the smooth law, which stays open where the estimate is 0 or 1."""
-        at = jnp.concatenate([self.grid, errors.ravel()])
+        at = xp.concatenate([self.grid, errors.ravel()])
         law = self.smooth(at)
-        prior = quantile**2 / jnp.interp(at, self.grid, self.counts)
-        half = jnp.sqrt(prior * law * (1 - law) + prior**2 / 4)
+        prior = quantile**2 / xp.interp(at, self.grid, self.counts)
+        half = xp.sqrt(prior * law * (1 - law) + prior**2 / 4)
         lower, upper = ((law + prior / 2 + sign * half) / (1 + prior) for sign in (-1, 1))
-        lower = jnp.where(at < self.grid[0], 0, lower)
-        upper = jnp.where(at > self.grid[-1], 1, upper)
+        lower = xp.where(at < self.grid[0], 0, lower)
+        upper = xp.where(at > self.grid[-1], 1, upper)
         # The law never falls, so where rows are sparse it borrows limits from where they are not.
-        cell = jnp.searchsorted(self.grid, at)
-        floor = jnp.pad(jax.lax.cummax(lower[:_GRID]), (1, 0))[cell]
-        ceiling = jnp.append(jax.lax.cummin(upper[:_GRID], reverse=True), 1)[cell]
-        lower, upper = jnp.clip(lower, floor, law), jnp.maximum(jnp.minimum(upper, ceiling), law)
+        cell = xp.searchsorted(self.grid, at)
+        floor = xp.pad(running_max(lower[:_GRID]), (1, 0))[cell]
+        ceiling = xp.append(least_ahead(upper[:_GRID]), 1)[cell]
+        lower, upper = xp.clip(lower, floor, law), xp.maximum(xp.minimum(upper, ceiling), law)
         lower, upper = (x[_GRID:].reshape(errors.shape) for x in (lower, upper))
         return self._bounded(errors, lower), self._bounded(errors, upper)
 
     def centres_at(self, errors: Array) -> Float[Array, "d ..."]:
-        return jax.vmap(lambda centre: jnp.interp(errors, self.grid, centre))(self.centres)
+        each = [xp.interp(errors, self.grid, centre) for centre in self.centres]
+        return xp.array(each).reshape(len(each), *errors.shape)
 
     @staticmethod
     def _bounded(errors: Array, law: Array) -> Array:
-        law = jnp.where(jnp.isinf(errors), errors > 0, jnp.clip(law, 0, 1))
-        return jnp.where(jnp.isnan(errors), jnp.nan, law)
+        law = xp.where(xp.isinf(errors), errors > 0, xp.clip(law, 0, 1))
+        return xp.where(xp.isnan(errors), xp.nan, law)
 
 
 def _compact(locations: Vector, masses: Vector) -> tuple[Array, Array]:
-    rank = running_sum(jnp.sign(masses))
-    slot = (jnp.maximum(rank - 1, 0) * _JUMPS // jnp.maximum(rank[-1], _JUMPS)).astype(int)
-    moment, mass = jax.ops.segment_sum(jnp.stack([masses * locations, masses], 1), slot, _JUMPS).T
-    last = jnp.max(jnp.where(mass > 0, moment / mass, locations[0]))
-    return jnp.where(mass > 0, moment / mass, last), mass
+    rank = running_sum((masses > 0).astype(masses.dtype))
+    slot = (xp.maximum(rank - 1, 0) * _JUMPS // xp.maximum(rank[-1], _JUMPS)).astype(int)
+    moment, mass = sum_by(slot, xp.stack([masses * locations, masses], 1), _JUMPS).T
+    last = xp.max(xp.where(mass > 0, moment / mass, locations[0]))
+    return xp.where(mass > 0, moment / mass, last), mass

@@ -7,13 +7,12 @@ and bandwidth that follows is free of units.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv._models.linear.sample import Sample, Vector
 from jaxsurv._models.terms.moments import Standardizer
+from jaxsurv._numerics.arrays import fori_loop, map_over, sigmoid, while_loop, xp
+from jaxsurv._numerics.linalg import cholesky, invert_lower
 
 _FAR = 5.5  # standard deviations
 
@@ -39,38 +38,38 @@ class Pilot(NamedTuple):
 def standard_sample(
     time: Vector, columns: Float[Array, "d n"], event: Vector, weights: Vector
 ) -> tuple[Sample, Pilot]:
-    boost = 1 / jnp.minimum(jnp.max(weights), 1)
-    both = jnp.concatenate([time[None], columns])
+    boost = 1 / xp.minimum(xp.max(weights), 1)
+    both = xp.concatenate([time[None], columns])
     counts = _without_outliers(both, weights * boost)
     moments = Standardizer.of(both, counts)
     both = (both - moments.centre[:, None]) / moments.spread[:, None]
-    design = jnp.concatenate([jnp.ones_like(time)[None], both])
-    fits, last_steps = jax.lax.map(
-        lambda is_pilot: _logistic(design, event, counts, is_pilot), jnp.array([True, False])
+    design = xp.concatenate([xp.ones_like(time)[None], both])
+    fits, last_steps = map_over(
+        lambda is_pilot: _logistic(design, event, counts, is_pilot), xp.array([True, False])
     )
     level, rise, pulls = fits[0, 0], fits[0, 1], fits[0, 2:]
     offset = fits[0] @ design
-    doubt = counts * jax.nn.sigmoid(offset) * jax.nn.sigmoid(-offset)
+    doubt = counts * sigmoid(offset) * sigmoid(-offset)
 
     # The covariates' variation that the residual leaves is the information about the slopes.
-    rows = jnp.concatenate([design[:1], offset[None], design[2:]])
-    factor = jnp.linalg.cholesky((rows * doubt) @ rows.T)
-    whiten = solve_triangular(factor, jnp.eye(len(rows), dtype=time.dtype), lower=True)[2:, 2:]
+    rows = xp.concatenate([design[:1], offset[None], design[2:]])
+    factor = cholesky((rows * doubt) @ rows.T)
+    whiten = invert_lower(factor)[2:, 2:]
 
     unit = moments.spread[0] / rise
     to_coef = unit / moments.spread[1:]
     coef, basis, centre = -pulls * to_coef, whiten * to_coef, moments.centre[1:]
     pilot = Pilot(
-        origin=jnp.append(coef, moments.centre[0] - unit * level - coef @ centre),
-        basis=jnp.block([[basis, -(basis @ centre)[:, None]], [0 * coef[None], unit[None, None]]]),
+        origin=xp.append(coef, moments.centre[0] - unit * level - coef @ centre),
+        basis=xp.block([[basis, -(basis @ centre)[:, None]], [0 * coef[None], unit[None, None]]]),
         unit=unit,
         spread=factor[1, 1] / factor[0, 0],
-        informative=4 * jnp.sum(doubt),
+        informative=4 * xp.sum(doubt),
         boost=boost,
-        grain=jnp.sqrt(jnp.maximum(counts @ doubt / jnp.sum(doubt), 1)),
-        rises=rise > jnp.finfo(time.dtype).eps ** 0.5,
+        grain=xp.sqrt(xp.maximum(counts @ doubt / xp.sum(doubt), 1)),
+        rises=rise > xp.finfo(time.dtype).eps ** 0.5,
         collinear=moments.collinear,
-        separated=~(jnp.abs(last_steps[1, 2:]) < 0.01),
+        separated=~(xp.abs(last_steps[1, 2:]) < 0.01),
     )
     return Sample(offset, whiten @ design[2:], event, weights), pilot
 
@@ -81,18 +80,18 @@ def _without_outliers(columns: Float[Array, "p n"], weights: Vector) -> Vector:
     The estimators use a threshold's rank, but one wild value would flatten a logistic fit.
     """
 
-    def trim(_: int, weights: Vector) -> Vector:
-        share = weights / jnp.sum(weights)
+    def trim(_: Array, weights: Vector) -> Vector:
+        share = weights / xp.sum(weights)
         squares = (columns - (columns @ share)[:, None]) ** 2
         far = squares > _FAR**2 * (squares @ share)[:, None]
         # A rare category is far out too, but without it its column would be constant.
         kept = ~far & (weights > 0)
-        least = jnp.min(jnp.where(kept, columns, jnp.inf), axis=1, keepdims=True)
-        varies = jnp.any(kept & (columns > least), axis=1, keepdims=True)
-        return jnp.where(jnp.any(far & varies, axis=0), 0, weights)
+        least = xp.min(xp.where(kept, columns, xp.inf), axis=1, keepdims=True)
+        varies = xp.any(kept & (columns > least), axis=1, keepdims=True)
+        return xp.where(xp.any(far & varies, axis=0), 0, weights)
 
-    trimmed = jax.lax.fori_loop(0, 3, trim, weights)
-    return jnp.where(Standardizer.of(columns, trimmed).collinear, weights, trimmed)
+    trimmed = fori_loop(0, 3, trim, weights)
+    return xp.where(Standardizer.of(columns, trimmed).collinear, weights, trimmed)
 
 
 def _logistic(
@@ -105,27 +104,27 @@ def _logistic(
     separate the events, and then the slopes have no bound.
     """
     size = len(design)
-    eps = float(jnp.finfo(design.dtype).eps)
-    unused = (jnp.arange(size) == 1) & ~is_pilot
-    design = jnp.where(unused[:, None], 0, design)
-    identity = jnp.eye(size, dtype=design.dtype)
+    eps = float(xp.finfo(design.dtype).eps)
+    unused = (xp.arange(size) == 1) & ~is_pilot
+    design = xp.where(unused[:, None], 0, design)
+    identity = xp.eye(size, dtype=design.dtype)
 
     def newton(state: tuple) -> tuple:
         coef, _, steps = state
         log_odds = coef @ design
-        yes, no = jax.nn.sigmoid(log_odds), jax.nn.sigmoid(-log_odds)
+        yes, no = sigmoid(log_odds), sigmoid(-log_odds)
         information = (design * (weights * yes * no)) @ design.T + identity * unused
-        root = solve_triangular(jnp.linalg.cholesky(information), identity, lower=True)
-        leverage = is_pilot * weights * yes * no * jnp.sum((root @ design) ** 2, axis=0)
+        root = invert_lower(cholesky(information))
+        leverage = is_pilot * weights * yes * no * xp.sum((root @ design) ** 2, axis=0)
         force = weights * (event * no - (1 - event) * yes) + leverage * (no - yes) / 2
         step = (root @ (design @ force)) @ root
         # The penalty adds curvature of its own, which matters only where a few rows decide the fit.
-        step /= 1 + jnp.sum(leverage * yes * no) / jnp.sum(weights * yes * no)
+        step /= 1 + xp.sum(leverage * yes * no) / xp.sum(weights * yes * no)
         return coef + step, step, steps + 1
 
     def unsettled(state: tuple) -> Array:
         coef, step, steps = state
-        limit = jnp.where(is_pilot, 60, -0.7 * jnp.log(eps))
-        return (steps < limit) & jnp.any(jnp.abs(step) > 1e-4 * (1 + jnp.abs(coef)))
+        limit = xp.where(is_pilot, 60, -0.7 * xp.log(eps))
+        return (steps < limit) & xp.any(xp.abs(step) > 1e-4 * (1 + xp.abs(coef)))
 
-    return jax.lax.while_loop(unsettled, newton, (0 * identity[0], identity[0], 0))[:2]
+    return while_loop(unsettled, newton, (0 * identity[0], identity[0], 0))[:2]

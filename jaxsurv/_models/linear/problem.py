@@ -1,20 +1,22 @@
 """The four estimators on one sample, with their standard errors and their bootstrap."""
 
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxsurv._engine.chart import Point
+from jaxsurv._engine.compiling import jit_batch
+from jaxsurv._engine.direct import alone, in_jax
 from jaxsurv._engine.solution import Covariance, Pin, Problem, Solution, Status, first_failure
+from jaxsurv._engine.weights import uniforms
 from jaxsurv._models.linear import scores
 from jaxsurv._models.linear.pilot import Pilot
 from jaxsurv._models.linear.sample import Ranked, Sample, Slopes, Vector
 from jaxsurv._models.linear.search import Found, grid_maximum, zero_crossing
+from jaxsurv._numerics.arrays import cond, map_over, set_at, xp
 from jaxsurv._numerics.kernels import TRIWEIGHT
 from jaxsurv._numerics.linalg import inverse_root, square_root
 
@@ -45,11 +47,15 @@ class LinearProblem(Problem):
         return self.sample.weights
 
     @property
+    def runs_directly(self) -> bool:
+        return True
+
+    @property
     def law_bandwidth(self) -> Float[Array, ""]:
         return self.pilot.bandwidth(*_LAW_BANDWIDTH)
 
     @property
-    def default_method(self) -> Any:
+    def default_method(self) -> str:
         return "information" if self.method == "simple" else "bootstrap"
 
     @property
@@ -67,6 +73,10 @@ class LinearProblem(Problem):
         values = self.pilot.origin + point @ self.pilot.basis
         return {"coef": values[:-1], "intercept": values[-1]}
 
+    def push(self, point: Point, moves: Float[Array, "r p"]) -> PyTree:
+        changes = moves @ self.pilot.basis
+        return {"coef": changes[:, :-1], "intercept": changes[:, -1]}
+
     def solve(self) -> Solution:
         """The estimate. Its `_state` is the isotonic law, in the order of the residuals."""
         found = self._refine(self._simple(), self.bandwidth)
@@ -77,17 +87,17 @@ class LinearProblem(Problem):
             if self.intercept == "step"
             else scores.kernel_law(rows, self.pilot.bandwidth(*_INTERCEPT_BANDWIDTH))
         )
-        point = jnp.append(found.slopes, level)
+        point = xp.append(found.slopes, level)
         separated = self.pilot.separated
         status = first_failure(
             (~((law[-1] > 0) & (law[0] < 1)), Status.NO_EVENTS),
-            (~self._accepts(found) | ~jnp.isfinite(level), Status.NO_ROOT),
+            (~self._accepts(found) | ~xp.isfinite(level), Status.NO_ROOT),
             otherwise=Status.CONVERGED,
         )
-        status = jnp.where(self.refusal > 0, self.refusal, status)
-        blank = jnp.where(status > int(Status.DIVERGES), jnp.nan, 0)
+        status = xp.where(self.refusal > 0, self.refusal, status)
+        blank = xp.where(status > int(Status.DIVERGES), xp.nan, 0)
         params, loglik = jax.tree.map(lambda x: x + blank, (self.params(point), rows.loglik(law)))
-        runaway = {"coef": separated, "intercept": jnp.any(separated)}
+        runaway = {"coef": separated, "intercept": xp.any(separated)}
         runaway = jax.tree.map(lambda x: x & (status == int(Status.DIVERGES)), runaway)
         return Solution(params, loglik, status, found.steps, runaway, self, point, law)
 
@@ -122,6 +132,11 @@ class LinearProblem(Problem):
 
     def with_best_bandwidth(self, key: PRNGKeyArray) -> "LinearProblem":
         """With the bandwidth whose slopes have the least mean squared error in the bootstrap."""
+        # Its hundreds of fits repay compiling at any size.
+        return replace(self, bandwidth=in_jax(LinearProblem._best_bandwidth, self, key))
+
+    @jit_batch
+    def _best_bandwidth(self, key: PRNGKeyArray) -> Float[Array, ""]:
         truth = self._simple().slopes
         rows = self.sample.ranked(truth)
         chance = self._chance(rows, rows.isotonic()[0])
@@ -130,17 +145,17 @@ class LinearProblem(Problem):
         def squared_errors(key: PRNGKeyArray) -> Array:
             problem = self._redrawn(key, chance)._from(truth)
             start = problem._simple()
-            found = jax.lax.map(lambda bandwidth: problem._refine(start, bandwidth), candidates)
-            return jnp.where(self._accepts(found), jnp.sum(found.slopes**2, axis=1), jnp.nan)
+            found = map_over(lambda bandwidth: problem._refine(start, bandwidth), candidates)
+            return xp.where(self._accepts(found), xp.sum(found.slopes**2, axis=1), xp.nan)
 
-        errors = jax.lax.map(squared_errors, jax.random.split(key, _TRIAL_DRAWS))
+        errors = map_over(squared_errors, jax.random.split(key, _TRIAL_DRAWS))
         # A draw that fails counts as the worst that did not.
-        errors = jnp.where(jnp.isnan(errors), jnp.nanmax(errors), errors)
-        return replace(self, bandwidth=candidates[jnp.argmin(jnp.mean(errors, axis=0))])
+        errors = xp.where(xp.isnan(errors), xp.nanmax(errors), errors)
+        return candidates[xp.argmin(xp.mean(errors, axis=0))]
 
     def _from(self, slopes: Slopes) -> "LinearProblem":
         """The same problem, with slopes measured from these."""
-        offset = self.sample.offset - jnp.sum(slopes[:, None] * self.sample.columns, axis=0)
+        offset = self.sample.offset - xp.sum(slopes[:, None] * self.sample.columns, axis=0)
         origin = self.pilot.origin + slopes @ self.pilot.basis[:-1]
         sample, pilot = self.sample._replace(offset=offset), self.pilot._replace(origin=origin)
         return replace(self, sample=sample, pilot=pilot)
@@ -152,9 +167,9 @@ class LinearProblem(Problem):
         return found.miss < self.pilot.grain
 
     def _simple(self) -> Found:
-        start = jnp.zeros_like(self.pilot.origin[:-1])
+        start = xp.zeros_like(self.pilot.origin[:-1])
         if start.size == 0:
-            return Found(start, jnp.zeros((), start.dtype), jnp.int32(0))
+            return Found(start, xp.zeros((), start.dtype), xp.int32(0))
         return zero_crossing(lambda at: scores.simple_score(self._ranked(at), self.trim), start)
 
     def _refine(self, simple: Found, bandwidth: Array) -> Found:
@@ -169,7 +184,7 @@ class LinearProblem(Problem):
         if self.method == "mle":
             # Principal axes, so that the grid does not depend on how the covariates are coded.
             columns = self.sample.columns
-            axes = jnp.linalg.eigh((columns * self.weights) @ columns.T)[1].T
+            axes = xp.linalg.eigh(xp.nan_to_num((columns * self.weights) @ columns.T))[1].T
             found = grid_maximum(loglik, simple.slopes, axes)
         else:
             score = scores.efficient_score if self.method == "efficient" else scores.plugin_score
@@ -184,18 +199,14 @@ class LinearProblem(Problem):
     def _redrawn(self, key: PRNGKeyArray, chance: Vector) -> "LinearProblem":
         """A row of weight `w` is `w` subjects; a fraction of one is present with that chance."""
         rounding, single, several = jax.random.split(key, 3)
-
-        def uniform(key: PRNGKeyArray) -> Array:
-            return jax.random.uniform(key, chance.shape, jnp.float32)
-
-        whole = jnp.floor(self.weights)
-        counts = whole + (uniform(rounding) < self.weights - whole)
-        event = jax.lax.cond(
-            jnp.all(counts <= 1),
-            lambda: (uniform(single) < chance).astype(chance.dtype),
-            lambda: jax.random.binomial(several, counts, chance, dtype=chance.dtype),
+        whole = xp.floor(self.weights)
+        counts = whole + (uniforms(rounding, chance.size) < self.weights - whole)
+        event = cond(
+            xp.all(counts <= 1),
+            lambda: (uniforms(single, chance.size) < chance).astype(chance.dtype),
+            lambda: alone(_binomials, several, counts, chance),
         )
-        sample = self.sample._replace(event=event / jnp.maximum(counts, 1), weights=counts)
+        sample = self.sample._replace(event=event / xp.maximum(counts, 1), weights=counts)
         return replace(self, sample=sample)
 
     def _influence(self, solution: Solution) -> tuple[Array, Array, Array]:
@@ -214,15 +225,20 @@ class LinearProblem(Problem):
         law, density = rows.smoothed(step, self.law_bandwidth)
         weights = rows.weights
         sums = rows.windows(self.law_bandwidth).density(
-            jnp.concatenate([weights[None], weights * rows.columns])
+            xp.concatenate([weights[None], weights * rows.columns])
         )
         centres = sums[1:] / sums[0]
-        centred = jnp.where(scores.counted(law, self.trim), rows.columns - centres, 0)
+        centred = xp.where(scores.counted(law, self.trim), rows.columns - centres, 0)
         root, flat = inverse_root((centred * weights * density) @ centred.T)
-        masses = jnp.diff(step, prepend=0).at[-1].add(1 - step[-1])
-        follow = jnp.column_stack([jnp.eye(len(centres), dtype=law.dtype), -centres @ masses])
+        masses = xp.diff(xp.append(step[:-1], 1), prepend=0)
+        follow = xp.column_stack([xp.eye(len(centres), dtype=law.dtype), -centres @ masses])
         # A residual with no neighbour within the bandwidth speaks for the whole gap around it.
-        stretch = jnp.maximum(rows.widths() * float(TRIWEIGHT(0)) / self.law_bandwidth, 1)
-        loadings = (centred.T @ root.T @ root @ follow).at[:, -1].add(stretch / sums[0])
+        stretch = xp.maximum(rows.widths() * float(TRIWEIGHT(0)) / self.law_bandwidth, 1)
+        loadings = centred.T @ root.T @ root @ follow
+        loadings = set_at(loadings, np.s_[:, -1], loadings[:, -1] + stretch / sums[0])
         covariance = (loadings.T * weights * law * (1 - law)) @ loadings
         return covariance, rows.unsorted(loadings * (law - rows.event)[:, None]), flat @ follow
+
+
+def _binomials(key: PRNGKeyArray, counts: Vector, chance: Vector) -> Vector:
+    return jax.random.binomial(key, counts, chance, dtype=chance.dtype)

@@ -3,15 +3,15 @@
 import math
 from dataclasses import replace
 from numbers import Real
+from typing import ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsurv._engine.implicit import no_derivative
 from jaxsurv._engine.solution import Solution, Status, first_failure
-from jaxsurv._models.data import Data
+from jaxsurv._models.data import Data, weights_of
 from jaxsurv._models.estimator import Estimator, Specification
 from jaxsurv._models.linear.fitted import LinearCurves
 from jaxsurv._models.linear.law import ErrorLaw
@@ -21,6 +21,7 @@ from jaxsurv._models.linear.search import GRIDS
 from jaxsurv._models.terms.base import stack
 from jaxsurv._models.terms.linear import Linear
 from jaxsurv._models.terms.predictor import Predictor
+from jaxsurv._numerics.arrays import xp
 
 METHODS = ("simple", "efficient", "plugin", "mle")
 
@@ -68,6 +69,7 @@ class LinearRegression(Estimator):
     bandwidth: float | str = eqx.field(static=True, default="auto", kw_only=True)
     trim: float = eqx.field(static=True, default=0.001, kw_only=True)
     seed: int = eqx.field(static=True, default=0, kw_only=True)
+    _runs_directly: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if self.method not in METHODS:
@@ -124,17 +126,17 @@ class LinearRegression(Estimator):
 
     def _fit(self, model: Specification, data: Data) -> Solution:
         data = no_derivative(data, _NO_DERIVATIVE)
-        names, weights = _names(model), jnp.asarray(data.weights)
-        columns = stack(data.covariates, names) if names else jnp.zeros((0, weights.size))
+        names, weights = _names(model), weights_of(data)
+        columns = stack(data.covariates, names) if names else xp.zeros((0, weights.size))
         time, weights, valid = self._thresholds(data, weights)
-        valid &= jnp.all(jnp.isfinite(columns))
+        valid &= xp.all(xp.isfinite(columns))
         event = data.event.astype(time.dtype)
         sample, pilot = standard_sample(time, columns, event, weights)
         refusal = first_failure(
             (~valid, Status.INVALID_DATA),
             ((weights @ event == 0) | (weights @ (1 - event) == 0), Status.NO_EVENTS),
             (pilot.collinear, Status.COLLINEAR),
-            (jnp.any(pilot.separated), Status.DIVERGES),
+            (xp.any(pilot.separated), Status.DIVERGES),
             (~pilot.rises, Status.NO_ROOT),
             otherwise=Status.CONVERGED,
         )
@@ -155,10 +157,10 @@ class LinearRegression(Estimator):
         law = ErrorLaw.of(rows, solution._state, problem.law_bandwidth * pilot.unit)
         fitted = LinearCurves(
             Predictor.prepare(model.terms, data.covariates, weights, pilot.unit),
-            (len(names) + jnp.sum(law.masses > 0)).astype(time.dtype),
+            (len(names) + xp.sum(law.masses > 0)).astype(time.dtype),
             law,
             problem.bandwidth * pilot.unit,
-            jnp.stack([jnp.min(data.time), jnp.max(data.time)]),
+            xp.stack([xp.min(data.time), xp.max(data.time)]),
             self.log_time,
         )
         return replace(solution, fitted=fitted)
@@ -168,18 +170,18 @@ class LinearRegression(Estimator):
     ) -> tuple[Float[Array, " n"], Float[Array, " n"], Array]:
         """The thresholds on the model's scale, the weights, and whether all rows are usable."""
         left, time = data.left, data.time
-        is_open = jnp.isnan(left) | (left == -jnp.inf) | ((left == 0) & (time > 0))
-        valid = jnp.isfinite(time) & jnp.where(data.event, is_open, data.right != -jnp.inf)
-        valid &= jnp.isfinite(weights) & (weights >= 0)
+        is_open = xp.isnan(left) | (left == -xp.inf) | ((left == 0) & (time > 0))
+        valid = xp.isfinite(time) & xp.where(data.event, is_open, data.right != -xp.inf)
+        valid &= xp.isfinite(weights) & (weights >= 0)
         if data.entry is not None:
-            valid &= (data.entry == 0) | (data.entry == -jnp.inf)
+            valid &= (data.entry == 0) | (data.entry == -xp.inf)
         if self.log_time:
             # Event-free at time 0 is true of everyone, and says nothing.
             silent = (time == 0) & ~data.event
             valid &= (time > 0) | silent
-            weights = jnp.where(silent, 0, weights)
-            time = jnp.log(jnp.where(silent, jnp.max(time), time))
-        return time, weights, jnp.all(valid) & jnp.any(weights > 0)
+            weights = xp.where(silent, 0, weights)
+            time = xp.log(xp.where(silent, xp.max(time), time))
+        return time, weights, xp.all(valid) & xp.any(weights > 0)
 
 
 def _names(model: Specification) -> tuple[str, ...]:

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsurv._numerics.arrays import set_at, sum_by, xp
 from jaxsurv._numerics.isotonic import pool_violators, sort_with_ties
 from jaxsurv._numerics.kernels import Windows
 from jaxsurv._numerics.running import running_sum
@@ -27,13 +26,15 @@ class Sample(NamedTuple):
     weights: Vector
 
     def ranked(self, slopes: Slopes) -> "Ranked":
-        residual = self.offset - jnp.sum(slopes[:, None] * self.columns, axis=0)
+        residual = self.offset - xp.sum(slopes[:, None] * self.columns, axis=0)
         # A row without weight ties with the last real one, and so can move no jump.
         real = self.weights > 0
-        last = jnp.max(jnp.where(real, residual, -jnp.inf))
-        residual, order, is_new = sort_with_ties(jnp.where(real, residual, last))
+        last = xp.max(xp.where(real, residual, -xp.inf))
+        residual, order, is_new = sort_with_ties(xp.where(real, residual, last))
         event, weights = self.event[order], self.weights[order]
-        return Ranked(residual, self.columns[:, order], event, weights, order, is_new)
+        return Ranked(
+            residual, self.columns.take(order, axis=1, mode="clip"), event, weights, order, is_new
+        )
 
 
 class Ranked(NamedTuple):
@@ -52,7 +53,8 @@ class Ranked(NamedTuple):
 
     def loglik(self, law: Vector) -> Float[Array, ""]:
         events = self.weights * self.event
-        return jnp.sum(xlogy(events, law) + xlogy(self.weights - events, 1 - law))
+        pairs = (events, law), (self.weights - events, 1 - law)
+        return xp.sum(sum(count * xp.log(xp.where(count == 0, 1, p)) for count, p in pairs))
 
     def windows(self, bandwidth: Array) -> Windows:
         return Windows.of(self.residual, self.residual, bandwidth)
@@ -63,14 +65,14 @@ class Ranked(NamedTuple):
         The likelihood leaves a jump anywhere between two residuals. Halfway has no bias, and
         favours neither direction of the threshold.
         """
-        before = jnp.concatenate([self.residual[:1], self.residual[:-1]])
-        return (before + self.residual) / 2, jnp.diff(law, prepend=law[:1])
+        before = xp.concatenate([self.residual[:1], self.residual[:-1]])
+        return (before + self.residual) / 2, xp.diff(law, prepend=law[:1])
 
     def widths(self) -> Vector:
         """The length of the stretch that is nearer to a row's residual than to any other."""
-        padded = jnp.pad(self.residual, 1, mode="edge")
+        padded = xp.pad(self.residual, 1, mode="edge")
         tie = running_sum(self.is_new.astype(padded.dtype)).astype(int) - 1
-        return jnp.zeros_like(self.residual).at[tie].add((padded[2:] - padded[:-2]) / 2)[tie]
+        return sum_by(tie, (padded[2:] - padded[:-2]) / 2, tie.size)[tie]
 
     def mean(self, law: Vector) -> Float[Array, ""]:
         """The mean of a law given at each row. Mass beyond the residuals is put at their ends."""
@@ -81,7 +83,7 @@ class Ranked(NamedTuple):
         """The isotonic law with its jumps spread by the kernel, and its density, at each row."""
         locations, masses = self.jumps(law)
         windows = Windows.of(locations, self.residual, bandwidth)
-        return jnp.clip(law[0] + windows.cumulative(masses), 0, 1), windows.density(masses)
+        return xp.clip(law[0] + windows.cumulative(masses), 0, 1), windows.density(masses)
 
     def unsorted(self, values: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
-        return jnp.zeros_like(values).at[self.order].set(values)
+        return set_at(xp.zeros_like(values), self.order, values)

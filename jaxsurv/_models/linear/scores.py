@@ -4,10 +4,10 @@ Each is signed to rise with the slopes. In the pilot's coordinates its Jacobian 
 are near the identity.
 """
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsurv._models.linear.sample import Ranked, Slopes, Vector
+from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.isotonic import block_means
 from jaxsurv._numerics.kernels import Windows
 
@@ -17,13 +17,13 @@ def counted(law: Vector, trim: float) -> Array:
 
 
 def _binomial_score(event: Vector, law: Vector, trim: float) -> Vector:
-    return jnp.where(counted(law, trim), (event - law) / (law * (1 - law)), 0)
+    return xp.where(counted(law, trim), (event - law) / (law * (1 - law)), 0)
 
 
 def simple_score(rows: Ranked, trim: float) -> Slopes:
     """`sum x (event - F)`, with `F` the isotonic estimate: equation 4.1."""
     law, _ = rows.isotonic()
-    return rows.columns @ jnp.where(counted(law, trim), rows.weights * (rows.event - law), 0)
+    return rows.columns @ xp.where(counted(law, trim), rows.weights * (rows.event - law), 0)
 
 
 def efficient_score(rows: Ranked, trim: float, bandwidth: Array) -> Slopes:
@@ -43,19 +43,19 @@ def plugin_score(rows: Ranked, trim: float, bandwidth: Array) -> Slopes:
     """Minus the gradient of the log-likelihood with a Nadaraya-Watson `F`: equation 4.11."""
     windows, weights = rows.windows(bandwidth), rows.weights
     (mass, events), (mass_slope, events_slope) = windows.density_and_slope(
-        jnp.stack([weights, weights * rows.event])
+        xp.stack([weights, weights * rows.event])
     )
     law = events / mass
     pull = weights * _binomial_score(rows.event, law, trim) / mass
     # A row moves as a target and as a neighbour. The kernel's slope is odd, so the second part
     # is a kernel sum too, and the cost does not grow with the number of covariates.
-    _, (pulled, expected) = windows.density_and_slope(jnp.stack([pull, pull * law]))
+    _, (pulled, expected) = windows.density_and_slope(xp.stack([pull, pull * law]))
     as_target = pull * (events_slope - law * mass_slope)
     return rows.columns @ (as_target + weights * (rows.event * pulled - expected))
 
 
 def kernel_law(rows: Ranked, bandwidth: Array) -> Vector:
     """The Nadaraya-Watson estimate of the error law at each row: equation 4.8."""
-    columns = jnp.stack([rows.weights, rows.weights * rows.event])
+    columns = xp.stack([rows.weights, rows.weights * rows.event])
     mass, events = rows.windows(bandwidth).density(columns)
     return events / mass

@@ -4,12 +4,11 @@ import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsurv._models.linear.sample import Slopes
+from jaxsurv._numerics.arrays import map_over, while_loop, xp
 
 _FARTHEST = 2.0**20
 _SETTLED = 0.02
@@ -37,9 +36,9 @@ class _Line(NamedTuple):
     steps: Array
 
     def widest_gap(self) -> tuple[Array, Array]:
-        end, start = jnp.minimum(self.level[0], self.above), jnp.maximum(self.level[1], self.below)
+        end, start = xp.minimum(self.level[0], self.above), xp.maximum(self.level[1], self.below)
         first = end - self.below >= self.above - start
-        return jnp.where(first, self.below, start), jnp.where(first, end, self.above)
+        return xp.where(first, self.below, start), xp.where(first, end, self.above)
 
 
 def zero_crossing(score: Callable[[Slopes], Slopes], start: Slopes) -> Found:
@@ -51,55 +50,51 @@ def zero_crossing(score: Callable[[Slopes], Slopes], start: Slopes) -> Found:
     dimension that mixture is zero, and one round is enough.
     """
     size = start.size
-    zero = jnp.finfo(start.dtype).eps ** 0.6
-    infinity = jnp.full((), jnp.inf, start.dtype)
+    zero = xp.finfo(start.dtype).eps ** 0.6
+    infinity = xp.full((), xp.inf, start.dtype)
     # No halving lands exactly on one of these limits, where rounding would choose the path.
     tolerance, coarseness = (1.01 * 2.0**-8, 0.0) if size == 1 else (_SETTLED / 2, 0.26)
 
     def advance(state: tuple) -> tuple:
         point, value, rounds, stalls, steps = state
         # The score is compiled once: round 0 only evaluates it at the start.
-        begun, length = rounds > 0, jnp.linalg.norm(value)
+        begun, length = rounds > 0, xp.linalg.norm(value)
         level = begun & (length <= zero)
-        direction = jnp.where(length > zero, -value / length, 1)
+        direction = xp.where(length > zero, -value / length, 1)
 
         def probe(line: _Line) -> _Line:
             low, high = line.widest_gap()
-            at = jnp.where(high == jnp.inf, low + line.reach, (low + high) / 2)
-            at = jnp.where(begun, jnp.where(low == -jnp.inf, high - line.reach, at), 0)
+            at = xp.where(high == xp.inf, low + line.reach, (low + high) / 2)
+            at = xp.where(begun, xp.where(low == -xp.inf, high - line.reach, at), 0)
             found = score(point + at * direction)
-            flat = begun & (jnp.linalg.norm(found) <= zero)
+            flat = begun & (xp.linalg.norm(found) <= zero)
             positive = ~flat & (~begun | (found @ direction > 0))
             negative = ~flat & ~positive
-            below, above = jnp.where(negative, at, line.below), jnp.where(positive, at, line.above)
+            below, above = xp.where(negative, at, line.below), xp.where(positive, at, line.above)
             kept = (below < line.level[0]) & (line.level[1] < above)
-            first = jnp.minimum(
-                jnp.where(kept, line.level[0], jnp.inf), jnp.where(flat, at, jnp.inf)
-            )
-            last = jnp.maximum(
-                jnp.where(kept, line.level[1], -jnp.inf), jnp.where(flat, at, -jnp.inf)
-            )
+            first = xp.minimum(xp.where(kept, line.level[0], xp.inf), xp.where(flat, at, xp.inf))
+            last = xp.maximum(xp.where(kept, line.level[1], -xp.inf), xp.where(flat, at, -xp.inf))
             return _Line(
                 below,
                 above,
                 (first, last),
-                jnp.where(negative, found, line.score_below),
-                jnp.where(positive, found, line.score_above),
-                line.reach * jnp.where(jnp.isinf(high - low), 2, 1),
+                xp.where(negative, found, line.score_below),
+                xp.where(positive, found, line.score_above),
+                line.reach * xp.where(xp.isinf(high - low), 2, 1),
                 line.steps + 1,
             )
 
         def is_open(line: _Line) -> Array:
             low, high = line.widest_gap()
-            wide = high - low > jnp.maximum(tolerance, coarseness * jnp.minimum(high, _FARTHEST))
+            wide = high - low > xp.maximum(tolerance, coarseness * xp.minimum(high, _FARTHEST))
             return (line.steps == 0) | (
                 begun & wide & (line.reach < _FARTHEST) & (line.steps < 100)
             )
 
-        nowhere = jnp.where(level, 0, infinity)
-        reach = jnp.clip(1.5 * length, 1.9 * _SETTLED, 2)
+        nowhere = xp.where(level, 0, infinity)
+        reach = xp.clip(1.5 * length, 1.9 * _SETTLED, 2)
         line = _Line(
-            jnp.where(level, -infinity, 0),
+            xp.where(level, -infinity, 0),
             infinity,
             (nowhere, -nowhere),
             value,
@@ -107,30 +102,30 @@ def zero_crossing(score: Callable[[Slopes], Slopes], start: Slopes) -> Found:
             reach,
             steps * 0,
         )
-        line = jax.lax.while_loop(is_open, probe, line)
+        line = while_loop(is_open, probe, line)
 
         jump = line.score_above - line.score_below
-        share = jnp.clip(-(line.score_below @ jump) / jnp.maximum(jump @ jump, zero**2), 0, 1)
+        share = xp.clip(-(line.score_below @ jump) / xp.maximum(jump @ jump, zero**2), 0, 1)
         flat, width = line.level[0] <= line.level[1], line.above - line.below
-        move = jnp.where(flat, (line.level[0] + line.level[1]) / 2, line.below + share * width)
-        value = jnp.where(flat, 0, line.score_below + share * jump)
-        value = jnp.where(begun, jnp.where(jnp.isfinite(width), value, jnp.nan), line.score_above)
-        point += jnp.where(begun & jnp.isfinite(move), move, 0) * direction
-        stalls = jnp.where(begun & (move < _SETTLED), stalls + 1, 0)
+        move = xp.where(flat, (line.level[0] + line.level[1]) / 2, line.below + share * width)
+        value = xp.where(flat, 0, line.score_below + share * jump)
+        value = xp.where(begun, xp.where(xp.isfinite(width), value, xp.nan), line.score_above)
+        point = point + xp.where(begun & xp.isfinite(move), move, 0) * direction
+        stalls = xp.where(begun & (move < _SETTLED), stalls + 1, 0)
         return point, value, rounds + 1, stalls, steps + line.steps
 
     def unsettled(state: tuple) -> Array:
         _, value, rounds, stalls, _ = state
         if size == 1:
-            return (rounds < 2) & jnp.isfinite(value[0])
-        length = jnp.linalg.norm(value)
+            return (rounds < 2) & xp.isfinite(value[0])
+        length = xp.linalg.norm(value)
         stuck = (stalls >= 2) & (length < 0.25)
         return (rounds == 0) | ((length > _SETTLED) & ~stuck & (rounds < 40 + 5 * size))
 
-    none = jnp.int32(0)
-    state = start, jnp.zeros_like(start), none, none, none
-    point, value, _, _, steps = jax.lax.while_loop(unsettled, advance, state)
-    return Found(point, jnp.linalg.norm(value), steps)
+    none = xp.int32(0)
+    state = start, xp.zeros_like(start), none, none, none
+    point, value, _, _, steps = while_loop(unsettled, advance, state)
+    return Found(point, xp.linalg.norm(value), steps)
 
 
 def grid_maximum(
@@ -146,21 +141,21 @@ def grid_maximum(
     lengths = np.linalg.norm(grid, axis=1)
     chosen = np.argsort(lengths, kind="stable")[: np.sum(lengths <= count)]
     offsets = grid[chosen].astype(start.dtype) @ axes
-    on_rim = jnp.asarray(lengths[chosen] > count - 0.5)
-    eps = jnp.finfo(start.dtype).eps
+    on_rim = xp.asarray(lengths[chosen] > count - 0.5)
+    eps = xp.finfo(start.dtype).eps
 
     def zoom(state: tuple) -> tuple:
         centre, spacing, rounds = state
-        values = jax.lax.map(function, centre + spacing * offsets)
-        top = jnp.max(values)
-        best = jnp.argmax(values >= top - 16 * eps * jnp.abs(top))
-        finer = spacing * jnp.where(on_rim[best], 1, shrink)
+        values = map_over(function, centre + spacing * offsets)
+        top = xp.max(values)
+        best = xp.argmax(values >= top - 16 * eps * xp.abs(top))
+        finer = spacing * xp.where(on_rim[best], 1, shrink)
         return centre + spacing * offsets[best], finer, rounds + 1
 
     def coarse(state: tuple) -> Array:
         return state[1] > 0.05 * shrink
 
-    state = start, jnp.asarray(4 / count, start.dtype), jnp.int32(0)
-    state = jax.lax.while_loop(lambda state: coarse(state) & (state[2] < 40), zoom, state)
-    miss = jnp.where(coarse(state), jnp.inf, 0).astype(start.dtype)
+    state = start, xp.asarray(4 / count, start.dtype), xp.int32(0)
+    state = while_loop(lambda state: coarse(state) & (state[2] < 40), zoom, state)
+    miss = xp.where(coarse(state), xp.inf, 0).astype(start.dtype)
     return Found(state[0], miss, state[2] * len(offsets))
