@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxsurv as js
+from jaxsurv._models.sieve import guarding
 from jaxsurv._results import lin_ying
 from tests.results.test_spans import said
 
@@ -118,3 +119,20 @@ def test_least_squares_with_late_entry_matches_its_definition():
         score += x[at_risk.e & (at_risk.t == high)].sum(axis=0)
     fit = js.fit("Surv(t, e, entry=entry) ~ x + z", table, baseline=js.Spline(df=6))
     assert_allclose(lin_ying.estimate(fit._record.rows)[0], np.linalg.solve(spread, score))
+
+
+@pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning")
+@pytest.mark.parametrize("long", [False, True])
+def test_guarding_the_lowest_rows_gives_the_fit_that_guards_all(monkeypatch, long):
+    table, options = fading(1500).assign(id=lambda d: d.index, g=lambda d: d.index % 2, since=0), {}
+    if long:
+        later = table.assign(since=lambda d: 0.5 + 4 * d.z, x=lambda d: 1 - d.x)
+        table, options = pd.concat([table, later]), {"subject": "id", "since": "since"}
+    fits = []
+    for limit in (0, np.inf):
+        monkeypatch.setattr(guarding, "_MANY_VALUES", limit)
+        formula = "Surv(t, e, entry=entry) ~ x + z + strata(g)"
+        fits.append(js.fit(formula, table, "additive", js.PiecewiseLinear(6), **options))
+    some, every = (fit.solution._state.slacks.size for fit in fits)
+    assert some < every / 2 and "held at its bound" in str(fits[0].summary().notes)
+    assert_allclose(*([*fit.coef, *fit.se, fit.loglik] for fit in fits), atol=1e-6)

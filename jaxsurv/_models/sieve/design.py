@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Bool, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxsurv._engine.jacobians import PerRow
 from jaxsurv._models.baselines.base import Baseline, Codes, Values
@@ -63,6 +64,7 @@ class Design(Module):
     strata: Strata | None
     rows: Observations
     runs: Runs | None = None  # if the rows are cells, how they make up their subjects
+    guarded: Int[np.ndarray, " some"] | None = None  # the rows that have walls, if not all
     # Whether the bound is asked only of the times at which a row's covariates hold.
     windowed: bool = eqx.field(static=True, default=True)
 
@@ -81,7 +83,7 @@ class Design(Module):
         anchors = list(map(function.axis, times)) if function.family._accelerates else []
         return Arguments(inputs, self.rows.seen, anchors)
 
-    def block(self, rows: slice) -> "Design":
+    def block(self, rows: slice | np.ndarray) -> "Design":
         return replace(self, rows=jax.tree.map(lambda x: x[rows], self.rows))
 
     @property
@@ -156,7 +158,7 @@ class Design(Module):
         rate, eta = sums.level[..., None], sums.predictors.get(None, 0 * sums.level)[..., None]
         if family.baseline != "cumulative_hazard":
             rate, eta = 0 * rate, eta + rate * (self.baseline is None)
-        elif (windows := self._windows()) is not None:
+        elif (windows := self.windows()) is not None:
             # Over the whole axis the least rate is the intercept. Within a window it is more.
             rate = rate + self._least_rates(sums, *windows)
         values = zip(family.nonnegative(rate, eta), family.nonnegative(0.0, 0.0), strict=True)
@@ -184,7 +186,7 @@ class Design(Module):
             return xp.zeros(1, level.dtype)
         return level if axis.logarithmic else level * (axis.reference if order else time)
 
-    def _windows(self) -> Window | None:
+    def windows(self) -> Window | None:
         """From when until when each row's covariates hold; None if all hold throughout."""
         if not self.windowed or self.function.axis.logarithmic:
             return None
@@ -192,7 +194,7 @@ class Design(Module):
         return self.rows.window if entry is None else (entry, xp.full(self.rows.size, last))
 
     def _holds(self) -> Bool[Array, " n"]:
-        windows = self._windows()
+        windows = self.windows()
         return xp.ones(self.rows.size, bool) if windows is None else windows[0] < windows[1]
 
     def _least_rates(self, sums: Sums, begin: Array, end: Array) -> Float[Array, "*moves n k"]:

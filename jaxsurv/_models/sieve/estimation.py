@@ -22,6 +22,7 @@ from jaxsurv._models.responses.interval import response_of
 from jaxsurv._models.sieve.acceleration import Pilot
 from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._models.sieve.design import Design, Observations
+from jaxsurv._models.sieve.guarding import solve_guarded
 from jaxsurv._models.sieve.likelihood import SieveLikelihood
 from jaxsurv._models.sieve.run_likelihood import likelihood_of
 from jaxsurv._models.sieve.starting import Probe, guess, ridge_of
@@ -115,17 +116,17 @@ class Setup(Module):
         own = () if self.curves.baseline is None else ("baseline", "intercept")
         return *own, *self.curves.predictor.nuisance
 
-    def problem(self) -> Optimum:
+    def problem(self, design: Design | None = None) -> Optimum:
         start, ridge = self.start(), None
         chart = Chart(start, self.scale(start))
         late = self.response._entry(self.rows.seen) is not None
         if late and self.curves.family.baseline == "transformation":
             ridge = ridge_of(self.probe, chart)
-        likelihood = likelihood_of(self.design, chart, ridge and ridge.limit)
+        likelihood = likelihood_of(design or self.design, chart, ridge and ridge.limit)
         return Optimum(likelihood, self.weights, self.nuisance, MAX_STEPS, ridge=ridge)
 
     def newton(self) -> Solution:
-        problem, result = solve_in_rounds(self.problem())
+        problem, result = solve_guarded(self.design, lambda x: solve_in_rounds(self.problem(x)))
         likelihood = problem.likelihood
         assert isinstance(likelihood, SieveLikelihood)
         setup = self.settled(problem.params(result.point)) if likelihood.curved else self

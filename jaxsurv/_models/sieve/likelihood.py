@@ -66,7 +66,13 @@ class SieveLikelihood(Likelihood):
             moving += ("baseline",)
         moves, stratum, groups = _moves(design, chart)
         params, pushed = chart(origin), chart.push(origin, xp.asarray(moves, origin.dtype))
-        inputs, walls = _matrices(design, params, pushed, params.keys() - set(moving))
+        keys, walled = params.keys() - set(moving), design
+        if design.guarded is None:
+            inputs, walls = _matrices(design, params, pushed, keys)
+        else:
+            inputs = _matrices(replace(design, windowed=False), params, pushed, keys)[0]
+            walled = design.block(design.guarded)
+            walls = _matrices(walled, params, pushed, keys)[1]
 
         below, above = (np.flatnonzero(np.isfinite(x)) for x in (chart.lower, chart.upper))
         capped = np.flatnonzero(chart.select(["intercept"] if limit is not None else []))
@@ -77,10 +83,10 @@ class SieveLikelihood(Likelihood):
             chart.upper[above],
             xp.full(capped.size, 0 if limit is None else limit),
         ]
-        each = walls.shape[-1] // design.rows.size
-        offsets.append(design.wall_offsets(each).ravel())
+        each = walls.shape[-1] // walled.rows.size
+        offsets.append(walled.wall_offsets(each).ravel())
         walls = xp.concatenate([xp.asarray(moves[:, bounded] * signs, origin.dtype), walls], axis=1)
-        codes = groups and xp.concatenate([stratum[bounded], xp.repeat(groups.code, each)])
+        codes = groups and xp.concatenate([stratum[bounded], xp.repeat(walled.codes, each)])
         normals = Jacobian.of(walls, groups and replace(groups, code=codes))
         return cls(
             chart=chart,
@@ -141,7 +147,10 @@ class SieveLikelihood(Likelihood):
 
     def on_bound(self, result: Result) -> Bool[Array, " n"]:
         """Whether the family's bound holds each row back."""
-        return self._held(result, self.design.rows.size)
+        size, guarded = self.design.rows.size, self.design.guarded
+        if guarded is None:
+            return self._held(result, size)
+        return xp.isin(xp.arange(size), guarded[self._held(result, len(guarded))])
 
     def _held(self, result: Result, count: int) -> Bool[Array, " n"]:
         capped = self.chart.select(["intercept"]).sum() * self.is_capped
