@@ -27,7 +27,7 @@ terms:
 
 examples:
   jaxsurv fit example:mice "CurrentStatus(time, event) ~ germ_free" --model additive --se bootstrap
-  jaxsurv fit visits.xlsx "Interval(left, right) ~ arm + s(age)" --plot fit.png --save fit.jaxsurv
+  jaxsurv fit visits.xlsx "Interval(left, right) ~ arm + s(age)" --report fit.html --save a.jaxsurv
 """
 _MODELS = ("additive", "cox", "odds", "probit", "cauchy", "linear", "aft")
 _METHODS = ("simple", "efficient", "plugin", "mle")
@@ -114,6 +114,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print one JSON object in place of the summary")
     plot_file = files.output_file(".png", ".pdf", ".svg")
     add("--plot", type=plot_file, metavar="F", help="save the curves as .png, .pdf or .svg")
+    page = files.output_file(".html", ".htm")
+    add("--report", type=page, metavar="F", help="save the summary, curves and checks as .html")
     add("--save", type=files.output_file(), metavar="F", help="save the fit, for 'jaxsurv predict'")
     add(
         "--progress",
@@ -124,7 +126,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    for output in (arguments.save, arguments.plot):
+    for output in (arguments.save, arguments.plot, arguments.report):
         files.check_not_input(output, arguments.file)
     table = files.read(arguments, _columns(arguments))
     if table.lines is not None:
@@ -148,6 +150,10 @@ def run(arguments: argparse.Namespace) -> int:
         sys.stdout.flush()
         _save_plot(fit, arguments.plot)
         messages.report(f"saved {arguments.plot}")
+    if arguments.report:
+        sys.stdout.flush()
+        fit.report(arguments.report)
+        messages.report(f"saved {arguments.report}")
     return 0 if fit.converged else 3
 
 

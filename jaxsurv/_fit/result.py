@@ -11,6 +11,7 @@ import pandas as pd
 from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._fit.fitting import fit_rows
 from jaxsurv._results import (
+    calibration,
     coefficients,
     comparison,
     concordance,
@@ -157,7 +158,7 @@ class Fit:
 
     def summary(self, *, level: float = 0.95) -> Summary:
         """The tables and notes of the fit. Print it, or use `to_frame`, `to_csv` or `to_latex`."""
-        return overview.summarise(self._estimates, level)
+        return overview.summarise(self._estimates, self._source, level)
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -443,18 +444,24 @@ class Fit:
         by: str | None = None,
         given: Any = None,
         level: float | None = 0.95,
+        bands: bool | None = None,
+        at_risk: bool | None = None,
         ax: "Axes | None" = None,
         subject: str | None = None,
         since: str | None = None,
     ) -> "Axes":
-        """Draws `survival` for each row of a table or, with `by`, `standardized_survival`."""
+        """Draws `survival` for each row of a table or, with `by`, `standardized_survival`.
+
+        By default up to three curves have `bands`, and the numbers `at_risk` stand under the axis
+        where they are defined. Under your own `ax`, they do so if its figure has a layout engine.
+        """
         from jaxsurv._plots import survival
 
-        path = Path(subject, since)
+        options = survival.Options(given, level, bands, at_risk, Path(subject, since))
         if by is None:
-            return survival.plot_rows(self._estimates, self._source, table, given, level, ax, path)
-        subjects = self._population(table, path, given)
-        return survival.plot_groups(self._estimates, self._source, subjects, by, given, level, ax)
+            return survival.plot_rows(self._estimates, self._source, table, options, ax)
+        subjects = self._population(table, options.path, given)
+        return survival.plot_groups(self._estimates, self._source, subjects, by, options, ax)
 
     def plot_effect(
         self,
@@ -463,17 +470,20 @@ class Fit:
         level: float = 0.95,
         simultaneous: bool = False,
         rug: bool = True,
+        reference: float | None = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """Draws `effect(name)`, over a rug of the data."""
+        """Draws `effect(name)`, over a rug of the data; with a `reference`, as a ratio to it."""
         from jaxsurv._plots.effects import plot_effect
 
         term = effects.find(self._estimates, name)
-        return plot_effect(self._estimates, self._source, term, level, simultaneous, rug, ax)
+        return plot_effect(
+            self._estimates, self._source, term, level, simultaneous, rug, reference, ax
+        )
 
     def plot_forest(self, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
         """Draws the linear terms' intervals, as ratios if the model has them."""
-        from jaxsurv._plots.effects import plot_forest
+        from jaxsurv._plots.forest import plot_forest
 
         return plot_forest(self._estimates, level, ax)
 
@@ -481,11 +491,43 @@ class Fit:
         self, by: str | None = None, *, given: Any = None, ax: "Axes | None" = None
     ) -> "Axes":
         """Draws each group's mean fitted curve over its own Turnbull (1976) estimate."""
-        from jaxsurv._plots.survival import plot_check
+        from jaxsurv._plots.checks import plot_check
 
         return plot_check(self._estimates, self._source, by, given, ax)
 
+    def plot_calibration(
+        self,
+        table: object = None,
+        *,
+        time: float | None = None,
+        groups: int = 5,
+        weights: object = None,
+        given: float | None = None,
+        level: float | None = 0.95,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draws the nonparametric risk by `time` against the predicted, in `groups` of the latter.
+
+        `table` holds new rows, with the response, and `weights` their frequencies. By default,
+        `time` is that by which half of the rows' events had been seen.
+        """
+        from jaxsurv._plots.checks import plot_calibration
+
+        fit, source = self._estimates, self._source
+        found = calibration.calibration(fit, source, table, weights, time, groups, given, level)
+        return plot_calibration(fit, found, level, ax)
+
     # ---- Saving
+
+    def report(self, path: str | PathLike, *, by: str | None = None, level: float = 0.95) -> None:
+        """Writes one page of HTML, with the summary, warnings, data, curves and checks.
+
+        The page needs no other file, and runs no script. Its pictures are grouped by the column
+        `by`: by default, the formula's first that has at most six values.
+        """
+        from jaxsurv._plots import report
+
+        report.write(self._estimates, self._source, path, by, level)
 
     def save(self, path: str | PathLike, *, rows: bool = False) -> None:
         """Writes the fit for `jaxsurv.load`, replacing the file in one step.

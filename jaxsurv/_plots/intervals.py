@@ -1,6 +1,6 @@
 """The data, drawn as intervals."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,11 +12,19 @@ from jaxsurv._formulas.sample import response_of
 from jaxsurv._results.subjects import Subjects
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+
+    from jaxsurv._plots.style import Look, Name
 
 
 def plot_intervals(
-    formula: str, table: Any, *, by: str | None = None, limit: int = 200, ax: "Axes | None" = None
+    formula: str,
+    table: object,
+    *,
+    by: str | None = None,
+    limit: int = 200,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw each row as the interval that holds its event, in order of time.
 
@@ -82,7 +90,13 @@ def _start(times: Times) -> float:
 
 
 def _draw(
-    ax: "Axes", times: Times, chosen: Any, heights: Any, start: float, colour: str, size: float
+    ax: "Axes",
+    times: Times,
+    chosen: np.ndarray,
+    heights: np.ndarray,
+    start: float,
+    colour: str,
+    size: float,
 ) -> None:
     left, right = np.maximum(times.left[chosen], start), times.right[chosen]
     entry = np.full(len(chosen), start) if times.entry is None else times.entry[chosen]
@@ -93,15 +107,15 @@ def _draw(
     ax.plot(left[censored], heights[censored], ">", color=colour, markersize=2 + size, mew=0)
 
 
-def _key(times: Times) -> dict[str, Any]:
+def _key(times: Times) -> "dict[Name, Artist]":
     from matplotlib.lines import Line2D
 
     exact, censored = times.left == times.right, np.isinf(times.right)
-    entries: dict[str, tuple[Any, dict[str, Any]]] = {
+    entries: dict[str, tuple[bool | np.bool, Look]] = {
         "event-free": (True, {"color": "0.75", "linewidth": 1}),
         "event within": ((~exact & ~censored).any(), {"linewidth": 2.5}),
         "exact time": (exact.any(), {"marker": "o", "linestyle": ""}),
         "right-censored": (censored.any(), {"marker": ">", "linestyle": ""}),
     }
-    common: dict[str, Any] = {"color": "0.2", "markersize": 4}
+    common: Look = {"color": "0.2", "markersize": 4}
     return {name: Line2D([], [], **common | look) for name, (on, look) in entries.items() if on}

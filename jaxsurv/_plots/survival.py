@@ -1,31 +1,43 @@
-"""Survival curves with their bands, and fitted curves over nonparametric ones."""
+"""Which survival curves a plot shows: one for each stratum, row or group."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
 
 from jaxsurv._errors import DataError
-from jaxsurv._plots import style
-from jaxsurv._results import functionals, steps
+from jaxsurv._formulas.columns import Column
+from jaxsurv._plots import curves
+from jaxsurv._plots.curves import MOST_BANDS, MOST_NAMED, Curve
+from jaxsurv._results import functionals, groups, outcomes, steps
 from jaxsurv._results.bands import Band
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
+from jaxsurv._results.outcomes import Outcomes
 from jaxsurv._results.predictions import Forecast
 from jaxsurv._results.subjects import NO_PATH, Path, Subjects
-from jaxsurv._text import label, percent
+from jaxsurv._text import label
 
 _POINTS = 170
-_MOST_CURVES = 12
-_UNDEFINED = "undefined within"
+_PER_LINE = 3  # covariates in a line of a curve's name
 
 
-def time_grid(fit: Estimates, start: float, last: float | None = None) -> np.ndarray:
+class Options(NamedTuple):
+    """As in `Fit.plot_survival`."""
+
+    given: object = None
+    level: float | None = 0.95
+    bands: bool | None = None
+    at_risk: bool | None = None
+    path: Path = NO_PATH
+
+    def level_for(self, count: int) -> float | None:
+        return self.level if (count <= MOST_BANDS if self.bands is None else self.bands) else None
+
+
+def time_grid(fit: Estimates, start: float, last: float) -> np.ndarray:
     """Over follow-up. For a step curve, the ends of the support's intervals."""
     start = fit.design.first if start == -np.inf else start
-    last = fit.design.last if last is None else last
     if start >= last:
         raise DataError(
             f"Follow-up ends at {label(last)}, so there is no curve after {label(start)}."
@@ -38,177 +50,116 @@ def time_grid(fit: Estimates, start: float, last: float | None = None) -> np.nda
 
 
 def plot_rows(
-    fit: Estimates,
-    source: FittedData,
-    table: Any,
-    given: Any,
-    level: float | None,
-    ax: Axes | None,
-    path: Path = NO_PATH,
+    fit: Estimates, source: FittedData, table: object, options: Options, ax: Axes | None
 ) -> Axes:
     """A curve for each row of a table or, without one, for each stratum at the means."""
-    subjects = _typical(fit) if table is None else Subjects.along(fit, table, path, given)
-    if table is not None and len(subjects) > _MOST_CURVES:
+    path, given = options.path, options.given
+    at_means = table is None and not any(path)
+    subjects = groups.typical(fit) if at_means else Subjects.along(fit, table, path, given)
+    if table is not None and len(subjects) > MOST_NAMED:
         raise DataError(
             f"The table has {len(subjects):,} rows, too many for a curve each. Choose up to "
-            f"{_MOST_CURVES}, or pass by= for curves averaged over the table."
+            f"{MOST_NAMED}, or pass by= for curves averaged over the table."
         )
-    forecast = steps.forecast(fit, source, subjects, given, level).coarse()
-    times = time_grid(fit, forecast.start)
-    times = np.union1d(times, np.clip(subjects.spans(fit), times[0], times[-1]))
-    # Each curve is drawn over its own stratum's follow-up.
-    starts, lasts = forecast.starts(subjects), subjects.spans(fit).last
-    shown = (times >= starts) & (times <= lasts)
-    forecast.warn(times[:1] if fit.is_regression else np.clip(times, starts, lasts))
-    names = _stratum_names(fit) if table is None else _row_names(fit, subjects)
+    strata, estimator = groups.names(fit), groups.estimator_name(fit)
+    names = [(f"{strata.name} = {x}",) for x in strata] if table is None else _names(fit, subjects)
     if path.subject is not None:
-        names = [f"{path.subject} = {name}" for name in subjects.table.row_labels]
-    band, ax, entries = forecast.survival(times), style.axes(ax), {}
-    for number, name in enumerate(names):
-        own = Band(*(x[number, shown[number]] for x in band))
-        entries[name] = _draw(ax, fit, times[shown[number]], own, style.line(number))
-    entries = entries if 1 < len(entries) <= _MOST_CURVES else {}
-    if isinstance(forecast, steps.StepForecast):
-        entries |= _shade_undefined(ax, forecast, times)
-    has_covariates = table is None and set(fit.design.means) - {"strata"}
-    return _finish(ax, forecast, entries, "At the covariates' means" if has_covariates else "")
+        names = [(f"{path.subject} = {name}",) for name in subjects.table.row_labels]
+    level, found = options.level_for(len(subjects)), []
+    everyone = steps.forecast(fit, source, subjects, options.given, level)
+    starts, lasts = everyone.starts(subjects), subjects.spans(fit).last
+    everyone.warn(np.array([everyone.start]) if fit.is_regression else np.maximum(starts, lasts))
+    seen, reason = _seen(fit, source)
+    if table is not None and estimator is None:
+        seen, reason = None, "these curves are those of single rows; use by="
+    # A stratum whose follow-up ends before the start has no curve; if none has, that is an error.
+    for row in np.flatnonzero((starts < lasts) | (starts >= lasts).all()):
+        one, stratum = subjects.take(np.array([row])), subjects.strata[row]
+        forecast = steps.forecast(fit, source, one, options.given, level).coarse()
+        times = time_grid(fit, starts[row, 0], lasts[row, 0])
+        band = Band(*(x[0] for x in forecast.survival(times)))
+        own = seen and seen.take(Subjects.fitted(source.need_rows("This")).strata == stratum)
+        found.append(Curve(names[row], strata[stratum], forecast, times, band, own))
+    title = "At the covariates' means" * bool(set(fit.design.means) - {"strata"})
+    if table is not None:
+        title = ", ".join(names[0]) * (len(subjects) == 1 and len(names[0]) == 1)
+    return _draw(found, estimator or title, options, reason, ax)
 
 
 def plot_groups(
-    fit: Estimates, source: FittedData, subjects: Subjects, by: str, given: Any, level: Any, ax: Any
+    fit: Estimates,
+    source: FittedData,
+    subjects: Subjects,
+    by: str,
+    options: Options,
+    ax: Axes | None,
 ) -> Axes:
+    """A curve for each value of a column, standardised over the subjects."""
+    level = options.level_for(len(subjects.groups(by)))
+
     def forecast_for(subjects: Subjects) -> Forecast:
-        return steps.forecast(fit, source, subjects, given, level).coarse()
+        return steps.forecast(fit, source, subjects, options.given, level).coarse()
 
-    curves = functionals.standardized(fit, subjects, np.zeros(1), by, None, forecast_for)
-    ax, entries = style.axes(ax), {}
-    for number, (value, forecast) in enumerate(curves.items()):
-        times = time_grid(fit, forecast.start, forecast.subjects.spans(fit).last.min())
-        band = forecast.standardized(times)
-        entries[f"{by} = {label(value)}"] = _draw(ax, fit, times, band, style.line(number))
-    return _finish(ax, forecast, entries, "Standardised" if len(fit.encoder.columns) > 1 else "")
-
-
-def plot_check(
-    fit: Estimates, source: FittedData, by: str | None, given: Any, ax: Axes | None
-) -> Axes:
-    rows = source.need_rows("This plot").need_intervals("The nonparametric curve")
-    everyone = Subjects.fitted(rows)
-    groups = {None: np.arange(rows.n)} if by is None else everyone.groups(by)
-    ax, entries = style.axes(ax), {}
-    for number, (value, members) in enumerate(groups.items()):
-        # Each group's curves start when it is first observed.
-        first = None if rows.entry is None else rows.entry[members].min()
-        start = first if given is None else given
-        forecast = steps.forecast(fit, source, everyone.take(members).merged(), start, None)
-        times = time_grid(fit, forecast.start, forecast.subjects.spans(fit).last.max())
-        mean = forecast.mean_over_subjects(times).value
-        entries[f"{by} = {label(value)}"] = ax.plot(
-            times, mean, drawstyle=_drawstyle(fit), linewidth=1.8, **style.line(number)
-        )[0]
-        free = _nonparametric(source, members, forecast.start, times)
-        ax.plot(*free, drawstyle="steps-post", linewidth=0.9, alpha=0.75, **style.line(number))
-    entries = {} if by is None else entries
-    entries["fitted, averaged over the rows"] = Line2D([], [], color="0.2", linewidth=1.8)
-    entries["nonparametric"] = Line2D([], [], color="0.2", linewidth=0.9, alpha=0.75)
-    return _finish(ax, steps.forecast(fit, source, forecast.subjects, given, None), entries, "")
+    forecasts = functionals.standardized(fit, subjects, np.zeros(1), by, None, forecast_for)
+    (seen, reason), rows, found = _seen(fit, source), source.rows, []
+    members = {}
+    if rows is not None and rows.changes is not None:
+        seen, reason = None, "subjects may move between the groups"
+    elif rows is not None:
+        column = rows.table[by]
+        values, codes = np.unique(column.values, return_inverse=True)
+        members = {column.label(x): codes == k for k, x in enumerate(values[: MOST_NAMED**2])}
+    for value, forecast in forecasts.items():
+        last, own = forecast.subjects.spans(fit).last.min(), members.get(label(value))
+        if rows is not None and own is not None:
+            last = np.fmin(last, np.fmax.reduce(rows.times[own], axis=None))
+        elif seen is not None:
+            reason = f"no fitted row has {by} = {label(value)}"
+        times = time_grid(fit, forecast.start, last)
+        name, band = f"{by} = {label(value)}", forecast.standardized(times)
+        risk = None if seen is None or own is None else seen.take(own)
+        found.append(Curve((name,), label(value), forecast, times, band, risk))
+    title = "Standardised" if len(fit.encoder.columns) > 1 else groups.estimator_name(fit)
+    return _draw(found, title or "", options, reason, ax)
 
 
-def _nonparametric(
-    source: FittedData, members: np.ndarray, start: float, span: np.ndarray
-) -> tuple:
-    """Turnbull's estimate for some rows, where they are observed."""
-    rows = source.need_rows("This plot")
-    # It depends only on the order of the times, so negative thresholds can be moved.
-    shift = 0.0 if rows.origin == 0 else max(abs(span[0]), abs(span[-1])) - min(span[0], 0)
-    left, right = np.maximum(rows.left[members] + shift, 0), rows.right[members] + shift
-    entry = np.zeros(len(members)) if rows.entry is None else rows.entry[members]
-    start = max(start + shift, 0)
-    times = np.unique(np.concatenate([left, right, [start]]))
-    times = times[(times >= max(start, span[0] + shift)) & np.isfinite(times)]
-    if np.isinf(right).all() or len(members) < 2 or (left <= entry).all():
-        return times - shift, np.where(times < right.min(), 1.0, 0.0)
-    table = {"left": left, "right": right, "entry": entry, "weights": rows.weights[members]}
-    free, data = source.turnbull(table)
-    forecast = steps.forecast(free, data, Subjects.of(free, None), start, None)
-    return times - shift, forecast.survival(times).estimate[0]
+def _draw(found: list[Curve], title: str, options: Options, reason: str, ax: Axes | None) -> Axes:
+    """`reason` says why there are no numbers at risk, if there are none."""
+    reason = reason or "there are too many curves" * (len(found) > MOST_NAMED)
+    if options.at_risk and reason:
+        raise DataError(f"There are no numbers at risk: {reason}.")
+    # Under axes that no layout engine places, the table would run into whatever lies below.
+    has_room = ax is None or ax.figure.figure.get_layout_engine() is not None
+    at_risk = has_room and not reason if options.at_risk is None else options.at_risk
+    return curves.draw(found, title, at_risk, ax)
 
 
-def _typical(fit: Estimates) -> Subjects:
-    count = max(len(fit.encoder.strata), 1)
-    covariates = {name: np.full(count, mean) for name, mean in fit.design.means.items()}
-    return Subjects.made_up(
-        covariates | ({"strata": np.arange(count)} if fit.encoder.strata else {})
-    )
+def _seen(fit: Estimates, source: FittedData) -> tuple[Outcomes | None, str]:
+    """The fitted rows, if it is known who is at risk at each time; or else why not."""
+    if outcomes.obstacle(fit.encoder.parsed.response):
+        return None, "this response does not say who is at risk"
+    if source.rows is None:
+        return None, "the rows were not saved with this fit; save it with rows=True"
+    seen = outcomes.of_fit(fit, source, None, None, "This")[1]
+    if seen.bracketed:
+        return None, "within an interval, it is not known who is still event-free"
+    return seen, ""
 
 
-def _stratum_names(fit: Estimates) -> list[str]:
-    if not fit.encoder.strata:
-        return [""]
-    term = fit.encoder.terms[-1]
-    return [f"{term.name.removeprefix('strata(')[:-1]} = {name}" for name in term.labels]
+def _names(fit: Estimates, subjects: Subjects) -> list[tuple[str, ...]]:
+    """By the columns in which the rows differ; if in none, by all."""
 
-
-def _row_names(fit: Estimates, subjects: Subjects) -> list[str]:
-    """By the columns in which the rows differ or, if that will not do, by their labels."""
-
-    def cell(column: Any, value: float) -> str:
-        return f"{value:.4g}" if column.kind == "number" else column.label(value)
+    def cells(column: Column) -> list[str]:
+        brief = [f"{value:.4g}" for value in column.values]
+        if column.kind == "number" and len(set(brief)) == len(set(column.values)):
+            return brief
+        return list(map(column.label, column.values))
 
     columns = [subjects.table[name] for name in fit.encoder.columns]
-    varying = [column for column in columns if np.ptp(column.values) > 0]
-    names = [
-        ", ".join(f"{column.name} = {cell(column, column.values[row])}" for column in varying)
+    shown = [column for column in columns if np.ptp(column.values) > 0] or columns
+    pairs = [[f"{column.name} = {text}" for text in cells(column)] for column in shown]
+    lines = [pairs[k : k + _PER_LINE] for k in range(0, len(pairs), _PER_LINE)]
+    return [
+        tuple(", ".join(pair[row] for pair in line) for line in lines)
         for row in range(len(subjects))
     ]
-    if len(varying) <= 3 and len(set(names)) == len(names):
-        return names
-    labels = subjects.table.row_labels
-    return [f"row {name}" for name in (labels if labels.is_unique else range(len(labels)))]
-
-
-def _drawstyle(fit: Estimates) -> str:
-    return "steps-post" if fit.baseline == "step" else "default"
-
-
-def _draw(ax: Axes, fit: Estimates, times: np.ndarray, band: Band, look: dict) -> Line2D:
-    if not np.isnan(band.lower).all():
-        lower, is_step = band.lower, fit.baseline == "step"
-        if is_step and fit.fitted.needs_rows:
-            # Between two times, a band that is known only at them reaches down to the later one's.
-            lower = np.append(lower[1:], lower[-1])
-        shade = {"color": look["color"], "alpha": 0.18, "linewidth": 0}
-        ax.fill_between(times, lower, band.upper, step="post" if is_step else None, **shade)
-    return ax.plot(times, band.estimate, drawstyle=_drawstyle(fit), **look)[0]
-
-
-def _shade_undefined(ax: Axes, forecast: steps.StepForecast, times: np.ndarray) -> dict[str, Any]:
-    """A hatched box over each interval in which the curve may fall in any way."""
-    # The grid may cut an interval in several; the support's own ends do not.
-    support = forecast.fit.fitted.support()
-    ends = np.unique(np.clip([*support.left, *support.right], times[0], times[-1]))
-    if len(ends) < 2:
-        return {}
-    lower, upper = forecast.envelope((ends[1:] + ends[:-1]) / 2)
-    undefined = upper - lower > 1e-9
-    look: dict[str, Any] = {"facecolor": "none", "hatch": "//////", "linewidth": 0.5}
-    for number, where in enumerate(undefined):
-        sides = (upper - lower)[number, where], np.diff(ends)[where], lower[number, where]
-        colour = style.line(number)["color"]
-        ax.bar(ends[:-1][where], *sides, align="edge", edgecolor=colour, **look)
-    return {_UNDEFINED: Patch(edgecolor="0.2", **look)} if undefined.any() else {}
-
-
-def _finish(ax: Axes, forecast: Forecast, entries: dict[str, Any], title: str) -> Axes:
-    fit, parts = forecast.fit, [title]
-    if forecast.evaluator.kind != "none":
-        method = steps.band_method(fit) if fit.baseline == "step" else "pointwise"
-        parts.append(f"{percent(forecast.level)} {method} band")
-    starts = np.unique(forecast.starts(forecast.subjects))
-    start = f"{starts[0]:.6g}" if len(starts) == 1 else "the stratum's first entry"
-    name = f"survival, given survival to {start}" if forecast.conditional else "survival"
-    time = style.time_name(fit.encoder.parsed.response)
-    style.label_axes(ax, time, name, "; ".join(filter(None, parts)))
-    ax.set_ylim(-0.04, 1.03)
-    style.legend(ax, entries)
-    return ax

@@ -18,14 +18,8 @@ _CERTAIN = 1e3  # the cumulative hazard that stands for infinity
 
 
 def concordance(fit: Estimates, source: FittedData, table: object, weights: object) -> pd.Series:
-    subjects, seen = outcomes.of_fit(fit, source, table, weights, "Concordance")
-    if subjects.changes is not None:
-        raise DataError(
-            "Concordance ranks subjects by what is known at the start, but these covariates change "
-            "over time. Pass a table with one row for each subject."
-        )
-    strata = subjects.covariates.get("strata", np.zeros(len(subjects))).astype(np.int64)
-    agreeing, pairs = _pairs(seen, _risk_ranks(fit, source, subjects), strata)
+    subjects, seen = outcomes.at_start(fit, source, table, weights, "Concordance")
+    agreeing, pairs = _pairs(seen, _risk_ranks(fit, source, subjects), subjects.strata)
     if (total := seen.weights @ pairs) <= 0:
         raise DataError(
             "No two subjects of one stratum have events whose order is known, so there is no "

@@ -28,6 +28,7 @@ class FittedData:
     fitter: Fitter
     record: FitRecord | None = None
     digest: Digest | None = None
+    groups: dict[str, np.ndarray] | None = None  # the summary's, saved in place of the rows
 
     @property
     def has_rows(self) -> bool:

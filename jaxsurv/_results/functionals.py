@@ -181,10 +181,7 @@ def restricted_mean_difference(
     owner = np.repeat(np.arange(len(spans)), [len(nodes) for nodes, _ in rules])
     shares = np.concatenate([shares for _, shares in rules])
     widths = (owner[:, None] == np.arange(len(spans))) * shares[:, None] * spans
-    areas = {
-        key: forecast.coarse().mean_over_subjects(times).linear(lambda x: x @ widths)
-        for key, forecast in curves.items()
-    }
+    areas = {key: forecast.coarse().areas(times, widths) for key, forecast in curves.items()}
     return _differences(curves, areas, spans, horizons, by, reference)
 
 

@@ -9,8 +9,9 @@ from jaxsurv._formulas.expressions import Evaluator, check_codes
 from jaxsurv._formulas.parsing import parse
 from jaxsurv._formulas.sample import Sample, response_of, usable
 from jaxsurv._results import hypotheses
+from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
-from jaxsurv._results.outcomes import Outcomes, need_plain
+from jaxsurv._results.outcomes import Outcomes, need_plain, of_fit
 from jaxsurv._results.significance import joint_test
 from jaxsurv._results.subjects import MOST_GROUPS, Subjects, warn
 from jaxsurv._text import listing
@@ -40,8 +41,7 @@ def logrank_test(
     for node in parsed.nodes:
         check_codes(node, table)
     name, evaluate = ", ".join(node.name for node in nodes), Evaluator(table, {})
-    columns = [evaluate(node).values for node in nodes]
-    groups = np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel()
+    groups = _combinations([evaluate(node).values for node in nodes])
     if not 2 <= (count := int(groups.max()) + 1) <= MOST_GROUPS:
         raise DataError(
             f"The log-rank test compares 2 to {MOST_GROUPS} groups, but {name!r} makes {count:,}. "
@@ -49,12 +49,34 @@ def logrank_test(
         )
     weights = np.ones(table.size) if sample.weights is None else sample.weights.values
     outcomes = Outcomes.read(response, table, weights)
-    strata = pd.DataFrame(
-        {k: evaluate(x).values for k, x in enumerate(parsed.strata)} or {0: 0 * groups}
-    )
+    strata = _combinations([np.zeros(table.size), *(evaluate(x).values for x in parsed.strata)])
+    return _test(name, outcomes, groups, strata, _POWERS[method], source)
+
+
+def of_strata(fit: Estimates, source: FittedData) -> pd.DataFrame:
+    """The test that a fit's strata have one curve."""
+    subjects, outcomes = of_fit(fit, source, None, None, "The log-rank test")
+    if fit.design.clusters is not None or len(fit.encoder.strata) > MOST_GROUPS:
+        raise DataError(f"The log-rank test takes independent rows, in up to {MOST_GROUPS} groups.")
+    name = ", ".join(node.name for node in fit.encoder.parsed.strata)
+    return _test(name, outcomes, subjects.strata, 0 * subjects.strata, 0, source)
+
+
+def _combinations(columns: list[np.ndarray]) -> np.ndarray:
+    return pd.Series(columns[0]).groupby(columns).ngroup().to_numpy()
+
+
+def _test(
+    name: str,
+    outcomes: Outcomes,
+    groups: np.ndarray,
+    strata: np.ndarray,
+    power: int,
+    source: FittedData,
+) -> pd.DataFrame:
+    count, bracketed = int(groups.max()) + 1, outcomes.bracketed
     score, variance = np.zeros(count), np.zeros((count, count))
-    bracketed, power = outcomes.bracketed, _POWERS[method]
-    for rows in strata.groupby(list(strata)).indices.values():
+    for rows in pd.Series(strata).groupby(strata).indices.values():
         own, members = outcomes.take(rows), groups[rows] == np.arange(count)[:, None]
         if np.ptp(groups[rows]) > 0 and (own.right < np.inf).any():
             part = (
@@ -63,7 +85,8 @@ def logrank_test(
                 else _by_risk_sets(own, members, power)
             )
             score, variance = score + part[0], variance + part[1]
-    return hypotheses.test_frame({name: _chi_squared(score, variance, name, weights.sum())})
+    test = _chi_squared(score, variance, name, outcomes.weights.sum())
+    return hypotheses.test_frame({name: test})
 
 
 def _by_risk_sets(outcomes: Outcomes, members: np.ndarray, power: int) -> Score:

@@ -9,6 +9,7 @@ from jaxsurv._formulas.columns import Table
 from jaxsurv._formulas.parsing import Response
 from jaxsurv._formulas.response import read_response
 from jaxsurv._results import steps
+from jaxsurv._results.bands import Band
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
 from jaxsurv._results.predictions import Forecast
@@ -67,6 +68,22 @@ class Outcomes:
         fit, data = source.turnbull(table | {"weights": self.weights}, errors=level is not None)
         return steps.forecast(fit, data, Subjects.of(fit, None), given, level)
 
+    def survival(
+        self, source: FittedData, times: np.ndarray, start: float, level: float | None
+    ) -> Band:
+        """That curve from `start` on, for any rows. With no event it is 1, and has no band."""
+        if np.isinf(self.right).all() or len(self.left) < 2 or (self.left <= self.entry).all():
+            return Band(
+                np.where(times < self.right.min(), 1.0, 0), *np.full((2, len(times)), np.nan)
+            )
+        # It depends only on the order of the times, so negative thresholds can be moved.
+        ends = np.concatenate([self.left, self.right])
+        shift = 0.0 if self.origin == 0 else 2 * np.abs(ends[np.isfinite(ends)]).max()
+        left, right, entry = (np.maximum(x + shift, 0) for x in (self.left, self.right, self.entry))
+        moved = Outcomes(left, right, entry, self.weights)
+        forecast = moved.nonparametric(source, max(start + shift, 0), level)
+        return Band(*(x[0] for x in forecast.survival(np.maximum(times + shift, 0))))
+
 
 def _at_least(values: np.ndarray, weights: np.ndarray, limits: np.ndarray) -> np.ndarray:
     order = np.argsort(values)
@@ -109,3 +126,16 @@ def of_fit(
     rows = source.need_rows(f"{purpose}, without a table,")
     entry = np.full(rows.n, rows.origin) if rows.entry is None else rows.entry
     return Subjects.fitted(rows), Outcomes(rows.left, rows.right, entry, rows.weights, rows.origin)
+
+
+def at_start(
+    fit: Estimates, source: FittedData, table: object, weights: object, purpose: str
+) -> tuple[Subjects, Outcomes]:
+    """The same, for judging predictions, which may not use what was learnt during follow-up."""
+    subjects, seen = of_fit(fit, source, table, weights, purpose)
+    if subjects.changes is not None:
+        raise DataError(
+            f"{purpose} judges predictions made at the start, but these covariates change over "
+            "time. Pass a table with one row for each subject."
+        )
+    return subjects, seen

@@ -2,10 +2,12 @@
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxsurv._engine.solution import Status
-from jaxsurv._results import coefficients, effects, steps
+from jaxsurv._results import coefficients, effects, groups, steps
 from jaxsurv._results.estimates import Estimates
+from jaxsurv._results.fitted_data import FittedData
 from jaxsurv._results.summary import Summary
 from jaxsurv._text import label, plural
 
@@ -23,12 +25,15 @@ _METHODS = {
 _SCALES = {"identity": "its own scale", "log": "the log scale", "logit": "the logit scale"}
 
 
-def summarise(fit: Estimates, level: float) -> Summary:
+def summarise(fit: Estimates, source: FittedData, level: float) -> Summary:
     facts = {"Formula": " ".join(fit.encoder.formula.split()), "Rows": _rows(fit)}
+    if references := _references(fit):
+        facts["Reference"] = "; ".join(references)
     if fit.encoder.strata:
-        facts["Strata"] = f"{len(fit.encoder.strata)}, each with its own baseline"
+        own = "curve" if groups.estimator_name(fit) else "baseline"
+        facts["Strata"] = f"{len(fit.encoder.strata)}, each with its own {own}"
     facts["Log-likelihood"] = f"{fit.loglik:z.3f}"
-    if np.isfinite(dof := parameter_count(fit)):
+    if (dof := parameter_count(fit)) > 0:
         aic, bic = criteria(fit)
         count = f"{dof:.4g} df" + " besides the baseline" * (fit.baseline == "step")
         facts["Log-likelihood"] += f" on {count}; AIC {aic:.2f}, BIC {bic:.2f}"
@@ -46,12 +51,17 @@ def summarise(fit: Estimates, level: float) -> Summary:
         notes.append("Loadings have unit length; their effect is the curve fit.effect('index').")
     if fit.baseline == "step" and fit.errors is not None:
         notes.append(f"Survival curves have {steps.band_method(fit)} bands.")
+    columns = groups.columns(fit, source, level)
+    if any(np.isinf(x).any() for x in columns.values()):
+        notes.append("NR: not reached within follow-up.")
+    if "median" in columns and "lower" not in columns and fit.errors is not None:
+        notes.append("The medians' intervals need the rows, which were not saved.")
     warnings = list(fit.warnings)
     if fit.status == Status.NUISANCE_DIVERGES and not warnings:
         notes.append(fit.status.advice)
     table, curves = coefficients.table(fit, level), effects.curve_table(fit)
     return Summary(
-        fit.title,
+        title(fit),
         facts,
         table,
         curves,
@@ -59,7 +69,26 @@ def summarise(fit: Estimates, level: float) -> Summary:
         tuple(warnings),
         level,
         coefficients.constants(fit, level),
+        pd.DataFrame(columns, groups.names(fit) if columns else None),
     )
+
+
+def title(fit: Estimates) -> str:
+    name = groups.estimator_name(fit)
+    return fit.title if name is None else f"{name} estimate"
+
+
+def _references(fit: Estimates) -> list[str]:
+    """The level that each category's coefficients are measured from, in every part."""
+    found = (
+        f"{factor.node.name} = {encoder.levels[factor.name][0]}"
+        for encoder in (fit.encoder, *fit.encoder.parts.values())
+        for term in encoder.parsed.linear
+        for factor in term
+        if factor.name in encoder.levels
+        and any(f"{factor.node.name}[T." in name for name in encoder.coef_names)
+    )
+    return list(dict.fromkeys(found))
 
 
 def parameter_count(fit: Estimates) -> float:

@@ -122,6 +122,10 @@ class Forecast:
         assert total is not None
         return total
 
+    def areas(self, times: np.ndarray, widths: np.ndarray) -> Uncertain:
+        """Under `mean_over_subjects`. Each column of `widths` weighs the times for one area."""
+        return self.mean_over_subjects(times).linear(lambda x: x @ widths)
+
     def standardized(self, times: np.ndarray) -> Band:
         """`mean_over_subjects`, with a band on the scale that is used for one subject."""
 

@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsurv._engine.direct import directly
 from jaxsurv._models.step import survival_band
+from jaxsurv._models.step.variance import cells_at
 from jaxsurv._results.bands import Band, Uncertain
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.evaluation import Evaluator
 from jaxsurv._results.fitted_data import FittedData
 from jaxsurv._results.predictions import Forecast
+from jaxsurv._results.significance import critical_value
 from jaxsurv._results.subjects import Subjects
 from jaxsurv._text import label
 
@@ -43,6 +46,22 @@ class StepForecast(Forecast):
     def envelope(self, times: np.ndarray) -> np.ndarray:
         """The least and the greatest survival that fit the data equally well."""
         return np.exp(self.evaluator.steps(self.subjects, self.tied(times), self.start)[1:])
+
+    def areas(self, times: np.ndarray, widths: np.ndarray) -> Uncertain:
+        """Those under Kaplan-Meier curves have Greenwood's variance, as in R's `survfit`."""
+        areas, fit = super().areas(times, widths), self.fit
+        if self.costly or areas.kind == "none" or set(self.subjects.covariates) - {"strata"}:
+            return areas
+        order, shares = np.argsort(times), self.subjects.weights / self.subjects.weights.sum()
+        with directly():
+            query = self.tied(times[order]), self.subjects.covariates, self.starts(self.subjects)
+            cells = cells_at(fit.fitted, fit.params, None, *query)
+        # The log of the curve has independent increments, and each moves all the area after it.
+        increments = np.diff(cells.baseline_variance * cells.seen**2, prepend=0)
+        after = np.cumsum((np.exp(-cells.estimate)[..., None] * widths[order])[:, ::-1], axis=1)
+        variance = np.einsum("s,st,sta->a", shares**2, increments, after[:, ::-1] ** 2)
+        reach = critical_value(self.level) * np.sqrt(variance)
+        return Uncertain(areas.value, np.stack([areas.value - reach, areas.value + reach]), "ends")
 
     def curve_frame(self, times: np.ndarray, band: Band) -> pd.DataFrame:
         lower, upper = self.envelope(times)

@@ -1,8 +1,10 @@
 """A fit's summary, for a terminal, a notebook, a spreadsheet or a paper."""
 
 import html
+import math
+import re
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 
@@ -12,7 +14,10 @@ from jaxsurv._text import number, p_value, percent, printable, width
 
 Grid = list[list[str]]  # the first row is the heading; the first column holds names
 
-_WIDTH = 96
+_WIDTH = 80
+_MOST_GROUPS = 24  # that are printed
+_COUNTS = ("rows", "weight", "events")
+_TIMES = ("first_entry", "last_seen", "median", "median_lower", "median_upper")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +34,9 @@ class Summary:
         warnings: Reasons to doubt it.
         level: The coverage of the intervals.
         parameters: One row for each further parameter that is a constant, as in `Fit.parameters`.
+        groups: One row for each stratum: `rows`, `events` and the end of follow-up, `last_seen`;
+            `weight` and `first_entry` where they apply; and for a Kaplan-Meier or Turnbull
+            estimate the `median`, with `lower` and `upper`.
     """
 
     title: str
@@ -39,6 +47,7 @@ class Summary:
     warnings: tuple[str, ...]
     level: float
     parameters: pd.DataFrame
+    groups: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def to_frame(self) -> pd.DataFrame:
         """A copy of `coefficients`."""
@@ -72,22 +81,11 @@ class Summary:
     def to_html(self) -> str:
         """The whole summary as a fragment of HTML."""
 
-        def cell(tag: str, text: str, side: str) -> str:
-            return f'<{tag} style="text-align: {side}">{_html(text)}</{tag}>'
-
-        def line(row: list[str], tag: str, side: str = "right") -> str:
-            rest = "".join(cell(tag, text, side) for text in row[1:])
-            return f"<tr>{cell('th', row[0], 'left')}{rest}</tr>"
-
-        facts = "".join(line(list(fact), "td", "left") for fact in self.facts.items())
-        parts = [f"<p><strong>{_html(self.title)}</strong></p>", f"<table>{facts}</table>"]
-        for heading, *rows in self._grids():
-            body = "".join(line(row, "td") for row in rows)
-            parts.append(
-                f"<table><thead>{line(heading, 'th')}</thead><tbody>{body}</tbody></table>"
-            )
-        parts += [f"<p>{_html(text)}</p>" for text in self.notes]
-        parts += [f"<p><strong>Warning:</strong> {_html(text)}</p>" for text in self.warnings]
+        facts = "".join(_html_row(list(fact), "td", "left") for fact in self.facts.items())
+        parts = [f"<p><strong>{escaped(self.title)}</strong></p>", f"<table>{facts}</table>"]
+        parts += map(html_table, self._grids())
+        parts += [f"<p>{escaped(text)}</p>" for text in self._remarks()]
+        parts += [f"<p><strong>Warning:</strong> {escaped(text)}</p>" for text in self.warnings]
         # These classes stop a notebook from reading dollar signs as mathematics.
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
@@ -95,13 +93,18 @@ class Summary:
         return self.to_html()
 
     def __repr__(self) -> str:
-        margin = max(map(len, self.facts))
-        facts = [f"{name:<{margin}}  {printable(text)}" for name, text in self.facts.items()]
-        blocks = ["\n".join([printable(self.title), *facts]), *map(_aligned, self._grids())]
-        remarks = [*self.notes, *(f"Warning: {text}" for text in self.warnings)]
-        wrapper = textwrap.TextWrapper(_WIDTH, break_long_words=False, break_on_hyphens=False)
-        blocks.append("\n".join(wrapper.fill(printable(text)) for text in remarks))
-        return "\n\n".join(filter(None, blocks))
+        margin = max(map(len, self.facts)) + 2
+        facts = [_fact(name.ljust(margin), text) for name, text in self.facts.items()]
+        grids = self._grids()
+        if len(self.coefficients) and _breadth(grids[0]) > _WIDTH:
+            grids[:1] = _halves(grids[0])
+        remarks = [*self._remarks(), *(f"Warning: {text}" for text in self.warnings)]
+        blocks = [[_filled(self.title), *facts], *map(_aligned, grids), map(_filled, remarks)]
+        return "\n\n".join(filter(None, map("\n".join, blocks)))
+
+    def _remarks(self) -> list[str]:
+        more = f"Of {len(self.groups):,} strata, {_MOST_GROUPS} are shown; summary.groups has all."
+        return [more] * (len(self.groups) > _MOST_GROUPS) + list(self.notes)
 
     def _grids(self) -> list[Grid]:
         table, share = self.coefficients, percent(self.level)
@@ -113,40 +116,100 @@ class Summary:
             if ratio and len(table) and table[ratio].isna().all():
                 ends = ["lower", "upper"]
             shown = ["estimate", "se", *ends, "z" if "z" in table else "t", "p"]
-        headings = {"se": "SE", "edf": "EDF"}
-        for end in ("lower", "upper"):
-            headings[end] = headings[f"ratio_{end}"] = f"{share} {end}"
-        return [_grid(x, headings) for x in (table[shown], self.parameters, self.curves) if len(x)]
+        groups = self.groups[:_MOST_GROUPS]
+        groups = groups.rename(columns={end: f"median_{end}" for end in ("lower", "upper")})
+        grids = [grid(x, share) for x in (table[shown], self.parameters, self.curves) if len(x)]
+        return grids + ([grid(groups, share, groups.index.name or "")] if len(groups) else [])
 
 
-def _grid(table: pd.DataFrame, headings: dict[str, str]) -> Grid:
-    def cell(column: str, value: float) -> str:
+def grid(table: pd.DataFrame, share: str = "", corner: str = "") -> Grid:
+    """A table as text. `share` is the coverage of its intervals."""
+
+    def cell(column: str, value: float | str) -> str:
+        if isinstance(value, str):
+            return value
         if column in ("z", "t", "edf", "statistic") and abs(value) < 1e6:
             return f"{value:z.2f}"
-        if column in ("df", "df2") and not pd.isna(value):
-            return f"{value:g}"
+        if column in ("df", "df2", *_COUNTS, *_TIMES) and not pd.isna(value):
+            digits = 5 if abs(value) < 1e4 else len(f"{value:.0f}")
+            return "NR" if value == math.inf else f"{value:.{digits}g}"
         return p_value(value) if column == "p" else number(value)
 
-    heading = ["", *(headings.get(name, name.replace("_", " ")) for name in table.columns)]
-    rows = zip(table.index, table.to_numpy(float), strict=True)
-    return [heading, *([printable(name), *map(cell, table.columns, row)] for name, row in rows)]
+    def heading(column: str) -> str:
+        if column.endswith(("lower", "upper")):
+            return f"{share} {column[-5:]}"
+        return {"se": "SE", "edf": "EDF"}.get(column, column.replace("_", " "))
+
+    rows = zip(table.index, table.to_numpy(object), strict=True)
+    body = ([printable(name), *map(cell, table.columns, row)] for name, row in rows)
+    return [[printable(corner), *map(heading, table.columns)], *body]
 
 
-def _aligned(grid: Grid) -> str:
-    sizes = [max(map(width, column)) for column in zip(*grid, strict=True)]
-    return "\n".join(
-        "  ".join([row[0] + " " * (sizes[0] - width(row[0])), *map(str.rjust, row[1:], sizes[1:])])
-        for row in grid
+def _sizes(grid: Grid) -> list[int]:
+    return [max(map(width, column)) for column in zip(*grid, strict=True)]
+
+
+def _breadth(grid: Grid) -> int:
+    return sum(size + 2 for size in _sizes(grid)) - 2
+
+
+def _halves(grid: Grid) -> list[Grid]:
+    """The coefficients with their tests, then with their intervals."""
+    if grid[0][-1] != "p":
+        return [grid]
+    return [[row[:3] + row[-2:] for row in grid], [row[:1] + row[3:-2] for row in grid]]
+
+
+def _aligned(grid: Grid) -> list[str]:
+    """A name too long for its column has a line to itself."""
+    sizes, lines = _sizes(grid), []
+    room = max(sizes[0] - max(_breadth(grid) - _WIDTH, 0), 0)
+    for name, *cells in grid:
+        lines += [name] * (width(name) > room)
+        name = name if width(name) <= room else ""
+        lines.append(
+            "  ".join([name + " " * (room - width(name)), *map(str.rjust, cells, sizes[1:])])
+        )
+    return lines
+
+
+def _fact(lead: str, text: str) -> str:
+    """Broken between its clauses, as far as they fit."""
+    lines: list[str] = []
+    for clause in re.split(r"(?<=[,;+]) ", printable(text)):
+        joins = lines and width(f"{lead}{lines[-1]} {clause}") <= _WIDTH
+        lines.append(f"{lines.pop()} {clause}" if joins else clause)
+    return "\n".join(_filled(x, " " * len(lead) if k else lead) for k, x in enumerate(lines))
+
+
+def _filled(text: str, lead: str = "") -> str:
+    return textwrap.fill(
+        printable(text),
+        _WIDTH,
+        initial_indent=lead,
+        subsequent_indent=" " * len(lead),
+        break_long_words=False,
+        break_on_hyphens=False,
     )
 
 
-def _html(text: str) -> str:
+def escaped(text: str) -> str:
     return html.escape(printable(text)).replace("$", "<span>$</span>")
 
 
+def html_table(grid: Grid) -> str:
+    body = "".join(_html_row(row, "td") for row in grid[1:])
+    return f"<table><thead>{_html_row(grid[0], 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def _html_row(row: list[str], tag: str, side: str = "right") -> str:
+    rest = "".join(f'<{tag} style="text-align: {side}">{escaped(x)}</{tag}>' for x in row[1:])
+    return f'<tr><th style="text-align: left">{escaped(row[0])}</th>{rest}</tr>'
+
+
 def _latex_number(text: str) -> str:
-    if text == "-":
-        return "--"
+    if text in ("-", "NR"):
+        return text.replace("-", "--")
     mantissa, _, exponent = text.replace("inf", r"\infty").partition("e")
     return rf"${mantissa} \times 10^{{{int(exponent)}}}$" if exponent else f"${mantissa}$"
 

@@ -15,6 +15,7 @@ from jaxsurv._errors import DataError
 from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._models.fitted import Fitted
 from jaxsurv._models.model import MODELS
+from jaxsurv._results import groups
 from jaxsurv._results.estimates import Design, Digest, Errors, Estimates
 from jaxsurv._results.evaluation import Evaluator
 from jaxsurv._results.fitted_data import FittedData, Fitter
@@ -66,6 +67,9 @@ def save(path: str | PathLike, fit: Estimates, source: FittedData, with_rows: bo
     if with_rows:
         kept = source.need_rows("Saving with rows=True")
         document["rows"] = write(rows.pack(kept, source.model))
+    elif source.has_rows or source.groups:
+        table = groups.columns(fit, source, groups.SAVED_LEVEL)
+        document |= {"groups": write(table)} if table else {}
     archive.write(Path(path).expanduser(), document, arrays)
 
 
@@ -81,7 +85,9 @@ def load(path: str | PathLike, own: list[object], fitter: Fitter) -> tuple[Estim
         if document["rows"] is not None:
             kept, model = rows.unpack(read(document["rows"]), fit)
         digest = Digest(str(document["data"]["digest"]), str(document["data"].get("columns", "")))
-        source = FittedData(kept, model, fitter, None, digest)
+        source = FittedData(
+            kept, model, fitter, None, digest, _groups(read(document.get("groups")), fit)
+        )
         probe = read(document["probe"])
         if probe is not None and not np.allclose(_probe(fit), probe, 1e-6, 1e-9, equal_nan=True):
             raise MissingPart(
@@ -142,6 +148,12 @@ def _estimates(document: dict[str, Any], read: Reader) -> Estimates:
         notes=tuple(map(str, document["notes"])),
         warnings=tuple(map(str, document["warnings"])),
     )
+
+
+def _groups(stored: dict[str, np.ndarray] | None, fit: Estimates) -> dict[str, np.ndarray] | None:
+    if stored and any(x.shape != (len(groups.names(fit)),) for x in stored.values()):
+        raise ValueError("its groups do not match its strata")
+    return stored
 
 
 def _check(fit: Estimates) -> None:

@@ -1,4 +1,4 @@
-"""Summaries, their exports, and plots."""
+"""Summaries and their exports."""
 
 import csv
 import io
@@ -7,18 +7,17 @@ import subprocess
 import sys
 from html.parser import HTMLParser
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import example, given, settings, strategies as st
-from matplotlib.text import Text
+from hypothesis import example, given, strategies as st
 from numpy.testing import assert_allclose
 from pytest import approx
-from scipy import optimize, stats
+from scipy import stats
 
 import jaxsurv as js
 from jaxsurv._text import number, printable
+from tests import cases
 
 AWKWARD = ["<b>x</b>", "[red]", "=1+1", "$a$", "s", "two words", "_x", "\x1b[2J", r"\end{x}$\no$"]
 SIGNS = [*"<>&$\\{}[]=+-@%#_^~'\", ;\t\n\x1b\u202eé日", "<script>", "b"]
@@ -71,23 +70,6 @@ def test_names_stay_text_in_summaries(fit_rates, table, name):
     escapes = r"\\[&%$#_{}]|\\text[a-z]+\{\}|\{[][*]\}"
     label, *cells = re.sub(escapes, "", row.removesuffix(r" \\")).split("&")
     assert len(cells) == 6 and not set(label) & set("\\{}$%#_^~[]")
-
-
-@pytest.mark.filterwarnings("ignore:Glyph")
-@settings(max_examples=3)
-@example(name=r"_$\no$<b>[red]=1")
-@given(name=names)
-def test_names_stay_text_in_plots(fit_rates, table, name):
-    fit, figure = fit_named(fit_rates, table, name), plt.figure(dpi=20)
-    panels = figure.subplots(1, 3)
-    fit.plot_forest(ax=panels[0])
-    fit.plot_survival(by=name, ax=panels[1])
-    js.plot_intervals("Surv(time, died)", table.assign(**{name: name + "x"}), by=name, ax=panels[2])
-    figure.canvas.draw()
-    for ax in panels:
-        shown = [text for text in ax.findobj(Text) if printable(name)[:50] in text.get_text()]
-        assert shown and not any(t.get_parse_math() and "$" in t.get_text() for t in shown)
-    plt.close(figure)
 
 
 def test_the_summary_holds_ratios_and_the_facts(cox, table, tmp_path):
@@ -150,75 +132,43 @@ def test_a_summary_needs_no_plotting_library():
     subprocess.run([sys.executable, "-c", code], check=True, timeout=300)
 
 
-def rugs(ax):
-    return [ticks for ticks in ax.collections if ticks.get_label() == "_rug"]
+def test_the_summary_names_references_within_80_columns(table):
+    long = "a rather long name for the arm of the trial, as a spreadsheet has it"
+    formula = f"Surv(time, died) ~ `{long}` + C(site, ref='south') + x + strata(treated)"
+    summary = js.fit(formula, table.assign(**{long: table["arm"]})).summary()
+    assert summary.facts["Reference"] == f"{long} = a; site = south"
+    assert max(map(len, str(summary).splitlines())) <= 80
+    assert all(
+        number(x) in str(summary)
+        for x in summary.coefficients.drop(columns=["z", "p", "lower", "upper"]).iloc[0]
+    )
+    known = table.groupby("treated").agg({"x": "size", "died": "sum", "time": "max"})
+    assert_allclose(summary.groups[["rows", "events", "last_seen"]], known)
 
 
-def test_plot_draws_the_baseline_and_every_curve(curved, table):
-    panels = curved.plot()
-    assert [ax.get_xlabel().split(":")[0] for ax in panels] == ["seen", "w", "index"]
-    assert all(ax.get_ylabel() and rugs(ax) for ax in panels)
-    assert [text.get_text() for text in panels[0].get_legend().texts] == [
-        "site = north",
-        "site = south",
-    ]
-    assert_allclose(panels[1].lines[-1].get_xydata(), curved.effect("w")[["value", "estimate"]])
-    assert {segment[0, 0] for segment in rugs(panels[1])[0].get_segments()} == set(table["w"])
-    with pytest.raises(ValueError, match="3 panels"):
-        curved.plot(axes=panels[:2])
+def test_kaplan_meier_gives_the_medians_and_means_of_r(real_table):
+    veteran = real_table("extensions/veteran.csv")
+    fit = js.fit("Surv(time, event) ~ strata(test_drug)", veteran, baseline="step")
+    summary = fit.summary()
+    assert summary.title == "Kaplan-Meier estimate"
+    # survfit(conf.type="log-log"), which reports 52.5 as the curve stays at 1/2 from 52 to 53.
+    known = [[69, 64, 553, 103, 54, 126], [68, 64, 999, 52, 43, 90]]
+    assert summary.groups.to_numpy().tolist() == known
+    gain = fit.restricted_mean_difference([365, 100], by="test_drug").iloc[0]
+    assert gain["estimate"] == approx(112.4041332 - 118.9715416)
+    assert gain["upper"] - gain["estimate"] == approx(1.959964 * np.hypot(13.0203783, 14.8747662))
 
 
-def test_survival_plots_show_the_predictions(cox):
-    new, (_, ax) = pd.DataFrame({"x": 0, "arm": ["a", "b"]}), plt.subplots()
-    assert cox.plot_survival(new, given=4, ax=ax) is ax
-    times, curve = ax.lines[1].get_data()
-    assert_allclose(curve, cox.survival(times, new.iloc[1:], given=4)["estimate"])
-    assert ax.get_ylabel() == "survival, given survival to 4" and len(ax.collections) == 2
-    assert ax.lines[0].get_linestyle() != ax.lines[1].get_linestyle()
+@pytest.mark.parametrize("rows", [False, True])
+def test_a_loaded_turnbull_estimate_has_the_same_summary(table, tmp_path, rows):
+    fit = js.fit("Interval(left, right) ~ strata(site)", table[:60], baseline="step")
+    fit.save(tmp_path / "fit", rows=rows)
+    summary = js.load(tmp_path / "fit").summary()
+    assert summary.title == "Turnbull estimate" and str(summary) == str(fit.summary())
+    medians = fit.quantile(0.5, {"site": ["north", "south"]})[["estimate", "lower", "upper"]]
+    assert_allclose(summary.groups[["median", "lower", "upper"]], medians)
 
 
-def test_a_step_plot_boxes_what_is_undefined():
-    rows = {"left": [0, 2, 2, 2], "right": [1, 4, 4, 4]}
-    ax = js.fit("Interval(left, right) ~ 1", rows, baseline="step", se=None).plot_survival()
-    corners = [box.get_bbox().extents for box in ax.patches]
-    assert_allclose(corners, [[0, 0.75, 1, 1], [2, 0, 4, 0.75]], atol=1e-8)
-
-
-def test_the_check_draws_kaplan_meier_under_each_group(rates, table):
-    ax = rates.plot_check("treated")
-    own = table[table["treated"] == 1]
-    known = stats.ecdf(stats.CensoredData.right_censored(own["time"], ~own["died"])).sf
-    times, curve = ax.lines[3].get_data()
-    assert_allclose(curve, known.evaluate(times), atol=1e-6)
-    times, curve = ax.lines[2].get_data()
-    assert_allclose(curve, rates.survival(times, {"treated": 1})["estimate"])
-
-
-def test_the_check_takes_negative_thresholds(linear, table):
-    times, curve = linear.plot_check().lines[1].get_data()
-    rows = table.sort_values("seen")
-    assert_allclose(times, np.log(rows["seen"]) - 2)
-    assert_allclose(1 - curve, optimize.isotonic_regression(rows["event"] * 1.0).x, atol=1e-6)
-
-
-def test_a_linear_regression_plots_its_error_law(linear):
-    curve, law = linear.plot()
-    assert curve.get_xlim()[0] < 0
-    assert [text.get_text() for text in law.get_legend().texts] == ["smooth", "step"]
-
-
-def test_the_forest_plot_is_on_the_ratio_scale(cox):
-    ax = cox.plot_forest()
-    assert ax.get_xscale() == "log"
-    assert [label.get_text() for label in ax.get_yticklabels()] == list(cox.coef.index)
-    drawn = [segment[:, 0] for segment in ax.collections[0].get_segments()]
-    assert_allclose(drawn, np.exp(cox.confint()))
-
-
-def test_intervals_are_drawn_as_they_are():
-    rows = {"l": [0, 2, 3, 4], "r": [1, 5, 3, None], "e": [0, 1, 0, 2]}
-    ax = js.plot_intervals("Interval(l, r, entry=e) ~ anything", rows)
-    free, bars = ([tuple(x[:, 0]) for x in lines.get_segments()] for lines in ax.collections)
-    assert sorted(free) == [(0, 0), (0, 3), (1, 2), (2, 4)] and {(0, 1), (2, 5)} <= set(bars)
-    assert [line.get_xdata().tolist() for line in ax.lines] == [[3], [4]]
-    assert js.plot_intervals("Interval(l, r)", rows, limit=2).get_ylabel() == "2 of 4 rows"
+def test_a_file_without_counts_for_its_strata_shows_none():
+    summary = js.load(cases.SAMPLES / "fit-v1-curves.jaxsurv").summary()
+    assert summary.groups.empty and summary.facts["Strata"].startswith("2")

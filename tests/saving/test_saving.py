@@ -28,7 +28,9 @@ print(json.dumps([cases.describe(js.load(path, **cases.own())) for path in sys.a
 
 
 def assert_described_alike(found, expected, tolerance):
-    assert found.keys() == expected.keys() and found["text"] == expected["text"]
+    # A summary may gain lines, but keeps all that it had, in order.
+    lines = iter(found["text"])
+    assert found.keys() == expected.keys() and all(line in lines for line in expected["text"])
     for name in found.keys() - {"text"}:
         assert_allclose(found[name], expected[name], rtol=tolerance, atol=1e-12, err_msg=name)
 
@@ -70,6 +72,7 @@ def test_a_new_process_gives_the_same_results(cox, rates, curved, weibull, tmp_p
     )
     for found, fit in zip(json.loads(done.stdout), fits.values(), strict=True):
         assert_described_alike(found, cases.describe(fit), 1e-12)
+        assert found["text"] == cases.describe(fit)["text"]
 
 
 @pytest.mark.parametrize("path", SAMPLES, ids=lambda path: path.stem)

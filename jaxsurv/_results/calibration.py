@@ -1,0 +1,78 @@
+"""Predicted risk beside the nonparametric estimate, in groups of that risk."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._errors import DataError
+from jaxsurv._results import outcomes, steps
+from jaxsurv._results.estimates import Estimates
+from jaxsurv._results.fitted_data import FittedData
+from jaxsurv._results.subjects import MOST_GROUPS, read_start, read_times, warn
+from jaxsurv._text import plural
+
+
+class Calibration(NamedTuple):
+    """The risk from `start` to `time`. `table` has a row for each group."""
+
+    table: pd.DataFrame
+    start: float
+    time: float
+    estimator: str
+
+
+def calibration(
+    fit: Estimates,
+    source: FittedData,
+    table: object,
+    weights: object,
+    time: float | None,
+    count: int,
+    given: float | None,
+    level: float | None,
+) -> Calibration:
+    if not isinstance(count, int | np.integer) or not 1 <= count <= MOST_GROUPS:
+        raise ValueError(f"groups must be a whole number from 1 to {MOST_GROUPS}, not {count!r}.")
+    subjects, seen = outcomes.at_start(fit, source, table, weights, "Calibration")
+    events = seen.right < np.inf
+    if time is None and not events.any():
+        raise DataError("These rows have no events, so choose the time of the risk with time=.")
+    if time is None:
+        time = _quantile(seen.right[events], seen.weights[events], 0.5)
+    at = read_times(fit, time, "time")
+    if at.size != 1 or not np.isfinite(at[0]):
+        raise DataError("time is one finite time, by which the risk is predicted.")
+
+    def risks(start: float | None) -> np.ndarray:
+        return 1 - steps.forecast(fit, source, subjects, start, None).survival(at).estimate[:, 0]
+
+    # Equal risks stay together, so there may be fewer groups than were asked for.
+    ranked = risks(given).round(12)
+    edges = _quantile(ranked, seen.weights, np.arange(1, count) / count)
+    codes = np.searchsorted(edges, ranked)
+    members = [codes == code for code in np.unique(codes)]
+    start = read_start(fit, given)
+    if given is None:
+        start = max(start, *(seen.entry[own].min() for own in members))
+    if at[0] <= start:
+        raise DataError(f"The risk is counted from {start:.6g}, so time= must be later than that.")
+    since = None if start == -np.inf else start
+    steps.forecast(fit, source, subjects, since, None).warn(at)
+    predicted, lines = risks(since), []
+    for own in members:
+        group = seen.take(own)
+        risk = np.ravel(group.survival(source, at, start, level).falling(lambda x: 1 - x))
+        risk = risk if at[0] <= group.last or risk[0] == 1 else np.full(3, np.nan)
+        lines.append([own.sum(), np.average(predicted[own], weights=group.weights), *risk])
+    frame = pd.DataFrame(lines, columns=["rows", "predicted", "estimate", "lower", "upper"])
+    if (ended := frame["estimate"].isna()).any():
+        problem = f"Follow-up ends before {at[0]:.6g} in {plural(ended.sum(), 'group')} of risk"
+        if ended.all():
+            raise DataError(f"{problem}. Choose an earlier time.")
+        warn(f"{problem}, which the plot leaves out.")
+    return Calibration(frame, start, at[0], "Turnbull" if seen.bracketed else "Kaplan-Meier")
+
+
+def _quantile(values: np.ndarray, weights: np.ndarray, shares: np.ndarray | float) -> np.ndarray:
+    return np.quantile(values, shares, weights=weights, method="inverted_cdf")
