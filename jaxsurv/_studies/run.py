@@ -69,6 +69,7 @@ def monte_carlo(
             resumes from it; another seed or replicate function is refused.
         client: A Dask `distributed.Client`, whose workers then run the replicates.
         names: Names for the estimates, which are otherwise numbered from 0 or named by their dict.
+            JAX sorts dicts, so for one of several entries, give its own keys, in any order.
         traced: Keys of `scenarios` to pass as arrays. Scenarios that differ only in these share
             one compiled function.
         width: The number of replicates in one `vmap`. By default, chosen by backend and memory.
@@ -132,7 +133,7 @@ def monte_carlo(
                 continue
             with closing(run(job, numbers)) as chunks:
                 for chunk in chunks:
-                    _check_name_count(archive.names, chunk)
+                    chunk.named(archive.names)  # or an error
                     if len(chunk.numbers):
                         record.chunks.append(chunk)
                         saver.note_change()
@@ -142,7 +143,7 @@ def monte_carlo(
     asked = {}
     for case, record in zip(cases, records, strict=True):
         chunk = record.whole().take(slice(replicates))
-        _check_name_count(archive.names, chunk)
+        chunk.named(archive.names)  # or an error
         asked[case.identity] = dataclasses.replace(record, scenario=case, chunks=[chunk])
     return Study(dataclasses.replace(archive, records=asked))
 
@@ -208,8 +209,3 @@ def _checked_names(names: Sequence[str] | None) -> tuple[str, ...] | None:
     if len(set(names)) < len(names):
         raise ValueError(f"names must all differ, but they are {list(names)}.")
     return names
-
-
-def _check_name_count(names: Sequence[str] | None, chunk: Chunk) -> None:
-    if names is not None and len(names) != len(chunk.parameters):
-        raise ValueError(f"There are {len(names)} names for {len(chunk.parameters)} estimates.")

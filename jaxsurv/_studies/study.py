@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -220,11 +221,11 @@ class Study:
         return cls(read(locate(path)))
 
     def _parts(self) -> Iterator[tuple[Scenario, Chunk]]:
-        names = self._archive.names
         for record in self._records:
             chunk = record.whole()
-            if names is not None and len(names) == len(chunk.parameters):
-                chunk = chunk._replace(parameters=names)
+            # A stored scenario that the names do not fit keeps its own.
+            with suppress(ValueError):
+                chunk = chunk.named(self._archive.names)
             yield record.scenario, chunk
 
     def _labels(self, scenario: Scenario) -> dict[str, object]:
