@@ -8,7 +8,6 @@ import time
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -103,18 +102,18 @@ def width_for_memory(largest_array_bytes: int, device_bytes: int) -> int:
 
 
 class _Static(eqx.Module):
-    value: Any = eqx.field(static=True)
+    value: object = eqx.field(static=True)
 
 
 class _KeyData(eqx.Module):
     """Random keys as integers, which NumPy can slice and join."""
 
-    data: Any
-    impl: Any = eqx.field(static=True)
+    data: Array
+    impl: str = eqx.field(static=True)
 
 
 def _unwrap_keys(tree: PyTree) -> PyTree:
-    def unwrap(leaf: Array) -> Any:
+    def unwrap(leaf: Array) -> Array | _KeyData:
         if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return _KeyData(jax.random.key_data(leaf), jax.random.key_impl(leaf))
         return leaf
@@ -123,10 +122,10 @@ def _unwrap_keys(tree: PyTree) -> PyTree:
 
 
 def _wrap_keys(tree: PyTree) -> PyTree:
-    def is_key(node: Any) -> bool:
+    def is_key(node: object) -> bool:
         return isinstance(node, _KeyData)
 
-    def wrap(node: Any) -> Any:
+    def wrap(node: PyTree) -> PyTree:
         return jax.random.wrap_key_data(node.data, impl=node.impl) if is_key(node) else node
 
     return jax.tree.map(wrap, tree, is_leaf=is_key)
@@ -189,8 +188,8 @@ def _array_bytes(jaxpr: Jaxpr) -> Iterator[int]:
             yield from _array_bytes(inner)
 
 
-def _devices() -> list[Any]:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+def _devices() -> list:
+    chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]

@@ -1,5 +1,6 @@
 """One flat vector of local coordinates for a whole tree of parameters."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable
@@ -20,6 +21,7 @@ from jaxsurv._numerics.arrays import (
 from jaxsurv._numerics.pytrees import Module
 
 Point = Float[Array, " p"]
+Shapes = tuple[tuple[int, ...], ...]
 
 
 class _Real(Parameter):
@@ -37,7 +39,7 @@ def path_name(path: tuple) -> str:
 
 
 def _as_parameter(leaf: ArrayLike | Parameter) -> Parameter | None:
-    if is_parameter(leaf):
+    if isinstance(leaf, Parameter):
         return leaf
     if eqx.is_array_like(leaf):
         return _Real(xp.asarray(leaf, dtype=xp.result_type(leaf, float)))
@@ -56,7 +58,7 @@ class Chart(Module):
     parameters: tuple[Parameter, ...]
     scales: tuple[Array, ...]
     paths: tuple[str, ...] = eqx.field(static=True)
-    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # of each one's coordinates
+    shapes: Shapes = eqx.field(static=True)  # of each one's coordinates
     structure: PyTreeDef = eqx.field(static=True)
     # The leaves that are not numbers, such as a network's activation; None stands for the rest.
     constants: tuple[object, ...] = eqx.field(static=True)
@@ -99,11 +101,16 @@ class Chart(Module):
 
     @property
     def lower(self) -> np.ndarray:
-        return self._spread([parameter._lower for parameter in self.parameters], float)
+        return self._spread(tuple(parameter._lower for parameter in self.parameters), float)
 
     @property
     def upper(self) -> np.ndarray:
-        return self._spread([parameter._upper for parameter in self.parameters], float)
+        return self._spread(tuple(parameter._upper for parameter in self.parameters), float)
+
+    @property
+    def in_array(self) -> np.ndarray:
+        """False at the parameters that are single numbers."""
+        return self._spread(tuple(map(bool, self.shapes)), bool)
 
     def on_bound(self, point: Point) -> Bool[Array, " p"]:
         room = xp.minimum(point - self.lower, self.upper - point)
@@ -128,7 +135,7 @@ class Chart(Module):
     def select(self, names: Iterable[str]) -> np.ndarray:
         """True at the coordinates of the named keys; "a/b" names a key inside another."""
         prefixes = tuple(f"{name}/" for name in names)
-        return self._spread([f"{path}/".startswith(prefixes) for path in self.paths], bool)
+        return self._spread(tuple(f"{path}/".startswith(prefixes) for path in self.paths), bool)
 
     def leading_index(self) -> np.ndarray:
         """Each coordinate's place on the first axis of its parameter."""
@@ -142,14 +149,20 @@ class Chart(Module):
         return jax.tree.map(lambda change: change[0] != 0, self.push(point, push[None]))
 
     def _split(self, point: Point) -> list[Values]:
-        ends = itertools.pairwise([0, *itertools.accumulate(self._sizes())])
-        return [
-            point[..., start:end].reshape((*point.shape[:-1], *shape))
-            for (start, end), shape in zip(ends, self.shapes, strict=True)
-        ]
+        batch = point.shape[:-1]
+        return [point[..., part].reshape(batch + shape) for part, shape in _parts(self.shapes)]
 
-    def _sizes(self) -> list[int]:
-        return list(map(math.prod, self.shapes))
+    def _spread(self, values: tuple, dtype: type) -> np.ndarray:
+        return _repeated(values, self.shapes, dtype).copy()
 
-    def _spread(self, values: list, dtype: type) -> np.ndarray:
-        return np.repeat(np.array(values, dtype), np.array(self._sizes(), int))
+
+# A fit asks for these many times, and they depend only on the shapes.
+@functools.lru_cache(maxsize=256)
+def _parts(shapes: Shapes) -> list[tuple[slice, tuple[int, ...]]]:
+    ends = itertools.pairwise([0, *itertools.accumulate(map(math.prod, shapes))])
+    return [(slice(*end), shape) for end, shape in zip(ends, shapes, strict=True)]
+
+
+@functools.lru_cache(maxsize=256)
+def _repeated(values: tuple, shapes: Shapes, dtype: type) -> np.ndarray:
+    return np.repeat(np.array(values, dtype), np.array(list(map(math.prod, shapes)), int))

@@ -14,7 +14,7 @@ import gc
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -115,7 +115,7 @@ def _jit_by_size(quick_up_to: int, function: Function) -> Function:
             run_fixed(*split((traced.program, (traced.captured, arrays), {})))
         )
 
-    return call  # type: ignore[return-value]
+    return cast(Function, call)
 
 
 def _apply(function: Callable, args: tuple, kwargs: dict[str, PyTree]) -> PyTree:

@@ -1,13 +1,13 @@
 """First-order optimisers from Optax, in place of Newton's method."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.compiling import jit_batch
@@ -16,6 +16,9 @@ from jaxsurv._engine.likelihood import Functions
 from jaxsurv._engine.newton import Result
 from jaxsurv._engine.optimum import Optimum
 from jaxsurv._engine.solution import Pin, Solution, Status, first_failure
+
+if TYPE_CHECKING:
+    import optax
 
 
 class Descent(eqx.Module):
@@ -43,7 +46,7 @@ class Descent(eqx.Module):
         2.0
     """
 
-    optimizer: Any = eqx.field(static=True)
+    optimizer: "optax.GradientTransformation" = eqx.field(static=True)
     steps: int = eqx.field(static=True, default=1000, kw_only=True)
     batch_size: int | None = eqx.field(static=True, default=None, kw_only=True)
     key: PRNGKeyArray | None = eqx.field(default=None, kw_only=True)
@@ -64,7 +67,7 @@ class Descended(Optimum):
     batch_loglik: Callable  # the log-likelihood, for the rows of one update
 
     def solve(
-        self, near: Point | None = None, pin: Pin | None = None, warm: Any = True
+        self, near: Point | None = None, pin: Pin | None = None, warm: ArrayLike = True
     ) -> Solution:
         problem = no_derivative(
             self,
@@ -128,7 +131,6 @@ class Descended(Optimum):
             value=value,
             hessian=None,
             drift=jnp.zeros_like(point),
-            loose=jnp.zeros(point.shape, bool),
             status=first_failure(
                 (~jnp.isfinite(value + jnp.sum(gradient)), Status.NOT_FINITE),
                 (jnp.max(jnp.abs(gradient)) > solver.tolerance, Status.STEP_LIMIT),

@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxsurv._engine.arguments import named_leaves, read_rows
 from jaxsurv._engine.chart import Chart, path_name
 from jaxsurv._engine.functions import push_forward
-from jaxsurv._engine.maximize import check_rows, maximize, row_count
+from jaxsurv._engine.labels import shared_labels
+from jaxsurv._engine.maximize import maximize
 from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._numerics.linalg import inverse_root
 
 _SHOWN = 8
+_UNMEASURED = Status.NOT_FINITE, Status.PRECISION_EXHAUSTED  # the scores then show nothing
 
 
 @dataclass(frozen=True, repr=False)
@@ -117,10 +120,11 @@ def check_likelihood(
         >>> check.ok, check.bad_values
         (False, [1])
     """
-    data, chart = jax.tree.map(jnp.asarray, data), Chart(start)
+    shared_labels(named_leaves(data) | {"weights": weights})
+    chart = Chart(start)
+    data = read_rows(loglik, chart(chart.origin), data)[1]
     arrays, rest = eqx.partition(chart(chart.origin), eqx.is_array)
     values = loglik(eqx.combine(arrays, rest), data)
-    check_rows(values, row_count(data))
 
     # Backwards, as the fit does, and one row at a time, since a NaN would spread to the others.
     def gradient(row: PyTree) -> PyTree:
@@ -136,7 +140,7 @@ def check_likelihood(
     solution = maximize(loglik, start, data, weights, penalty, constraints)
     status = Status(int(solution.status))
     return Diagnosis(
-        unidentified=[] if status == Status.NOT_FINITE else _unidentified(solution),
+        unidentified=[] if status in _UNMEASURED else _unidentified(solution),
         runaway=[name for name, flag in _by_name(solution.runaway).items() if flag],
         status=status,
     )

@@ -11,7 +11,7 @@ import sys
 import weakref
 from collections.abc import Iterable
 from types import FunctionType
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -151,7 +151,7 @@ class _Reader:
             inner = digest(jaxpr, self.derivatives, self.within)
             return self.spell([inner, getattr(value, "consts", ())])
         if hasattr(value, "__array__") and not isinstance(value, type | jax.core.Tracer):
-            return digest_arrays([value])  # type: ignore[list-item]
+            return digest_arrays([cast(jax.Array, value)])
         if isinstance(value, jax.core.Tracer):
             value = object()
         self.objects.append(value)

@@ -106,7 +106,7 @@ def second_order(
     return value, gradient, hessian
 
 
-def _is_constant(function: Callable[[Array], Array], example: Array) -> bool:
+def is_constant(function: Callable[[Array], Array], example: Array) -> bool:
     try:
         # `vmap` tracks what depends on its argument, and refuses `out_axes=None` for that.
         jax.eval_shape(jax.vmap(function, out_axes=None), example[None])
@@ -119,6 +119,6 @@ def as_affine(function: Callable[[Point], PyTree], point: Point) -> PyTree:
     """An `Affine` for each vector of the result; None unless the function is provably affine."""
     origin = jnp.zeros_like(point)
     derivative = jax.jit(lambda x: linearize(function, x))
-    if not _is_constant(lambda x: derivative(x)[1], origin):
+    if not is_constant(lambda x: derivative(x)[1], origin):
         return None
     return jax.tree.map(lambda at, slopes: Affine(at, Jacobian.of(slopes)), *derivative(origin))

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsurv._engine.chart import Point
+from jaxsurv._engine.direction import Local, Slacks
 from jaxsurv._engine.jacobians import PerRow
 from jaxsurv._engine.likelihood import Likelihood
-from jaxsurv._engine.newton import Local, Result, Slacks
+from jaxsurv._engine.newton import Result
 from jaxsurv._engine.solution import Status
 from jaxsurv._numerics.arrays import (
     is_direct,

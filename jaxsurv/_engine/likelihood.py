@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxsurv._engine.chart import Chart, Point
+from jaxsurv._engine.direction import Local, Scalar, Slacks
 from jaxsurv._engine.functions import (
     Affine,
     Composed,
@@ -20,7 +21,6 @@ from jaxsurv._engine.functions import (
     weigh,
 )
 from jaxsurv._engine.jacobians import Jacobian, Matrix, PerRow, chain_rule
-from jaxsurv._engine.newton import Local, Scalar, Slacks
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.pytrees import Module
 
@@ -154,9 +154,11 @@ class Functions(Likelihood):
         rows, slopes, curvatures = row_derivatives(self._rows_of, predictors, weights)
         gradient, hessian = chain_rule(jacobians, slopes, curvatures)
         if self.design is None:
-            hessian += second_order(lambda x: sum(map(xp.dot, slopes, self._predictors(x))), point)[
-                2
-            ]
+
+            def pulled(x: Point) -> Scalar:
+                return xp.asarray(sum(map(xp.dot, slopes, self._predictors(x))))
+
+            hessian += second_order(pulled, point)[2]
         return xp.sum(rows), gradient, hessian
 
 

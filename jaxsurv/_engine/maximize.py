@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
+from jaxsurv._engine.arguments import named_leaves, read_rows, refuse_steps, traced
 from jaxsurv._engine.chart import Chart
 from jaxsurv._engine.compiling import jit_fit
 from jaxsurv._engine.descent import Descent, descend
 from jaxsurv._engine.functions import close_over
+from jaxsurv._engine.labels import shared_labels, with_labels
 from jaxsurv._engine.likelihood import Functions
 from jaxsurv._engine.optimum import Optimum
 from jaxsurv._engine.solution import Solution
@@ -44,10 +45,12 @@ def maximize(
     Args:
         loglik: A pure function that gives one value per row. It sees constrained values.
         start: A pytree of arrays, `Monotone`, `Sphere`, `Positive` and `UnitInterval`.
-        data: A pytree with the rows on the leading axis of every array.
+        data: A pytree with the rows on the leading axis of every array or list; or a data frame,
+            which `loglik` sees as a dict of arrays. Row labels, where there are any, must agree.
         weights: Frequencies, one per row.
-        penalty: A scalar function of the parameters.
-        constraints: `constraints(params, data)` gives arrays that must not be negative.
+        penalty: A smooth, scalar function of the parameters.
+        constraints: `constraints(params, data)` gives arrays that must not be negative: `1 - m`,
+            and not `m <= 1`.
         nuisance: Keys of `start` that may run to infinity in a fit that still counts as
             converged, and that profile standard errors maximise out. "a/b" is a key within a key.
         scale: Each parameter's typical size, as a pytree like `constrain(start)`. It helps where
@@ -64,12 +67,13 @@ def maximize(
         >>> round(float(solution.params["rate"]), 4), bool(solution.converged)
         (0.25, True)
     """
-    data = jax.tree.map(jnp.asarray, data)
+    labels = shared_labels(named_leaves(data) | {"weights": weights})
     chart = Chart(start, scale)
     origin = jax.eval_shape(lambda: chart.origin)
     if origin.size == 0:
         raise ValueError("start holds no parameters. Give a pytree of arrays.")
-    count = row_count(data)
+    params = jax.tree.map(_zeros, eqx.filter_eval_shape(chart, origin))
+    rows, data, count = read_rows(loglik, params, data)
     weights = jnp.ones(count) if weights is None else jnp.asarray(weights)
     if weights.shape != (count,):
         raise ValueError(f"weights has shape {weights.shape}, but the data have {count} rows.")
@@ -77,52 +81,27 @@ def maximize(
     if unknown := [name for name in nuisance if not chart.select([name]).any()]:
         raise ValueError(f"nuisance names {unknown}, but the parameters are {list(chart.paths)}.")
 
-    params = jax.tree.map(_zeros, eqx.filter_eval_shape(chart, origin))
-    rows = close_over(loglik, params, data)
-    check_rows(eqx.filter_eval_shape(rows, params, data), count)
-    if penalty is not None:
-        penalty = close_over(penalty, params)
-        if (shape := eqx.filter_eval_shape(penalty, params).shape) != ():
-            raise ValueError(f"penalty must return a scalar, not shape {shape}. Sum its terms.")
-    if constraints is not None:
-        constraints = close_over(constraints, params, data)
-    functions: tuple[Any, Any, Any] = rows, penalty, constraints
-    problem = Optimum(
-        Functions(chart, *functions, data), weights.astype(origin.dtype), nuisance, max_steps
-    )
+    cost = None if penalty is None else traced("penalty", penalty, params)
+    if cost is not None and (shape := eqx.filter_eval_shape(cost, params).shape) != ():
+        raise ValueError(f"penalty must return a scalar, not shape {shape}. Sum its terms.")
+    walls = None if constraints is None else traced("constraints", constraints, params, data)
+    likelihood = Functions(chart, rows, cost, walls, data)
+    problem = Optimum(likelihood, weights.astype(origin.dtype), nuisance, max_steps)
     if solver is None:
-        return _newton(problem)
+        return with_labels(_newton(problem), labels)
+    refuse_steps(likelihood)
     if size := getattr(solver, "batch_size", None):
         batch = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype), data)
         rows = close_over(loglik, params, batch)
-    return descend(solver, problem, rows)
+    return with_labels(descend(solver, problem, rows), labels)
 
 
-def row_count(data: PyTree) -> int:
-    shapes = [leaf.shape for leaf in jax.tree.leaves(data)]
-    if len({shape[:1] for shape in shapes}) != 1 or not shapes[0]:
-        raise ValueError(
-            f"Every array in data must have the rows on its leading axis; the shapes are {shapes}. "
-            "Let the likelihood capture what is not a row, such as knots."
-        )
-    return shapes[0][0]
-
-
-def check_rows(rows: Any, count: int) -> None:
-    shape = getattr(rows, "shape", None)
-    if shape != (count,):
-        found = "a single number" if shape == () else f"shape {shape}"
-        raise ValueError(
-            f"loglik must return one value per row, shape ({count},), but it returned {found}. "
-            "Do not sum the rows: weights, scores and resampling need them apart."
-        )
-
-
-def _zeros(leaf: Any) -> Any:
+def _zeros(leaf: object) -> object:
     return jnp.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
 
 
 @jit_fit
 def _newton(problem: Optimum) -> Solution:
     assert isinstance(problem.likelihood, Functions)
+    refuse_steps(problem.likelihood)
     return replace(problem, likelihood=problem.likelihood.with_matrices()).solve()

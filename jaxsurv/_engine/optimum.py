@@ -7,19 +7,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxsurv._engine.chart import Point
+from jaxsurv._engine.direction import Local, Slacks
+from jaxsurv._engine.endings import Trail, unbounded
 from jaxsurv._engine.implicit import differentiable, held_root, stiffness
 from jaxsurv._engine.jacobians import PerRow
 from jaxsurv._engine.likelihood import Likelihood
-from jaxsurv._engine.newton import Local, Result, Slacks, interior_point
+from jaxsurv._engine.newton import Result, interior_point
 from jaxsurv._engine.ridge import Ridge
 from jaxsurv._engine.solution import Covariance, Pin, Problem, Solution, Status, first_failure
-from jaxsurv._numerics.arrays import (
-    stop_gradient,
-    xp,
-)
+from jaxsurv._numerics.arrays import stop_gradient, xp
 from jaxsurv._numerics.linalg import inverse_root
 
-_COLD_GAP = 0.1
+_COLD_GAP = 0.1  # about how far a row's log-likelihood is from its best, at the starting values
+_LEAST_RETREAT, _MOST_RETREAT = 0.003, 0.1  # of the way back to them, for a refit
+_SHORTFALL = 3e-4  # of the log-likelihood; the true one may be far more, if rounding blurs it
 
 
 class Optimum(Problem):
@@ -56,7 +57,7 @@ class Optimum(Problem):
         start, gap = self.likelihood.chart.origin, xp.asarray(_COLD_GAP)
         if near is not None:
             # An optimum lies on its walls, where an interior-point method cannot begin.
-            retreat = xp.clip(xp.sum(self.weights) ** -0.5, 0.003, 0.1)
+            retreat = xp.clip(xp.sum(self.weights) ** -0.5, _LEAST_RETREAT, _MOST_RETREAT)
             retreat = xp.where(warm, retreat * (self.likelihood.slacks(near).size > 0), 1)
             start, gap = near + retreat * (start - near), gap * retreat
         fixed = None
@@ -93,11 +94,20 @@ class Optimum(Problem):
             at = self.likelihood.local(point, result.multipliers, self.weights)
             root = held_root(at, stiffness(at, result), None) / xp.sqrt(xp.sum(self.weights))
             return Covariance(root, xp.zeros((0, point.size), point.dtype))
-        # Every coordinate is left free, which gives the best coverage at the boundary. Only one
-        # that is on its bound or running away, and that spoils the inverse, is held.
-        optional = self.likelihood.chart.on_bound(point) | ((result.drift != 0) & ~self.interest)
-        root, flat = inverse_root(self.information(solution), optional, xp.asarray(self.profiled))
-        return Covariance(root, flat * self.interest)
+        # Every coordinate is left free, which gives the best coverage at the boundary. Only a
+        # nuisance that spoils the inverse is held: one running away, or a curve's on its bound.
+        chart, interest = self.likelihood.chart, self.interest
+        on_bound = chart.on_bound(point)
+        optional = ((on_bound & chart.in_array) | (result.drift != 0)) & ~interest
+        free = on_bound & ~optional
+        root, flat = inverse_root(
+            self.information(solution), optional, xp.asarray(self.profiled), late=free
+        )
+        if (bounded := np.flatnonzero(np.isfinite(chart.lower) & interest)).size:
+            # On a bound the information need not be positive. That parameter then has no error.
+            unknown = free & (root == 0).all(axis=0)
+            flat = xp.concatenate([flat, xp.diag(unknown)[bounded]])
+        return Covariance(root, flat * interest)
 
     def scores(self, solution: Solution) -> Float[Array, "n p"]:
         return self.likelihood.scores(solution._point)
@@ -120,20 +130,35 @@ class Optimum(Problem):
         slacks, below = likelihood.slacks(start), likelihood.bounded()[0]
         tether = np.isinf(chart.upper[below]) / chart.origin[below]
         tether = xp.concatenate([tether, xp.zeros(slacks.size - below.size, tether.dtype)])
-        result = interior_point(
+        result, trail, gradient = interior_point(
             evaluate, start, slacks, tether=tether, gap=gap, fixed=fixed, max_steps=self.max_steps
         )
-        result = result if ridge is None else ridge.result(result, likelihood.slacks)
+        return self._judged(result, trail, gradient if fixed is None else gradient * ~fixed, ridge)
+
+    def _judged(self, result: Result, trail: Trail, gradient: Point, ridge: Ridge | None) -> Result:
+        """With a status that says what the search has reached."""
+        chart, interest, status = self.likelihood.chart, self.interest, result.status
+        assert result.hessian is not None
+        blurred = (trail.unresolved(result.hessian) & interest).any()
+        is_short = blurred & (xp.sum(self.weights) * trail.left > _SHORTFALL)
+        escape = unbounded(chart, result.point, result.value, gradient, result.hessian)
+        loose = trail.loose(result.point) & self.profiled
+        result = result if ridge is None else ridge.result(result, self.likelihood.slacks)
         # A coordinate on its way to its own bound is not running away.
         drift = result.drift * np.isinf(chart.upper)
         drift = xp.where(np.isinf(chart.lower), drift, xp.maximum(drift, 0))
-        # One long step can land where the objective is flat to rounding, and no drift is left.
-        drift += (result.loose & self.profiled & (drift == 0)) * (result.point - chart.origin)
-        converged = result.status == Status.CONVERGED
+        drift += (loose & (drift == 0)) * (result.point - chart.origin)
+        converged = (status == int(Status.CONVERGED)) & ~trail.at_saddle
+        searched = status <= int(Status.STALLED)
+        escaped, exhausted = searched & (escape != 0).any(), searched & is_short
         status = first_failure(
-            (converged & xp.any((drift != 0) & self.interest), Status.DIVERGES),
-            (converged & xp.any(drift != 0), Status.NUISANCE_DIVERGES),
-            otherwise=result.status,
+            (escaped, Status.DIVERGES),
+            (exhausted, Status.PRECISION_EXHAUSTED),
+            (converged & ((drift != 0) & interest).any(), Status.DIVERGES),
+            (converged & (drift != 0).any(), Status.NUISANCE_DIVERGES),
+            (~converged & (status == int(Status.CONVERGED)), Status.SADDLE),
+            otherwise=status,
         )
-        point = xp.clip(result.point, chart.lower, chart.upper).astype(start.dtype)
-        return result._replace(point=point, drift=drift * converged, status=status)
+        point = xp.clip(result.point, chart.lower, chart.upper).astype(result.point.dtype)
+        drift = xp.where(escaped, escape, drift * (converged & ~exhausted))
+        return result._replace(point=point, drift=drift, status=status)

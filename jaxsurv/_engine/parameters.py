@@ -1,7 +1,8 @@
 """Constrained parameters: unconstrained numbers, and the values that they stand for."""
 
 import abc
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -56,7 +57,7 @@ class Parameter(Module):
         return 0.0
 
 
-def _floats(value: ArrayLike, valid: Any, rule: str) -> Values:
+def _floats(value: ArrayLike, valid: Callable[[np.ndarray], ArrayLike], rule: str) -> Values:
     if not isinstance(value, jax.core.Tracer):
         host = np.asarray(value, dtype=float)
         if not (np.all(np.isfinite(host)) and np.all(valid(host))):
@@ -239,7 +240,7 @@ class Sphere(Parameter):
         return -sign * scale * (point - 2 * mirror * xp.sum(mirror * point, -1, keepdims=True))
 
 
-def is_parameter(node: Any) -> bool:
+def is_parameter(node: object) -> bool:
     return isinstance(node, Parameter)
 
 

@@ -8,7 +8,12 @@ from jaxsurv._engine.chart import Point
 from jaxsurv._engine.refits import map_refits
 from jaxsurv._engine.solution import Covariance, Pin, Solution, Status
 from jaxsurv._numerics.arrays import set_at, xp
-from jaxsurv._numerics.linalg import inverse_root
+from jaxsurv._numerics.linalg import Matrix, inverse_root
+
+# A second difference is off by about its size over n, and inverting multiplies that by the
+# variance inflation. Up to this product, standard errors are right to a few per cent.
+_MOST_DISTORTION = 0.25
+_LEAST_BEND = 1e-4  # a smaller second difference is lost in the refits' own error
 
 
 def _pinned(point: Point, solution: Solution, where: Bool[Array, " p"]) -> Float[Array, ""]:
@@ -37,32 +42,48 @@ def profile_covariance(
 ) -> Covariance:
     """The covariance from second differences of the profile (Murphy and van der Vaart, 2000).
 
-    The step is `max(|x|, 1) / sqrt(n)` in standardised coordinates (Wang et al., 2015). The profile
-    covers the unbounded parameters of interest; the rest keep their law given those.
+    The profile covers the unbounded parameters of interest; the rest keep their law given those.
     """
     problem, point = solution._problem, solution._point
     chosen = np.flatnonzero(problem.profiled)
     if chosen.size == 0:
         return information
-    step = xp.maximum(xp.abs(point[chosen]), 1) / xp.sqrt(xp.sum(problem.weights))
-    # Central differences: the centre, then each axis and each pair of axes, both ways.
+    own_root = information.root[:, chosen]
+    covariance = own_root.T @ own_root
+    whiten = inverse_root(covariance)[0]
+    steps = _steps(solution, chosen, covariance, whiten)
+    moved = steps @ np.eye(point.size, dtype=point.dtype)[chosen]
+    # Central differences: the centre, then each step and each pair of steps, both ways.
     first, second = np.triu_indices(chosen.size, 1)
     axes = np.eye(chosen.size, dtype=point.dtype)
     moves = np.concatenate([axes, axes[first] + axes[second]])
     moves = np.concatenate([np.zeros_like(axes[:1]), moves, -moves])
-    points = point + (moves * step) @ np.eye(point.size, dtype=point.dtype)[chosen]
-    values = profile(solution, xp.asarray(problem.profiled), points, progress)
+    values = profile(solution, xp.asarray(problem.profiled), point + moves @ moved, progress)
     bend = 2 * values[0] - values[1:].reshape(2, -1).sum(axis=0)
     own = bend[: chosen.size]
     mixed = (bend[chosen.size :] - own[first] - own[second]) / 2
     curvature = set_at(set_at(xp.diag(own), (first, second), mixed), (second, first), mixed)
-    root, flat = inverse_root(curvature / step / step[:, None])
+    root, flat = inverse_root(curvature)
 
     # How the other coordinates follow the chosen ones.
-    own_root = information.root[:, chosen]
-    whiten = inverse_root(own_root.T @ own_root)[0]
     follow = whiten.T @ whiten @ own_root.T @ information.root
     return Covariance(
-        xp.concatenate([information.root - own_root @ follow, root @ follow]),
-        xp.concatenate([information.flat, flat @ np.eye(point.size, dtype=point.dtype)[chosen]]),
+        xp.concatenate([information.root - own_root @ follow, root @ steps @ follow]),
+        xp.concatenate([information.flat, flat @ moved]),
     )
+
+
+def _steps(solution: Solution, chosen: np.ndarray, covariance: Matrix, whiten: Matrix) -> Matrix:
+    """The steps of the second differences, one to a row.
+
+    They are `max(|x|, 1) / sqrt(n)` along each axis (Wang et al., 2015), which suits standardised
+    coordinates. For others, they are one standard error along each of the information's own axes.
+    """
+    count = xp.sum(solution._problem.weights)
+    step = xp.maximum(xp.abs(solution._point[chosen]), 1) / xp.sqrt(count)
+    curvature = xp.sum(whiten**2, axis=0)
+    bend, inflation = curvature * step**2, curvature * xp.diagonal(covariance)
+    unsuited = (bend * inflation > _MOST_DISTORTION * count) | (bend < _LEAST_BEND)
+    # The standard error of a coefficient that runs to infinity is no measure of anything.
+    standardise = xp.any(unsuited & (curvature > 0)) & solution.converged
+    return xp.where(standardise, whiten @ covariance, xp.diag(step))

@@ -10,7 +10,8 @@ from dataclasses import replace
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv._engine.chart import Point
-from jaxsurv._engine.newton import Local, Result, Slacks
+from jaxsurv._engine.direction import Local, Slacks
+from jaxsurv._engine.newton import Result
 from jaxsurv._numerics.arrays import (
     sigmoid,
     xp,

@@ -2,7 +2,7 @@
 
 import abc
 import enum
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -11,9 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.functions import push_forward
 from jaxsurv._engine.weights import bootstrap_weights
-from jaxsurv._numerics.arrays import (
-    xp,
-)
+from jaxsurv._numerics.arrays import is_direct, xp
 from jaxsurv._numerics.pytrees import Module
 
 
@@ -40,6 +38,7 @@ class Status(enum.IntEnum):
     SMOOTHING_UNSETTLED = 11
     BUFFER_FULL = 12
     NO_ROOT = 13
+    PRECISION_EXHAUSTED = 14
 
     @property
     def converged(self) -> bool:
@@ -52,17 +51,22 @@ class Status(enum.IntEnum):
         return _ADVICE[self]
 
 
+_KINK = (
+    "A kink in your own likelihood or penalty, such as abs in a lasso, has this effect: split that "
+    "parameter into the difference of two Positive parts."
+)
 _ADVICE = {
     Status.CONVERGED: "The fit converged.",
     Status.NUISANCE_DIVERGES: "The log-likelihood and the coefficients have settled, but part of "
     "the baseline or of a curve runs to infinity: there is no finite maximum. The coefficients "
     "can be used; read the curve only where there are data.",
     Status.DIVERGES: "A coefficient runs to infinity, as it does when a group has no events or "
-    "only events. Merge that group with another, or leave the covariate out.",
-    Status.STEP_LIMIT: "The fit had not settled after the most steps allowed. Simplify the model, "
-    "or start nearer the optimum.",
+    "only events. Merge that group with another, or leave the covariate out. A likelihood of your "
+    "own may instead rise without limit: look for a missing term.",
+    Status.STEP_LIMIT: "The fit had not settled after the most steps allowed. Start nearer the "
+    "optimum, or use fewer terms. " + _KINK,
     Status.STALLED: "No step improved the fit, though it is not at a maximum. Check that the "
-    "likelihood is smooth and bounded, or simplify the model.",
+    "likelihood is smooth and bounded, or use fewer terms. " + _KINK,
     Status.NOT_FINITE: "The log-likelihood or a derivative is not finite at the starting values, "
     "or the weights are not usable. check_likelihood names the rows and the parameters.",
     Status.INFEASIBLE: "No parameters were found that satisfy the constraints. Check that they "
@@ -79,6 +83,9 @@ _ADVICE = {
     "buffer; jaxsurv.fit does so itself.",
     Status.NO_ROOT: "The estimating equation has no zero crossing near its starting value. Check "
     "that the thresholds overlap the responses, or use a likelihood family.",
+    Status.PRECISION_EXHAUSTED: "Precision ran out before the maximum: rounding hides the "
+    "difference between two parameters' effects. Centre covariates such as a calendar year, and "
+    "use float64, by jax.config.update('jax_enable_x64', True).",
 }
 
 
@@ -181,7 +188,7 @@ class Solution(Module):
     _problem: Problem = eqx.field(repr=False)
     _point: Point = eqx.field(repr=False)
     _state: PyTree = eqx.field(default=None, repr=False)
-    fitted: Any = eqx.field(default=None, repr=False)
+    fitted: PyTree = eqx.field(default=None, repr=False)
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -195,6 +202,8 @@ class Solution(Module):
 
 def first_failure(*checks: tuple[ArrayLike, Status], otherwise: ArrayLike) -> Int[Array, ""]:
     """The status of the first condition that is true."""
+    if is_direct():
+        return xp.int32(next((code for condition, code in checks if condition), otherwise))
     status = xp.asarray(otherwise, xp.int32)
     for condition, code in reversed(checks):
         status = xp.where(condition, xp.int32(code), status)

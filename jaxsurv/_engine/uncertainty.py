@@ -1,6 +1,6 @@
 """Standard errors of any solution, by any method, in one form."""
 
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxsurv._engine.batching import Progress
 from jaxsurv._engine.direct import routed
+from jaxsurv._engine.labels import labels_of, shared_labels
 from jaxsurv._engine.profile import profile_covariance
 from jaxsurv._engine.resampling import Bootstrap, Jackknife, Refits
 from jaxsurv._engine.solution import Covariance, Solution, Status
@@ -60,7 +61,8 @@ def standard_errors(
             or a `Jackknife`. "auto" is the estimator's own default, "information" for a
             likelihood, or "sandwich" in its place when there are clusters.
         key: Seeds the bootstrap, and the jackknife's blocks.
-        cluster: A label for each row. Rows that share one may be dependent.
+        cluster: A label for each row. Rows that share one may be dependent. A pandas Series must
+            have the index that the data had.
 
     Example:
         >>> import jax.numpy as jnp
@@ -102,6 +104,7 @@ def uncertainty(
         raise ValueError("This is a batch of solutions: use jax.vmap(standard_errors) on it.")
     problem = solution._problem
     method = resolve(method, problem.default_method, cluster is not None)
+    shared_labels({"cluster": cluster}, labels_of(solution))
     codes = None if cluster is None else _codes(cluster, problem.weights.shape[0])
     if not isinstance(method, str):
         return _from_refits(solution, method._refit(solution, key, codes, progress))
@@ -111,12 +114,12 @@ def uncertainty(
     return _analytic(solution, method, codes)
 
 
-def _codes(cluster: Any, count: int) -> Int[Array, " n"]:
+def _codes(cluster: ArrayLike, count: int) -> Int[Array, " n"]:
     if np.shape(cluster) != (count,):
         raise ValueError(f"cluster has shape {np.shape(cluster)}, but there are {count} rows.")
     if isinstance(cluster, jax.core.Tracer):
         return xp.unique(cluster, return_inverse=True, size=count)[1]
-    return np.unique(np.asarray(cluster), return_inverse=True)[1]  # type: ignore[return-value]
+    return cast(Array, np.unique(np.asarray(cluster), return_inverse=True)[1])
 
 
 @routed

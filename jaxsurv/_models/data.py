@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxsurv._engine.labels import Labels, shared_labels, with_labels
 from jaxsurv._errors import DataError
 from jaxsurv._models.changes import Changes, Covariates, listed
 from jaxsurv._numerics.arrays import (
@@ -30,11 +31,16 @@ def _namespace(*arrays: ArrayLike) -> ModuleType:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
+def _labels(given: Mapping[str, object], covariates: Mapping[str, ArrayLike] | None) -> Labels:
+    return shared_labels({} if covariates is None else covariates, shared_labels(given))
+
+
 class Data(Module):
     """Rows that each say: the event lies in `(left, right]`, and had not happened by `entry`.
 
     This is a pytree, so it can be made inside `jit` and stacked for `vmap`. Only shapes are
-    checked here; a fit to impossible values ends with `Status.INVALID_DATA`.
+    checked here; a fit to impossible values ends with `Status.INVALID_DATA`. Rows are paired by
+    position, so pandas Series must all have one index.
 
     Args:
         left: 0 or NaN for a left-censored row. It is raised to `entry` where that is later.
@@ -71,6 +77,8 @@ class Data(Module):
         *,
         changes: ArrayLike | None = None,
     ) -> None:
+        given = {"left": left, "right": right, "entry": entry, "weights": weights}
+        labels = _labels(given | {"changes": changes}, covariates)
         self.left, self.right = as_floats(left), as_floats(right)
         shape = self.left.shape
         if entry is not None and np.ndim(entry) == 0:
@@ -93,8 +101,9 @@ class Data(Module):
             if other != shape:
                 raise DataError(
                     f"'{name}' has shape {other}, but the times have shape {shape}. "
-                    "Give one entry for each row."
+                    "Give one entry for each row, and flatten an (n, 1) column with .ravel()."
                 )
+        with_labels(self, labels)
 
     @classmethod
     def current_status(
@@ -107,6 +116,8 @@ class Data(Module):
         changes: ArrayLike | None = None,
     ) -> "Data":
         """Rows inspected once, at `time`; `event` is true if it had already happened by then."""
+        given = {"time": time, "event": event, "weights": weights, "changes": changes}
+        labels = _labels(given, covariates)
         time, event = as_floats(time), as_floats(event)
         if time.shape != event.shape:
             raise DataError(f"'event' has shape {event.shape}, but 'time' has shape {time.shape}.")
@@ -117,7 +128,7 @@ class Data(Module):
         left, right = xp.where(event == 1, start, time), xp.where(event == 1, time, xp.inf)
         data = cls(left, right, None, weights, covariates, changes=changes)
         object.__setattr__(data, "is_current_status", True)
-        return data
+        return with_labels(data, labels)
 
     @classmethod
     def from_columns(
@@ -154,6 +165,8 @@ def standardize(data: Data, names: Iterable[str] | None) -> Data:
     break no constraint and bring no NaN.
     """
     if data.left.ndim != 1:
+        if data.left.shape[1:] == (1,):
+            raise DataError(f"The times have shape {data.left.shape}: flatten them with .ravel().")
         raise DataError("These are several data sets: fit them with jax.vmap(model.fit).")
     names = list(data.covariates if names is None else names)
     if missing := [name for name in names if name not in data.covariates]:

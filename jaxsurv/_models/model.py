@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 from jaxsurv._engine.compiling import is_tracing, jit_fit
 from jaxsurv._engine.descent import Descent
 from jaxsurv._engine.direct import directly, in_jax, to_jax, to_numpy
+from jaxsurv._engine.labels import labels_of, with_labels
 from jaxsurv._engine.solution import Solution, Status, first_failure
 from jaxsurv._errors import DataError
 from jaxsurv._models.baselines.base import Baseline
@@ -173,13 +174,14 @@ class Model(Specification):
         """
         data = self._as_data(data)
         if is_tracing() or solver is not None or not self._runs_directly:
-            return in_jax(_compiled_fit, self, data, solver)
+            return with_labels(in_jax(_compiled_fit, self, data, solver), labels_of(data))
         if is_direct():
             return _fit(*to_numpy((self, data)), None)
         with directly():
             solution = _fit(*to_numpy((self, data)), None)
         public = "params", "loglik", "status", "steps", "runaway", "fitted"
-        return replace(solution, **to_jax({name: getattr(solution, name) for name in public}))
+        solution = replace(solution, **to_jax({name: getattr(solution, name) for name in public}))
+        return with_labels(solution, labels_of(data))
 
     def log_density(self, data: Data | Mapping[str, ArrayLike]) -> LogDensity:
         """The likelihood as a function of one unconstrained vector, for Optax or BlackJAX.

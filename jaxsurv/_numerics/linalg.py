@@ -8,12 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.linalg import lapack
 
-from jaxsurv._numerics.arrays import (
-    is_direct,
-    scan,
-    stop_gradient,
-    xp,
-)
+from jaxsurv._numerics.arrays import is_direct, scan, stop_gradient, xp
 
 Matrix = Float[Array, "p p"]
 
@@ -31,6 +26,14 @@ def _in_groups(solve: Callable[[Array, Array], Array], factor: Matrix, columns: 
     groups = xp.pad(columns, ((0, 0), (0, -count % width))).reshape(size, -1, width).swapaxes(0, 1)
     solved = solve(xp.broadcast_to(factor, (len(groups), size, size)), groups)
     return solved.swapaxes(0, 1).reshape(size, -1)[:, :count]
+
+
+def add_to_diagonal(matrix: Matrix, values: Float[Array, " p"]) -> Matrix:
+    if not is_direct():
+        return matrix + xp.eye(len(matrix), dtype=matrix.dtype) * values
+    total = np.array(matrix, order="C")
+    total.ravel()[:: len(total) + 1] += values
+    return xp.asarray(total)
 
 
 def cholesky(matrix: Matrix) -> Matrix:
@@ -61,28 +64,30 @@ def inverse_root(
     matrix: Matrix,
     optional: Bool[Array, " p"] | None = None,
     watched: Bool[Array, " p"] | None = None,
+    late: Bool[Array, " p"] | None = None,
 ) -> tuple[Matrix, Matrix]:
     """Invert a symmetric matrix, holding fixed the coordinates that would spoil the inverse.
 
-    Coordinates enter one at a time (Gram-Schmidt in the matrix's inner product), the `optional`
-    ones last. One that adds no positive curvature is skipped, as is an optional one that adds so
-    little that the inverse would blow up at a `watched` coordinate.
+    Coordinates enter one at a time (Gram-Schmidt in the matrix's inner product), ending with the
+    `late` and then the `optional` ones. One that adds no positive curvature is skipped, as is an
+    optional one that adds so little that the inverse would blow up at a `watched` coordinate.
 
     Returns:
         `root`, with `root.T @ root` the inverse on the coordinates kept and zero elsewhere; and
         `flat`, whose row `j` is the direction without curvature that coordinate `j` revealed, or
-        zero. Optional coordinates reveal none.
+        zero. Late and optional coordinates reveal none.
     """
     size = matrix.shape[0]
     if size == 0:
         return matrix, matrix
     none, index = xp.zeros(size, bool), xp.arange(size)
     optional = none if optional is None else optional
+    deferred = optional if late is None else optional | late
     watched = none if watched is None else watched & ~optional
     diagonal = stop_gradient(xp.abs(xp.diagonal(matrix)))
     unit = 1 / xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
     tolerance = float(xp.finfo(matrix.dtype).eps) ** (2 / 3)
-    turn = index + size * optional
+    turn = index + size * deferred + size * optional
     rank = xp.sum(turn < turn[:, None], axis=1)
 
     # Row j holds coordinate j's products with all the others, and then its own direction, each
@@ -98,12 +103,40 @@ def inverse_root(
 
     table = xp.concatenate([matrix * unit * unit[:, None], xp.eye(size, dtype=matrix.dtype)], 1)
     order = xp.sum((rank == index[:, None]) * index, axis=1)
-    (table, _), inverses = scan(enter, (table, xp.zeros_like(unit)), order)
+    if is_direct():
+        table, variances, inverses = _enter_at_once(table, order, size - optional.sum(), tolerance)
+        if len(inverses) < size:
+            (table, _), rest = scan(enter, (table, variances), order[len(inverses) :])
+            inverses = xp.concatenate([inverses, rest])
+    else:
+        (table, _), inverses = scan(enter, (table, xp.zeros_like(unit)), order)
     directions, inverses = table[:, size:], inverses[rank, None]
     root = xp.where(inverses > 0, directions * xp.sqrt(xp.where(inverses > 0, inverses, 1)), 0)
-    is_flat = (inverses == 0) & ~optional[:, None] & (xp.abs(directions) > tolerance**0.25)
+    is_flat = (inverses == 0) & ~deferred[:, None] & (xp.abs(directions) > tolerance**0.25)
     root = xp.where(xp.all(xp.isfinite(diagonal)), root, xp.nan)
     return root * unit, xp.where(is_flat, directions, 0) * unit
+
+
+def _enter_at_once(
+    table: Array, order: Array, most: Array, tolerance: float
+) -> tuple[Array, Array, Array]:
+    """The table, variances and inverses when the coordinates before any skipped one have entered.
+
+    That much of the elimination is a Cholesky factorisation, which LAPACK does far faster.
+    """
+    size, work = len(table), np.asarray(table)
+    matrix = work[:, order][order]
+    factor, failed = lapack.dpotrf(matrix[:most, :most], lower=True)
+    pivots = factor.diagonal()[: failed - 1 if failed else most]
+    count = np.logical_and.accumulate(pivots**2 > tolerance).sum()
+    first, rest, pivots = order[:count], order[count:], pivots[:count]
+    root = invert_lower(factor[:count, :count])
+    across = root @ matrix[:count, count:]
+    work[first[:, None], size + first] = root * pivots[:, None]
+    work[rest[:, None], size + first] = -across.T @ root
+    work[rest[:, None], rest] -= across.T @ across
+    variances = np.bincount(first, (root**2).sum(axis=0), size)
+    return xp.asarray(work), xp.asarray(variances), 1 / pivots**2
 
 
 def _eliminate(table: Array, shares: Array, pivot: Array) -> Array:

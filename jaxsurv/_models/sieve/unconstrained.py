@@ -19,11 +19,12 @@ from jaxsurv._models.sieve.design import Design
 from jaxsurv._models.sieve.estimation import Setup
 from jaxsurv._models.terms.penalties import Roughness
 from jaxsurv._models.terms.predictor import Predictor
+from jaxsurv._numerics.pytrees import Module
 
 Position = Float[Array, " p"]
 
 
-class LogDensity(eqx.Module):
+class LogDensity(Module):
     """What `Model.log_density` returns: pure functions of one unconstrained, standardised vector.
 
     Calling it gives the log posterior, up to a constant, under a flat prior on the constrained
@@ -36,6 +37,13 @@ class LogDensity(eqx.Module):
     fitted: Curves
     _likelihood: Functions = eqx.field(repr=False)
     _weights: Float[Array, " n"] = eqx.field(repr=False)
+
+    # `jax.jit` hashes what it is given, and a module's own hash would be that of its arrays.
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
 
     @property
     def start(self) -> Position:
