@@ -109,7 +109,7 @@ class _KeyData(eqx.Module):
     """Random keys as integers, which NumPy can slice and join."""
 
     data: Array
-    impl: str = eqx.field(static=True)
+    impl: PyTree = eqx.field(static=True)
 
 
 def _unwrap_keys(tree: PyTree) -> PyTree:

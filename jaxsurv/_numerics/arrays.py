@@ -66,7 +66,7 @@ def fori_loop(
 ) -> State:
     if not is_direct():
         return jax.lax.fori_loop(start, stop, advance, state)
-    for index in np.arange(start, stop):  # type: ignore[call-overload]
+    for index in xp.arange(start, stop):
         state = advance(index, state)
     return state
 
@@ -80,7 +80,7 @@ def scan(
     outputs = []
     leaves, structure = jax.tree.flatten(items)
     for item in zip(*leaves, strict=True):
-        state, output = advance(state, structure.unflatten(item))
+        state, output = advance(state, jax.tree.unflatten(structure, item))
         outputs.append(output)
     return state, jax.tree.map(lambda *each: np.stack(each), *outputs)
 

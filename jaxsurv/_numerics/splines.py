@@ -54,7 +54,7 @@ def _basis_by_pieces(x: Float[Array, " n"], knots: Knots, degree: int) -> Float[
     terms = [1 + 0 * x]
     for d in range(degree):
         shares = [term / (before[j] + after[d - j]) for j, term in enumerate(terms)]
-        rising = [0, *(after[d - j] * share for j, share in enumerate(shares))]
+        rising: list = [0, *(after[d - j] * share for j, share in enumerate(shares))]
         terms = [before[j] * share + rising[j] for j, share in enumerate(shares)] + rising[-1:]
     basis, places = np.zeros((knots.size + degree - 1, x.size)), piece * x.size + np.arange(x.size)
     for j, term in enumerate(terms):
