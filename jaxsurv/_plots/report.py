@@ -72,10 +72,9 @@ def write(
         _HEAD,
         f"<title>{html.escape(printable(formula))}</title>",
         f"<h1>{escaped(summary.title)}</h1>",
-        f"<p><code>{escaped(formula)}</code></p>",
         *map(_warning, summary.warnings),
         "<h2>Summary</h2>",
-        replace(summary, warnings=()).to_html(),
+        replace(summary, title="", warnings=()).to_html(),
     ]
     for heading, items in (
         ("Data", _data(fit, source, by)),

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,8 @@ class FittedData:
     fitter: Fitter
     record: FitRecord | None = None
     digest: Digest | None = None
-    groups: dict[str, np.ndarray] | None = None  # the summary's, saved in place of the rows
+    # The summary's table of strata, by level: as saved in place of the rows, or as last worked out.
+    groups: dict[float, dict[str, np.ndarray]] = field(default_factory=dict)
 
     @property
     def has_rows(self) -> bool:

@@ -1,5 +1,8 @@
 """Quantiles, restricted means and standardised curves."""
 
+import bisect
+import copy
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -29,7 +32,12 @@ def quantile(forecast: Forecast, probabilities: np.ndarray) -> Band:
         raise DataError("probabilities must lie between 0 and 1; 0.5 gives the median.")
     # A curve that equals 1 - p, as steps often do, has reached it whatever the rounding.
     target = -np.log1p(-probabilities) * (1 - 1e-9)
-    grid, forecast = _search_grid(forecast), forecast.coarse()
+    grid, alone = _search_grid(forecast), not set(forecast.subjects.covariates) - {"strata"}
+    if forecast.costly and alone and forecast.evaluator.kind != "none":
+        _, rows, own = np.unique(forecast.subjects.strata, return_index=True, return_inverse=True)
+        found = np.array([_bisected(forecast, row, grid, target) for row in rows])
+        return Band(*np.append(grid, np.inf)[found[own].transpose(2, 0, 1)])
+    forecast = forecast.coarse()
     coarse = forecast.cumulative_hazard(grid)
     reached = np.stack([coarse.estimate, coarse.upper, coarse.lower])[..., None] >= target
     first = reached.argmax(axis=2).transpose(1, 0, 2)  # subjects, curves, probabilities
@@ -50,6 +58,22 @@ def quantile(forecast: Forecast, probabilities: np.ndarray) -> Band:
     if forecast.evaluator.kind == "none":
         return Band(estimate, *np.full((2, *estimate.shape), np.nan))
     return Band(estimate, np.minimum(lower, estimate), np.maximum(upper, estimate))
+
+
+def _bisected(forecast: Forecast, row: int, grid: np.ndarray, targets: np.ndarray) -> list[tuple]:
+    """Where in the grid a step curve and its limits reach each target, by bisection."""
+    one = copy.copy(forecast)
+    one.subjects, one.negative = forecast.subjects.take(np.array([row])), forecast.negative[[row]]
+    band = functools.cache(lambda k: one.cumulative_hazard(grid[[k]]))
+    curve = -one.evaluator.steps(one.subjects, grid, one.starts(one.subjects))[0, 0]
+
+    def places(target: float) -> tuple[int, int, int]:
+        points, at = range(len(grid)), int(np.sum(curve < target))
+        early = bisect.bisect_left(points, target, hi=at, key=lambda k: band(k).upper.item())
+        late = bisect.bisect_left(points, target, lo=at, key=lambda k: band(k).lower.item())
+        return at, early, late
+
+    return list(map(places, targets))
 
 
 def _search_grid(forecast: Forecast) -> np.ndarray:

@@ -12,6 +12,10 @@ from jaxsurv._results.subjects import Subjects
 
 # That of the intervals in a table which is saved in place of the rows.
 SAVED_LEVEL = 0.95
+# Rows times strata, beyond which a summary does not wait for intervals that need refitting.
+_MOST_WORK = 10_000
+
+Columns = dict[str, np.ndarray]
 
 
 def estimator_name(fit: Estimates) -> str | None:
@@ -39,22 +43,26 @@ def names(fit: Estimates) -> pd.Index:
     return pd.Index(list(map(", ".join, fit.encoder.strata)), dtype=object, name=column)
 
 
-def columns(fit: Estimates, source: FittedData, level: float) -> dict[str, np.ndarray]:
+def columns(fit: Estimates, source: FittedData, level: float) -> Columns:
     """A value for each stratum. What a file without rows does not hold is left out."""
-    nonparametric = estimator_name(fit) is not None
-    if not (fit.encoder.strata or nonparametric):
-        return {}
-    found = dict(source.groups or {}) if source.rows is None else _counts(source.rows)
-    if nonparametric and not ("median" in found and level == SAVED_LEVEL):
-        band = functionals.quantile(
-            steps.forecast(fit, source, typical(fit), None, level), np.array([0.5])
-        )
-        within = (np.where(x[:, 0] > fit.design.spans.last, np.inf, x[:, 0]) for x in band)
-        found |= dict(zip(("median", "lower", "upper"), within, strict=True))
-    return {name: x for name, x in found.items() if not np.isnan(x).all()}
+    if level in source.groups or not (fit.encoder.strata or estimator_name(fit)):
+        return source.groups.get(level, {})
+    found = source.groups.get(SAVED_LEVEL, {}) if source.rows is None else _counts(source.rows)
+    found = found | (_medians(fit, source, level) if estimator_name(fit) else {})
+    found = {name: x for name, x in found.items() if not np.isnan(x).all()}
+    return source.groups.setdefault(level, found) if source.has_rows else found
 
 
-def _counts(rows: Rows) -> dict[str, np.ndarray]:
+def _medians(fit: Estimates, source: FittedData, level: float) -> Columns:
+    subjects = typical(fit)
+    slow = fit.fitted.needs_rows and fit.design.n * len(subjects) > _MOST_WORK
+    forecast = steps.forecast(fit, source, subjects, None, None if slow else level)
+    band = np.array(functionals.quantile(forecast, np.array([0.5])))[..., 0]
+    band[band > fit.design.spans.last] = np.inf
+    return dict(zip(("median", "lower", "upper"), band, strict=True))
+
+
+def _counts(rows: Rows) -> Columns:
     strata, spans = Subjects.fitted(rows).strata, Spans.of(rows)
     counts = {"rows": np.bincount(strata)}
     if (rows.weights != 1).any():

@@ -55,7 +55,8 @@ def summarise(fit: Estimates, source: FittedData, level: float) -> Summary:
     if any(np.isinf(x).any() for x in columns.values()):
         notes.append("NR: not reached within follow-up.")
     if "median" in columns and "lower" not in columns and fit.errors is not None:
-        notes.append("The medians' intervals need the rows, which were not saved.")
+        remedy = "fit.quantile gives them" if source.has_rows else "the rows were not saved"
+        notes.append(f"The medians' intervals are found by refitting, and left out here: {remedy}.")
     warnings = list(fit.warnings)
     if fit.status == Status.NUISANCE_DIVERGES and not warnings:
         notes.append(fit.status.advice)

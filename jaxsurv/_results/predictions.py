@@ -27,6 +27,8 @@ class Forecast:
     Unless that time is given, a stratum that is first observed later starts then.
     """
 
+    costly = False  # whether each point of a band is found by refitting
+
     def __init__(
         self, fit: Estimates, subjects: Subjects, given: object, level: float | None
     ) -> None:

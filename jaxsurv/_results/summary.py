@@ -82,8 +82,8 @@ class Summary:
         """The whole summary as a fragment of HTML."""
 
         facts = "".join(_html_row(list(fact), "td", "left") for fact in self.facts.items())
-        parts = [f"<p><strong>{escaped(self.title)}</strong></p>", f"<table>{facts}</table>"]
-        parts += map(html_table, self._grids())
+        parts = [f"<p><strong>{escaped(self.title)}</strong></p>"] * bool(self.title)
+        parts += [f"<table>{facts}</table>", *map(html_table, self._grids())]
         parts += [f"<p>{escaped(text)}</p>" for text in self._remarks()]
         parts += [f"<p><strong>Warning:</strong> {escaped(text)}</p>" for text in self.warnings]
         # These classes stop a notebook from reading dollar signs as mathematics.

@@ -150,10 +150,10 @@ def _estimates(document: dict[str, Any], read: Reader) -> Estimates:
     )
 
 
-def _groups(stored: dict[str, np.ndarray] | None, fit: Estimates) -> dict[str, np.ndarray] | None:
+def _groups(stored: groups.Columns | None, fit: Estimates) -> dict[float, groups.Columns]:
     if stored and any(x.shape != (len(groups.names(fit)),) for x in stored.values()):
         raise ValueError("its groups do not match its strata")
-    return stored
+    return {groups.SAVED_LEVEL: stored} if stored else {}
 
 
 def _check(fit: Estimates) -> None:

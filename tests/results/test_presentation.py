@@ -159,14 +159,16 @@ def test_kaplan_meier_gives_the_medians_and_means_of_r(real_table):
     assert gain["upper"] - gain["estimate"] == approx(1.959964 * np.hypot(13.0203783, 14.8747662))
 
 
-@pytest.mark.parametrize("rows", [False, True])
-def test_a_loaded_turnbull_estimate_has_the_same_summary(table, tmp_path, rows):
-    fit = js.fit("Interval(left, right) ~ strata(site)", table[:60], baseline="step")
-    fit.save(tmp_path / "fit", rows=rows)
+def test_a_turnbull_median_is_where_the_band_crosses_and_is_saved(table, tmp_path):
+    fit = js.fit("Interval(left, right) ~ strata(site)", table[:30], baseline="step")
+    fit.save(tmp_path / "fit")
     summary = js.load(tmp_path / "fit").summary()
     assert summary.title == "Turnbull estimate" and str(summary) == str(fit.summary())
-    medians = fit.quantile(0.5, {"site": ["north", "south"]})[["estimate", "lower", "upper"]]
-    assert_allclose(summary.groups[["median", "lower", "upper"]], medians)
+    steps = fit.solution.fitted.support().right
+    curve = fit.survival(np.unique(steps[steps < 17]), {"site": "north"}).set_index("time")
+    reached = curve[["estimate", "lower", "upper"]] <= 0.5 + 1e-9
+    crossings = reached.idxmax().where(reached.any(), np.inf)
+    assert_allclose(summary.groups.loc["north", ["median", "lower", "upper"]], crossings)
 
 
 def test_a_file_without_counts_for_its_strata_shows_none():
