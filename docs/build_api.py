@@ -17,7 +17,7 @@ SECTIONS = {
     "DataError FitWarning",
     "Models": "Model Data Solution Status Family Response Additive Link OddsRate "
     "ExponentialPower LinearRegression Baseline "
-    "Spline PiecewiseLinear Step Term Linear Smooth Index Strata Network select_by_bic",
+    "Spline PiecewiseLinear Step Term Linear Smooth Index Varying Strata Network select_by_bic",
     "Inference": "standard_errors Bootstrap Jackknife delta_method scores information "
     "profile_information efficient_scores influence profile_loglik",
     "Studies": "monte_carlo Study batch_map simulate designs",

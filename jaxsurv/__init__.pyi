@@ -50,6 +50,7 @@ from ._models.terms.linear import Linear as Linear
 from ._models.terms.network import Network as Network
 from ._models.terms.smooth import Smooth as Smooth
 from ._models.terms.strata import Strata as Strata
+from ._models.terms.varying import Varying as Varying
 from ._numerics.isotonic import isotonic_regression as isotonic_regression
 from ._numerics.logs import (
     interval_log_probability as interval_log_probability,

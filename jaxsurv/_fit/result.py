@@ -231,6 +231,7 @@ class Fit:
 
         Args:
             name: A smooth, as "s(age)", "age" or "s(age):arm[b]"; "index"; or a linear column.
+                Or "varying(x)": its variable is time, and its effect is given whole, not centred.
             values: Of its variable; by default 200 across the data's range.
             level: Of the band.
             simultaneous: Whether the band holds for the whole curve at once, over the data's range
@@ -416,7 +417,8 @@ class Fit:
         It is the score test of adding `effect * log(t)` to a transformation model, or
         `effect * (1 - exp(-r t))` to an additive hazard, with `r` the crude event rate; compare
         Grambsch and Therneau (1994). It allows for clusters. `trend` says which way an effect
-        moves. A step baseline is refitted as a spline.
+        moves. A step baseline is refitted as a spline. A `varying()` term gets a Wald test of its
+        own departures from a constant.
         """
         return constancy.constancy_tests(self._estimates, self._source)
 

@@ -24,15 +24,20 @@ def check_design(encoder: Encoder, covariates: dict[str, np.ndarray]) -> None:
 
 
 def _check_predictor(encoder: Encoder, covariates: dict[str, np.ndarray]) -> None:
-    named: dict[str, list[tuple[str, np.ndarray]]] = {"linear": [], "smooth": [], "index": []}
+    named: dict[str, list[tuple[str, np.ndarray]]] = {
+        "linear": [],
+        "smooth": [],
+        "index": [],
+        "varying": [],
+    }
     for term in encoder.terms:
         if term.kind in named:
             labels = (term.name,) if term.kind == "smooth" else term.labels
             named[term.kind] += zip(labels, (covariates[k] for k in term.covariates), strict=False)
         if term.kind == "smooth":
             _check_smooth(term, covariates[term.covariates[0]])
-    # A smooth spans the straight line in its column.
-    additive, index = named["linear"] + named["smooth"], named["index"]
+    # A smooth, like an effect that varies, spans the straight line in its column.
+    additive, index = named["linear"] + named["smooth"] + named["varying"], named["index"]
     if not additive and not index:
         return
     names, columns = zip(*additive, *index, strict=True)

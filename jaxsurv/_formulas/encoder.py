@@ -26,7 +26,7 @@ class FormulaTerm:
     """One term, under the user's names and under those of the array level.
 
     Attributes:
-        name: "age", "arm", "arm:age", "s(bmi)", "index" or "strata(site)".
+        name: "age", "arm", "arm:age", "s(bmi)", "index", "varying(arm)" or "strata(site)".
         columns: the table's columns that it reads.
         key: where its parameters are in `solution.params`; "coef" for a linear term.
         covariates: its names in `Data.covariates`. The smooth of one level has its variable, then
@@ -40,7 +40,7 @@ class FormulaTerm:
     """
 
     name: str
-    kind: Literal["linear", "smooth", "index", "strata"]
+    kind: Literal["linear", "smooth", "index", "varying", "strata"]
     columns: tuple[str, ...]
     key: str
     covariates: tuple[str, ...]
@@ -131,7 +131,7 @@ class Encoder:
 
     @functools.cached_property
     def terms(self) -> tuple[FormulaTerm, ...]:
-        """Linear terms, then smooths, the index and the strata."""
+        """Linear terms, then smooths, the index, varying effects and the strata."""
         parsed, terms, start = self.parsed, [], 0
         for factors, products in zip(parsed.linear, self._products, strict=True):
             positions = tuple(range(start, start + len(products)))
@@ -151,6 +151,10 @@ class Encoder:
             labels = tuple(f"index[{node.name}]" for node in nodes)
             columns, options = _columns(nodes), parsed.index.options
             terms.append(FormulaTerm("index", "index", columns, "index", keys, labels, (), options))
+        for number, (name, factor, options, _) in enumerate(_varying(parsed, self.levels)):
+            key = f"_v{number}"
+            about = (factor.node.columns, key, (key,), (name,), (), options)
+            terms.append(FormulaTerm(name, "varying", *about))
         if parsed.strata:
             name = f"strata({', '.join(node.name for node in parsed.strata)})"
             columns, labels = _columns(parsed.strata), tuple(map(", ".join, self.strata))
@@ -185,6 +189,7 @@ class Encoder:
             lambda term: term.name == full,
             lambda term: term.name.replace(" ", "") == full.replace(" ", ""),
             lambda term: term.kind == "smooth" and full == term.labels[0],
+            lambda term: term.kind == "varying" and term.name.startswith(f"{full}["),
             lambda term: term.kind == "index" and bare.startswith("index("),
             lambda term: term.columns == (bare,),
         )
@@ -232,6 +237,10 @@ class Encoder:
             result[f"_s{number}"] = value
         for number, node in enumerate(self.parsed.index.nodes if self.parsed.index else ()):
             result[f"_u{number}"] = _finite(node.name, evaluate.numbers(node), table)
+        for number, (_, factor, _, code) in enumerate(_varying(self.parsed, self.levels)):
+            result[f"_v{number}"] = 1.0 * (
+                values(factor) if code is None else values(factor) == code
+            )
         result = {self.prefix + name: array for name, array in result.items()}
         if self.strata:
             result["strata"] = self._stratum_codes(evaluate)
@@ -349,6 +358,18 @@ def _smooths(parsed: Formula, levels: _Levels) -> Iterable[tuple[str, Curve, int
             yield f"{name}:{by.node.name}[{level}]" if by else name, curve, code
 
 
+def _varying(
+    parsed: Formula, levels: _Levels
+) -> Iterable[tuple[str, Factor, dict[str, Any], int | None]]:
+    """Each effect that varies, with its name; a category has one for each level but the first."""
+    for factor, options in parsed.varying:
+        name = f"varying({factor.name})"
+        if factor.name not in levels:
+            yield name, factor, options, None
+        for code, level in enumerate(levels.get(factor.name, ())[1:], 1):
+            yield f"{name}[T.{level}]", factor, options, code
+
+
 def _in_level(by: Factor, level: int, levels: _Levels, evaluate: Evaluator) -> np.ndarray:
     codes = categories.level_codes(evaluate(by.node), levels[f"by={by.name}"], evaluate.table)
     return codes == level
@@ -384,7 +405,7 @@ def _finite(name: str, values: np.ndarray, table: Table) -> np.ndarray:
 def _find_levels(parsed: Formula, evaluate: Evaluator) -> _Levels:
     """The levels of one predictor's categories. Its curves may have none."""
     levels: _Levels = {}
-    for factor in dict.fromkeys(factor for term in parsed.linear for factor in term):
+    for factor in dict.fromkeys(factor for term in parsed.factors for factor in term):
         column = evaluate(factor.node)
         if factor.category or column.kind == "text":
             if not factor.category:

@@ -19,20 +19,34 @@ from jaxsurv._models.terms.index import Index
 from jaxsurv._models.terms.linear import Linear
 from jaxsurv._models.terms.smooth import Smooth
 from jaxsurv._models.terms.strata import Strata
+from jaxsurv._models.terms.varying import Varying
+from jaxsurv._text import label
 
-FORMULA_TERMS = (Linear, Smooth, Index, Strata)
+FORMULA_TERMS = (Linear, Smooth, Index, Varying, Strata)
 
 
 def model_for(rows: Rows, bare: Model, own: tuple[Term, ...]) -> Model:
     """The family, baseline and response of `bare`, with the formula's terms under their keys."""
     if isinstance(bare.family, Estimator):
         _check_for_regression(rows)
+    _check_knots(rows)
     parts = {name: _terms(part) for name, part in rows.encoder.parts.items()}
     terms = [*_terms(rows.encoder), *own]
     model = Model(bare.family, bare.baseline, terms, response=bare.response, parts=parts)
     if "Intercept" in rows.encoder.coef_names and model.baseline is None:
         raise DataError("The name 'Intercept' is taken in this model. Rename that column.")
     return model
+
+
+def _check_knots(rows: Rows) -> None:
+    for term in rows.encoder.all_terms:
+        if term.kind == "varying" and "knots" in term.options:
+            first, last = 0 if rows.entry is None else rows.entry.min(), np.nanmax(rows.times)
+            if outside := [knot for knot in term.options["knots"] if not first < knot < last]:
+                raise DataError(
+                    f"{term.name} has a knot at {label(outside[0])}, but follow-up runs from "
+                    f"{label(first)} to {label(last)}. Keep its knots between those times."
+                )
 
 
 def _terms(encoder: Encoder) -> list[Term | Strata]:
@@ -44,6 +58,8 @@ def _terms(encoder: Encoder) -> list[Term | Strata]:
             terms.append(Smooth(term.key, by=by, **term.options))
         elif term.kind == "index":
             terms.append(Index(*term.covariates, name=term.key, **term.options))
+        elif term.kind == "varying":
+            terms.append(Varying(term.key, **term.options))
         elif term.kind == "strata":
             terms.append(Strata(term.key, len(term.labels)))
     return terms
@@ -80,7 +96,8 @@ def own_terms(terms: Term | Iterable[Term]) -> tuple[Term, ...]:
         if not isinstance(term, Term) or isinstance(term, FORMULA_TERMS):
             raise TypeError(
                 f"terms= takes your own instances of Term, or a Network; not "
-                f"{type(term).__name__}. Write columns, s(), index() and strata() in the formula."
+                f"{type(term).__name__}. Write columns, s(), index(), varying() and strata() in "
+                "the formula."
             )
     return given  # type: ignore[return-value]
 

@@ -75,12 +75,18 @@ class Formula:
     index: Curve | None
     strata: tuple[Node, ...]
     parts: dict[str, "Formula"] = field(default_factory=dict)
+    varying: tuple[tuple[Factor, dict[str, Any]], ...] = ()
+
+    @property
+    def factors(self) -> tuple[_Term, ...]:
+        """Those of each linear term, and of each effect that varies."""
+        return (*self.linear, *((factor,) for factor, _ in self.varying))
 
     @functools.cached_property
     def nodes(self) -> tuple[Node, ...]:
         """Every expression on the right side, of all parts."""
         curves = (*self.smooths, *([self.index] if self.index else []))
-        linear = (factor.node for term in self.linear for factor in term)
+        linear = (factor.node for term in self.factors for factor in term)
         own = (*linear, *(node for curve in curves for node in curve.nodes), *self.strata)
         return tuple(dict.fromkeys((*own, *(n for p in self.parts.values() for n in p.nodes))))
 
@@ -155,11 +161,11 @@ def _part(tokens: list[Token], others: list[str]) -> tuple[str, Formula]:
 
 def _predictor(tokens: list[Token], others: list[str]) -> Formula:
     skeleton, atoms = _skeleton(tokens, others)
-    linear, smooths, indexes = [], [], []
+    linear, smooths, indexes, varying = [], [], [], []
     strata: list[Node] = []
     for numbers in algebra.expand(skeleton):
         nodes = [atoms[number] for number in numbers]
-        curve = next((node for node in nodes if node.calls("s", "index")), None)
+        curve = next((node for node in nodes if node.calls("s", "index", "varying")), None)
         if curve is None:
             factors = tuple(map(_factor, nodes))
             groups = [factor.node for factor in factors if factor.node.calls("strata")]
@@ -173,15 +179,22 @@ def _predictor(tokens: list[Token], others: list[str]) -> Formula:
             )
         elif curve.value == "s":
             smooths.append(_smooth(curve))
+        elif curve.value == "varying":
+            varying.append(_varying(curve))
         else:
             indexes.append(_index(curve))
     if len(indexes) > 1:
         raise DataError("A formula may have one index(). Merge them, or use s() for the others.")
     index = indexes[0] if indexes else None
     smooths = [_with_main_effect(smooth, linear, strata) for smooth in smooths]
-    return Formula(
-        None, _without_margins(linear, strata), tuple(smooths), index, tuple(dict.fromkeys(strata))
-    )
+    terms = _without_margins(linear, strata), tuple(smooths), index, tuple(dict.fromkeys(strata))
+    for factor, _ in varying:
+        if (factor,) in linear:
+            raise DataError(
+                f"varying({factor.name}) holds the constant effect of {factor.name!r} too. Take "
+                f"{factor.name} out of the formula, and keep varying({factor.name})."
+            )
+    return Formula(None, *terms, varying=tuple(varying))
 
 
 def _with_main_effect(smooth: Curve, linear: list[_Term], strata: list[Node]) -> Curve:
@@ -255,7 +268,9 @@ def _skeleton(tokens: list[Token], others: list[str]) -> tuple[str, list[Node]]:
     def stand_in(node: Node) -> str:
         return f"f{numbers.setdefault(node, len(numbers))}"
 
-    calls = [p for p in pieces if isinstance(p, Node) and p.calls("s", "index", "strata", "C")]
+    calls = [
+        p for p in pieces if isinstance(p, Node) and p.calls("s", "index", "strata", "C", "varying")
+    ]
     taken = {name for call in calls for name in call.columns}
     for position, piece in enumerate(pieces):
         if isinstance(piece, Node):
@@ -322,6 +337,25 @@ def _index(call: Node) -> Curve:
     if len(set(nodes)) < len(nodes) or len(nodes) > limits.INDEX_COLUMNS:
         raise DataError(f"index() takes up to {limits.INDEX_COLUMNS} columns, each of them once.")
     return Curve(nodes, _curve_options(call))
+
+
+def _varying(call: Node) -> tuple[Factor, dict[str, Any]]:
+    bound = arguments(call, ("x",), ("df", "knots", "degree"))
+    factor, options = _factor(bound.pop("x")), dict[str, Any]()
+    if "knots" in bound:
+        options["knots"] = increasing(bound.pop("knots"), call, "varying(x, knots=[90, 180])")
+        if "df" in bound or options["knots"][0] <= 0 or len(options["knots"]) + 4 > limits.BASIS:
+            raise DataError(f"In {call}, give either df or up to {limits.BASIS - 4} knots above 0.")
+    allowed = range(4)
+    for name in ("degree", "df"):
+        if name in bound:
+            if bound[name].kind != "constant" or bound[name].value not in allowed:
+                raise DataError(
+                    f"In {call}, {name} must be a whole number from {allowed[0]} to {allowed[-1]}."
+                )
+            options[name] = int(bound[name].value)  # type: ignore[arg-type]
+        allowed = range(max(options.get("degree", 3) + 1, 2), limits.BASIS + 1)
+    return factor, options
 
 
 def _curve_options(call: Node) -> dict[str, Any]:

@@ -37,6 +37,7 @@ from jaxsurv._models.terms.index import Index
 from jaxsurv._models.terms.linear import Linear
 from jaxsurv._models.terms.smooth import Smooth
 from jaxsurv._models.terms.strata import Strata
+from jaxsurv._models.terms.varying import Varying
 from jaxsurv._numerics.arrays import is_direct, using, xp
 
 AnyFamily = str | Family | Link | Estimator
@@ -116,7 +117,7 @@ class Model(Specification):
             with the baseline "spline" takes any rows. A law: "exponential", "weibull", "lognormal",
             "loglogistic", "gamma", "gengamma" or "gompertz". Or a `Family`, such as `Cure`.
         baseline: "spline" (the default), "piecewise", "constant", "step", or an instance of one.
-        terms: `Linear`, `Smooth`, `Index`, `Strata`, `Network`, or your own `Term`.
+        terms: `Linear`, `Smooth`, `Index`, `Varying`, `Strata`, `Network`, or your own `Term`.
         response: Your own `Response`. By default the rows are the intervals of a `Data`.
         parts: For further parameters that are not to be constants, the terms of each one's
             predictor, as in `{"cured": [Linear("arm")]}`.
@@ -246,10 +247,11 @@ class Model(Specification):
         known = [name for names in columns for name in names or ()]
         known += list(data.covariates) if None in columns else []
         known += [] if self.response is None else self.response.columns
-        if data.changes is not None and self._estimator is not None:
+        varies = data.changes is not None or any(isinstance(term, Varying) for term in terms)
+        if varies and self._estimator is not None:
             raise DataError(
-                "Covariates that change over time need a likelihood family with a smooth baseline, "
-                "such as model='cox' with baseline='spline'."
+                "Covariates or effects that change over time need a likelihood family with a "
+                "smooth baseline, such as model='cox' with baseline='spline'."
             )
         return standardize(data, dict.fromkeys(known))
 
@@ -272,7 +274,7 @@ def _check_names(model: Model) -> None:
                 continue
             key = (
                 term.name
-                if part is None or not isinstance(term, Smooth | Index)
+                if part is None or not isinstance(term, Smooth | Index | Varying)
                 else f"{part}~{term.name}"
             )
             if key in keys:

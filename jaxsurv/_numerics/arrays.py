@@ -4,6 +4,7 @@ Numerical code is written against `xp`, which is `jax.numpy` on the traced route
 direct one. Loops and branches go through this module: `lax` when traced, and Python when not.
 """
 
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -120,7 +121,7 @@ def sum_by(group: Array, values: Array, count: int) -> Array:
     """For each of `count` groups, the sum of its entries along the first axis."""
     if not is_direct():
         return jax.ops.segment_sum(values, group, count)
-    columns = np.reshape(values, (len(values), -1)).T
+    columns = np.reshape(values, (len(values), math.prod(values.shape[1:]))).T
     sums = np.array([np.bincount(group, column, count) for column in columns])
     return xp.asarray(sums.T.reshape(count, *values.shape[1:]), values.dtype)
 

@@ -82,13 +82,16 @@ def plot_effect(
     if rug and source.rows is None:
         warn(_NO_RUG)
     elif rug and source.rows is not None:
-        style.rug(ax, effects.variable(fit, term, source.rows.covariates))
+        style.rug(ax, effects.variable(fit, term, source.rows))
     name = (
         _index_name(fit, term)
         if term.kind == "index"
         else term.labels[0].removeprefix(f"{term.part}~")
     )
     scale = ratio.replace("_", " ") if ratio else _scale(fit, term)
+    if term.kind == "varying":
+        variable = name.removeprefix("varying(").replace(")[", "[").removesuffix(")")
+        name, scale = style.time_name(fit.encoder.parsed.response), f"{scale} of {variable}"
     scale += "" if reference is None else f" against {name} = {label(reference)}"
     style.label_axes(ax, name, scale, "; ".join(parts))
     return ax

@@ -125,6 +125,8 @@ def _spans(large: Estimates, term: FormulaTerm, small: Estimates) -> bool:
                 for fit, t in ((small, term), (large, other))
             )
             return bool(np.isclose(inner[:, None], outer).any(axis=1).all())
+        if term.kind == other.kind == "varying" and term.name == other.name:
+            return term.options == other.options
         if term.kind == other.kind and term.kind in ("index", "strata"):
             return set(term.columns) <= set(other.columns) and term.options == other.options
         if term.kind == "linear" and _linear_within(term, other):
@@ -138,6 +140,8 @@ def _linear_within(term: FormulaTerm, other: FormulaTerm) -> bool:
 
     if other.kind == "smooth":
         return term.name == other.labels[0]
+    if other.kind == "varying":
+        return f"varying({term.name.removeprefix(f'{term.part}~')})" in other.name
     if other.kind == "strata":
         return set(term.columns) <= set(other.columns)
     # A category spans every function of its column.

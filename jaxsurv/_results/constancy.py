@@ -1,4 +1,4 @@
-"""A score test that effects do not change with time."""
+"""Tests that effects do not change with time."""
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
 
 OVERALL = "(all terms)"
+_DEPARTURES = 2  # about a trend and a bend
 
 
 def _check_applies(fit: Estimates) -> None:
@@ -44,25 +45,50 @@ def constancy_tests(fit: Estimates, source: FittedData) -> pd.DataFrame:
     if not solution.converged:
         raise ValueError("The fit did not converge, so its effects cannot be checked.")
     curves = [term for term in terms if term.kind in ("smooth", "index")]
+    varying = [term for term in terms if term.kind == "varying"]
+    weights = np.asarray(record.data.weights)[:, None]
     with directly():
         scores = np.asarray(_efficient_scores(solution, tuple(term.key for term in curves)))
-    weights = np.asarray(record.data.weights)[:, None]
+        departures = [_departures(solution, term.key) for term in varying]
     scores = np.where(weights > 0, scores, 0)
-    total, root = (weights * scores).sum(axis=0), np.sqrt(weights) * scores
-    if record.cluster is not None:
-        root = pd.DataFrame(weights * scores).groupby(record.cluster).sum().to_numpy()
+    total = np.concatenate([(weights * scores).sum(axis=0), *(x for x, _ in departures)])
     count = len(record.encoder.coef_names)
     columns = {term.name: list(term.positions) for term in terms if term.kind == "linear"}
     columns |= {term.name: [count + number] for number, term in enumerate(curves)}
+    for term, (_, influence) in zip(varying, departures, strict=True):
+        columns[term.name] = list(scores.shape[1] + np.arange(influence.shape[1]))
+        scores = np.column_stack([scores, influence])
+    root = np.sqrt(weights) * scores
+    if record.cluster is not None:
+        root = pd.DataFrame(weights * scores).groupby(record.cluster).sum().to_numpy()
     if len(columns) > 1:
         columns[OVERALL] = list(range(len(total)))
+    sloped = {term.name for term in varying}
     rows = {}
     for name, own in columns.items():
         # A curve's effect is its value times 1, which a positive trend strengthens.
-        trend = np.sign(total[own[0]]) if len(own) == 1 else np.nan
+        trend = np.sign(total[own[0]]) if len(own) == 1 or name in sloped else np.nan
         rows[name] = hypotheses.quadratic_test(total[own], root[:, own], np.inf) | {"trend": trend}
     frame = hypotheses.test_frame(rows)
     return frame.assign(trend=frame["trend"].map({1: "rising", -1: "falling"}).fillna(""))
+
+
+def _departures(solution: Solution, key: str) -> tuple[np.ndarray, np.ndarray]:
+    """How a varying effect departs from a constant, and each row's influence on that.
+
+    Of a penalised one, only the best determined departures count. The penalty shrinks each and its
+    error alike, so the test does not depend on the tuning. The first is positive if it is a rise.
+    """
+    problem, curve = solution._problem, solution.fitted.predictor[key].curve
+    own = np.flatnonzero(problem.likelihood.chart.select([key]))[1:]  # type: ignore[attr-defined]
+    root = np.asarray(problem.covariance(solution).root)
+    directions = np.linalg.eigh(root[:, own].T @ root[:, own])[1]
+    directions = directions[:, : _DEPARTURES if curve.tuned else None]
+    estimates = np.asarray(solution._point)[own] @ directions
+    rise = (curve.transform[-1, 1:] - curve.transform[0, 1:]) @ directions @ estimates
+    signs = np.where(estimates * rise < 0, -1, 1)
+    influence = problem.scores(solution) @ (root.T @ (root[:, own] @ directions))
+    return estimates * signs, np.asarray(influence) * signs
 
 
 def _efficient_scores(solution: Solution, curves: tuple[str, ...]) -> Float[Array, "n effects"]:
@@ -79,6 +105,8 @@ def _efficient_scores(solution: Solution, curves: tuple[str, ...]) -> Float[Arra
     covariates = design.rows.covariates
     columns = list(linear(np.eye(len(linear.names)), covariates))
     columns += [design.predictor[key]._value(solution.params[key], covariates) for key in curves]
+    if not columns:
+        return xp.zeros((problem.weights.size, 0))
     effects = xp.stack(columns)
 
     at, times = likelihood.linearized(point), design.baseline_times(solution.params)

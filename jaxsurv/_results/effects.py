@@ -1,4 +1,4 @@
-"""The curves of smooth terms and of the index: bands, and the test that one is zero."""
+"""Smooths, the index and effects that vary: their bands, and the test that one is zero."""
 
 from typing import NamedTuple
 
@@ -9,13 +9,17 @@ from jaxtyping import PyTree
 from jaxsurv._engine.direct import directly
 from jaxsurv._errors import DataError
 from jaxsurv._formulas.encoder import FormulaTerm
+from jaxsurv._formulas.rows import Rows
+from jaxsurv._models.terms.varying import Course
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.significance import check_level, critical_value, joint_test
 from jaxsurv._results.subjects import numbers, warn
 from jaxsurv._text import listing
 
 POINTS = 200
+TESTED = "smooth", "varying"  # the kinds of curve that can be tested against zero
 _SIMULATIONS = 10_000
+_LEAST_EDF = 2.5
 
 
 class Shape(NamedTuple):
@@ -28,7 +32,7 @@ class Shape(NamedTuple):
 
 
 def curved_terms(fit: Estimates) -> list[FormulaTerm]:
-    return [term for term in fit.encoder.all_terms if term.kind in ("smooth", "index")]
+    return [term for term in fit.encoder.all_terms if term.kind in (*TESTED, "index")]
 
 
 def edf(fit: Estimates, term: FormulaTerm) -> float:
@@ -37,18 +41,21 @@ def edf(fit: Estimates, term: FormulaTerm) -> float:
 
 def span(fit: Estimates, term: FormulaTerm) -> tuple[float, float]:
     """The least and greatest value of the term's variable in the data."""
-    if term.kind != "index":
+    if term.kind not in ("index", "varying"):
         return fit.design.ranges[term.covariates[0]]
     with directly():
         low, high = fit.fitted.predictor[term.key].span
     return float(low), float(high)
 
 
-def variable(fit: Estimates, term: FormulaTerm, covariates: dict[str, np.ndarray]) -> np.ndarray:
-    """The term's variable, for each row that the term applies to."""
+def variable(fit: Estimates, term: FormulaTerm, rows: Rows) -> np.ndarray:
+    """The term's variable, for each row or period that the term applies to."""
+    if term.kind == "varying":
+        return rows.times[~np.isnan(rows.times)]
+    covariates = rows.periods[0]
     if term.kind != "index":
         values, *by = (covariates[name] for name in term.covariates)
-        return values[by[0] != 0] if by else values.ravel()
+        return values[by[0] != 0] if by else values
     return fit.params[term.key]["direction"] @ np.stack([covariates[k] for k in term.covariates])
 
 
@@ -60,7 +67,7 @@ def find(fit: Estimates, name: str) -> FormulaTerm:
         )
     term = smooths[0] if smooths else fit.encoder.term(str(name))
     plain = term.kind == "linear" and term.labels == (term.name,) and len(term.columns) == 1
-    if term.kind not in ("smooth", "index") and not plain:
+    if term.kind not in (*TESTED, "index") and not plain:
         raise DataError(
             f"{term.name!r} is not a curve of one variable. See fit.summary() for its "
             "coefficients, or fit.survival(times, table) for its groups."
@@ -87,6 +94,10 @@ def effect(
     origin = shape(fit, term, against).basis if against.size else 0
     curve = shape(fit, term, values)
     curve = curve._replace(basis=curve.basis - origin)
+    if term.kind == "varying" and curve.root is not None:
+        curve = curve._replace(
+            root=np.vstack([curve.root, _doubt(fit.fitted.predictor[term.key].curve)])
+        )
     estimate, se = curve.basis @ curve.params, np.full(len(values), np.nan)
     multiple = critical_value(level, fit.df)
     if curve.root is not None:
@@ -97,10 +108,17 @@ def effect(
             multiple = max(multiple, _largest_deviation(slopes, check_level(level), fit.df))
     ends = {"lower": estimate - multiple * se, "upper": estimate + multiple * se}
     frame = pd.DataFrame({"value": values, "estimate": estimate, "se": se, **ends})
-    if against.size and term.part is None and (ratio := fit.fitted._wording.ratio):
+    if (against.size or term.kind == "varying") and (ratio := ratio_name(fit, term)):
         with np.errstate(over="ignore"):
             frame[[ratio, "ratio_lower", "ratio_upper"]] = np.exp(frame[["estimate", *ends]])
     return frame
+
+
+def ratio_name(fit: Estimates, term: FormulaTerm) -> str | None:
+    """What the exponential of a difference in the term is called, if anything."""
+    if term.kind == "varying" and fit.family == "odds":
+        return None  # hazards add up over time, and odds do not
+    return fit.fitted._wording.ratio if term.part is None else None
 
 
 def shape(fit: Estimates, term: FormulaTerm, values: np.ndarray) -> Shape:
@@ -125,6 +143,27 @@ def shape(fit: Estimates, term: FormulaTerm, values: np.ndarray) -> Shape:
     return Shape(basis, own(fit.params), own(fit.errors.root), bounded)
 
 
+def _doubt(curve: Course) -> np.ndarray:
+    """Rows that widen a root of the covariance to that of a curve with `_LEAST_EDF`.
+
+    Tuning often flattens an effect that does change, and its own band would then be far too narrow.
+    """
+    covariance = np.asarray(curve.covariance)
+    if not curve.tuned or not curve.edf < _LEAST_EDF or not np.isfinite(covariance).all():
+        return covariance[:0]
+    strength, (variances, directions) = (
+        np.asarray(curve.strength),
+        np.linalg.eigh(covariance[1:, 1:]),
+    )
+    information = np.maximum(1 / variances - strength, 0)
+    weaker = strength * np.geomspace(1 - 1e-6, 1e-9, 400)
+    edfs = 1 + np.sum(information / (information + weaker[:, None]), axis=1)
+    chosen = np.interp(_LEAST_EDF, edfs, weaker)
+    # Woodbury's identity, in the directions that the penalty and the data share.
+    gains = (strength - chosen) / (variances * (information + chosen))
+    return (covariance[:, 1:] @ directions * np.sqrt(gains)).T
+
+
 def _largest_deviation(slopes: np.ndarray, level: float, df: float) -> float:
     """A quantile of the largest standardised error along the curve (Ruppert et al., 2003)."""
     se = np.linalg.norm(slopes, axis=0)
@@ -143,11 +182,14 @@ def _largest_deviation(slopes: np.ndarray, level: float, df: float) -> float:
 def zero_test(fit: Estimates, term: FormulaTerm) -> dict[str, float]:
     """The Wald test of Wood (2013): the curve's leading components, as many as it really uses."""
     frozen = fit.fitted.predictor[term.key]
-    knots, size = frozen.curve.knots, len(frozen.curve.mean) - 1
+    knots, size = frozen.curve.knots, frozen.curve.size
     # The knots are quantiles, so these values are spread like the data.
-    standard = np.interp(np.linspace(0, len(knots) - 1, POINTS), np.arange(len(knots)), knots)
-    curve = shape(fit, term, frozen.moments.centre[0] + frozen.moments.spread[0] * standard)
-    rank = size if frozen.curve.strength is None else _rank(curve.basis, edf(fit, term))
+    values = np.interp(np.linspace(0, len(knots) - 1, POINTS), np.arange(len(knots)), knots)
+    if term.kind == "smooth":
+        values = frozen.moments.centre[0] + frozen.moments.spread[0] * values
+    curve = shape(fit, term, values)
+    basis = curve.basis - curve.basis.mean(axis=0) * (term.kind == "smooth")
+    rank = size if frozen.curve.strength is None else _rank(basis, edf(fit, term))
     if curve.root is None or not curve.bounded:
         return joint_test(np.nan, rank, fit.df)
     _, sizes, shapes = np.linalg.svd(curve.root @ curve.basis.T, full_matrices=False)
@@ -159,8 +201,7 @@ def zero_test(fit: Estimates, term: FormulaTerm) -> dict[str, float]:
 
 def _rank(basis: np.ndarray, edf: float) -> int:
     """`trace(2 F - F F)`, rounded up, for the smoother F of this basis that has `edf`."""
-    centred = basis - basis.mean(axis=0)
-    line, rest = centred[:, :1], centred[:, 1:]
+    line, rest = basis[:, :1], basis[:, 1:]
     rest = rest - line @ (line.T @ rest) / np.sum(line**2)
     information = np.linalg.svd(rest, compute_uv=False) ** 2
     kept = information / (information + information[0] * np.geomspace(1e4, 1e-14, 400)[:, None])
@@ -172,6 +213,6 @@ def curve_table(fit: Estimates) -> pd.DataFrame:
     """An index gets no test: if its curve is zero, it has no direction, and Wald's law fails."""
     rows = {}
     for term in curved_terms(fit):
-        tested = term.kind == "smooth" and fit.errors is not None
+        tested = term.kind in TESTED and fit.errors is not None
         rows[term.name] = {"edf": edf(fit, term), **(zero_test(fit, term) if tested else {})}
     return pd.DataFrame.from_dict(rows, orient="index", dtype=float).rename_axis("term")

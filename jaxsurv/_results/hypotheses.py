@@ -46,12 +46,14 @@ def contrast(fit: Estimates, weights: Any, level: float) -> pd.DataFrame:
 def wald_tests(fit: Estimates, hypotheses: tuple[Any, ...], value: Any) -> pd.DataFrame:
     fit.need_errors()
     if not hypotheses:
-        hypotheses = tuple(t.name for t in fit.encoder.all_terms if t.kind in ("linear", "smooth"))
+        hypotheses = tuple(
+            t.name for t in fit.encoder.all_terms if t.kind in ("linear", *effects.TESTED)
+        )
     rows = {}
     for hypothesis in hypotheses:
         if isinstance(hypothesis, str) and hypothesis not in fit.names:
             term = testable(fit, hypothesis)
-            if term.kind == "smooth":
+            if term.kind in effects.TESTED:
                 if np.any(value):
                     raise ValueError(f"{term.name} can be tested only against zero.")
                 rows[term.name] = effects.zero_test(fit, term)

@@ -80,7 +80,7 @@ def term_tests(fit: Estimates, record: FitRecord, names: tuple[str, ...]) -> pd.
         labels: tuple[str, ...] = (name,)
         if name not in known:
             term = hypotheses.testable(fit, name)
-            if term.kind == "smooth":
+            if term.kind in ("smooth", "varying"):
                 raise ValueError(
                     f"Test {term.name} with wald_test. If it has a fixed df, you can also fit the "
                     "model without it, and pass that fit to likelihood_ratio_test."

@@ -100,7 +100,7 @@ def parameter_count(fit: Estimates) -> float:
         return float(fit.fitted.dof)
     # As in Cox's model, the jumps are profiled out: their number is random, and not a dimension.
     curves = [term.curve for term in fit.fitted.predictor.curves]
-    return float(fit.fitted.point.size - sum(len(c.mean) - 1 - c.edf for c in curves))
+    return float(fit.fitted.point.size - sum(c.size - c.edf for c in curves))
 
 
 def criteria(fit: Estimates) -> tuple[float, float]:

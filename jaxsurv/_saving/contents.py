@@ -177,7 +177,7 @@ def _check(fit: Estimates) -> None:
     if fit.errors is not None:
         _check_errors(fit.errors, eqx.filter(fit.params, eqx.is_array))
     for term in encoder.all_terms:
-        if term.kind in ("smooth", "index"):
+        if term.kind in ("smooth", "index", "varying"):
             float(fitted.predictor[term.key].curve.edf)
     float(fitted.dof)
     subject = Subjects.made_up(dict.fromkeys(names, np.zeros(1)))

@@ -35,6 +35,11 @@ _PARTS = {
     "strata": ("terms.strata:Strata", "name levels"),
     "centred-spline": ("terms.smooth:Curve", "knots transform mean strength edf tuned"),
     "smooth-term": ("terms.smooth:SmoothCurve", "name moments curve column? by?"),
+    "varying-term": ("terms.varying:VaryingCurve", "name column moments origin curve"),
+    "time-spline": (
+        "terms.varying:Course",
+        "knots transform mean strength edf tuned degree covariance",
+    ),
     "index-term": (
         "terms.index:IndexCurve",
         "name names moments curve first_direction sign direction mean ends",

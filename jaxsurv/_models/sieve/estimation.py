@@ -64,12 +64,13 @@ class Setup(Module):
         line, intercept, unit, probe = guess(family, further, evidence)
         changes = changes_of(data)
         covariates, shares = periods(data.covariates, changes), period_weights(weights, changes)
-        predictor = Predictor.prepare(model.terms, covariates, shares, unit)
+        times = xp.append(evidence.times, 0 if data.entry is None else xp.min(data.entry))
+        predictor = Predictor.prepare(model.terms, covariates, shares, unit, times)
         for each, first in further.items():
             size = family._units(evidence.last).get(each.name)
             if each.name in model.parts:
                 own_unit = xp.ones_like(unit) if size is None else size
-                own = Predictor.prepare(model.parts[each.name], covariates, shares, own_unit)
+                own = Predictor.prepare(model.parts[each.name], covariates, shares, own_unit, times)
                 level = Level(f"{each.name}~intercept", each.to_predictor(first), unit=size)
                 predictor = predictor.with_part(each.name, level, *own.terms)
             else:
@@ -153,6 +154,9 @@ class Setup(Module):
             )
         if curves.family._has_intercept and not curves.axis.logarithmic:
             dof -= solution.params["intercept"].size  # it repeats the baseline's own slope
+        if curves.predictor.grid is not None and isinstance(problem := solution._problem, Optimum):
+            errors = problem.likelihood.chart, problem.covariance(solution).root
+            curves = replace(curves, predictor=curves.predictor.with_errors(*errors))
         return replace(solution, fitted=replace(curves, dof=dof))
 
     def _with(self, predictor: Predictor) -> "Setup":

@@ -1,14 +1,15 @@
 """The likelihood of subjects that are runs of cells: the chain rule, taken twice."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv._engine.chart import Chart, Point
 from jaxsurv._engine.functions import weigh
-from jaxsurv._engine.jacobians import Groups, Jacobian, PerRow, chain_rule
+from jaxsurv._engine.jacobians import Jacobian, PerRow, chain_rule
 from jaxsurv._engine.likelihood import Expansion
 from jaxsurv._engine.newton import Local, Result, Scalar, Slacks
 from jaxsurv._models.sieve.design import Design, rising_order
@@ -45,9 +46,11 @@ class RunLikelihood(SieveLikelihood):
     Attributes:
         rises: If only each subject's cumulative hazard must rise, the map from the walls of the
             cells to those of the subjects, and the latter's offsets.
+        stays: Whether every subject stays in one stratum, which keeps its derivatives sparse.
     """
 
     rises: tuple[Tally, Slacks] | None = None
+    stays: bool = eqx.field(static=True, default=True)
 
     @classmethod
     def of(cls, design: Design, chart: Chart, limit: Scalar | None) -> "RunLikelihood":
@@ -55,7 +58,11 @@ class RunLikelihood(SieveLikelihood):
         rises = None
         if design.function.family._needs_only_rising_rows:
             rises = _rises(design, cells.walls.offset.size - 2 * design.rows.size)
-        return cls(**{x.name: getattr(cells, x.name) for x in fields(cells)}, rises=rises)
+        groups, runs = cells.inputs[0].groups, design.runs
+        # The first cells are one for each subject.
+        stays = not (groups and runs) or np.array_equal(groups.code[runs.owner], groups.code)
+        own = {x.name: getattr(cells, x.name) for x in fields(cells)}
+        return cls(**own, rises=rises, stays=stays)
 
     @property
     def runs(self) -> Runs:
@@ -129,11 +136,9 @@ class RunLikelihood(SieveLikelihood):
         else:
             matrix = sum(x * j.matrix for x, j in zip(falls, at.jacobians, strict=True))  # type: ignore[assignment]
         if groups is not None:
-            # The first cells are one for each subject. Only one who stays in a stratum is sparse.
-            own = groups.code[: runs.times.shape[1]]
-            stays = np.array_equal(own[runs.owner], groups.code)
-            matrix = matrix if stays else Jacobian(matrix, None, groups).dense
-            groups = Groups(own, groups.places, groups.size) if stays else None
+            own = replace(groups, code=groups.code[: runs.times.shape[1]])
+            matrix = matrix if self.stays else Jacobian(matrix, None, groups).dense
+            groups = own if self.stays else None
         return [Jacobian.of(x, groups) for x in xp.swapaxes(runs.add_up(matrix), 0, 1)]
 
     def _of_subjects(self, slacks: Slacks) -> Slacks:

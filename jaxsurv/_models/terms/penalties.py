@@ -59,7 +59,7 @@ class Roughness(Module):
         for name, strength, taken in zip(self.names, self.strengths, lost, strict=True):
             term = predictor[name]
             assert isinstance(term, Curved)
-            strength, edf = strength / _units(predictor, term), len(term.curve.mean) - 1 - taken
+            strength, edf = strength / _units(predictor, term), term.curve.size - taken
             predictor = predictor.with_terms(term.with_curve(strength=strength, edf=edf))
         return predictor
 

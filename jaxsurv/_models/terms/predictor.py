@@ -7,12 +7,14 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
+from jaxsurv._engine.chart import Chart
 from jaxsurv._models.data import Covariates, Weights
-from jaxsurv._models.terms.base import Term
+from jaxsurv._models.terms.base import TIME, Term
 from jaxsurv._models.terms.index import Index, IndexCurve
 from jaxsurv._models.terms.linear import Linear
 from jaxsurv._models.terms.moments import Standardizer
 from jaxsurv._models.terms.smooth import Curved
+from jaxsurv._models.terms.varying import Varying, VaryingCurve
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.pytrees import Module
 
@@ -38,13 +40,23 @@ class Predictor(Module):
 
     @classmethod
     def prepare(
-        cls, terms: Iterable[object], covariates: Covariates, weights: Weights, unit: Array
+        cls,
+        terms: Iterable[object],
+        covariates: Covariates,
+        weights: Weights,
+        unit: Array,
+        times: Array | None = None,
     ) -> "Predictor":
-        """Prepare every term but strata, and indices, which need a fit without them first."""
+        """Prepare every term but strata, and indices, which need a fit without them first.
+
+        An effect that varies takes its knots from `times`.
+        """
         terms = list(terms)
         linear = Linear(*(name for t in terms if isinstance(t, Linear) for name in t.names))
         rest = [t for t in terms if isinstance(t, Term) and not isinstance(t, Linear | Index)]
-        return cls(tuple(t._prepare(covariates, weights, unit) for t in (linear, *rest)), unit)
+        timed = covariates if times is None else covariates | {TIME: times}
+        given = [(t, timed if isinstance(t, Varying) else covariates) for t in (linear, *rest)]
+        return cls(tuple(t._prepare(columns, weights, unit) for t, columns in given), unit)
 
     def __call__(
         self, params: PyTree, covariates: Covariates, part: str | None = None
@@ -115,6 +127,13 @@ class Predictor(Module):
         terms = tuple(t._renamed(f"{part}~{t.name.removeprefix(f'{part}~')}") for t in terms)
         parts = (*self.parts, *((term.name, part) for term in terms))
         return replace(self.with_terms(*terms), parts=parts)
+
+    def with_errors(self, chart: Chart, root: Float[Array, "r p"]) -> "Predictor":
+        """With each varying effect's covariance, from a root of that of the chart's coordinates."""
+        terms = [term for term in self.terms if isinstance(term, VaryingCurve)]
+        roots = [root[:, chart.select([term.name])] * self.unit_of(term) for term in terms]
+        pairs = zip(terms, roots, strict=True)
+        return self.with_terms(*(term.with_curve(covariance=x.T @ x) for term, x in pairs))
 
     def settle(self, params: PyTree, covariates: Covariates, weights: Weights) -> "Predictor":
         """With each index oriented and centred at its estimate."""

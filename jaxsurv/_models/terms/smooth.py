@@ -51,6 +51,11 @@ class Curve(Module):
         mean = derivative_basis(u, knots, 3) @ weights / xp.sum(weights)
         return cls(knots, transform, mean, strength, xp.asarray(size, knots.dtype), tuned)
 
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return self.transform.shape[1]
+
     def coefficients(self, params: Array) -> Float[Array, " df"]:
         coefficients = params @ self.transform.T
         return coefficients - (coefficients @ self.mean)[..., None]
