@@ -5,7 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxsurv._engine.batching import Progress
 from jaxsurv._engine.direct import alone
@@ -24,7 +24,7 @@ class Refits(NamedTuple):
     df: Float[Array, ""] | float
 
 
-def _outcomes(status: Int[Array, " draws"], used: Array | bool) -> tuple[Array, Array]:
+def _outcomes(status: Int[Array, " draws"], used: ArrayLike) -> tuple[Array, Array]:
     """`usable` and `causes`, of the refits that are `used`."""
     converged = status <= int(Status.NUISANCE_DIVERGES)
     each = status == np.arange(len(Status))[:, None]
