@@ -97,7 +97,8 @@ def _products(jacobians: Sequence[Jacobian], weights: Sequence[Sequence[PerRow]]
     """The sum of `J[j]' diag(weights[k][j]) J[k]`."""
 
     def total(left: Sequence[Array], right: Sequence[Array], weights: Sequence) -> Array:
-        return sum(sum(map(xp.multiply, w, left)) @ x for w, x in zip(weights, right, strict=True))
+        terms = (sum(map(xp.multiply, w, left)) @ x for w, x in zip(weights, right, strict=True))
+        return sum(terms, next(terms))
 
     if not is_direct():
         left = [j.dense for j in jacobians]
