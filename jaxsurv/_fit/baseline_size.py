@@ -60,9 +60,9 @@ def reduced(rows: Rows, model: Model) -> Reduction:
 
 
 def _increments(baseline: Spline | PiecewiseLinear) -> int:
-    """0 if the size was left to the library."""
+    """0 if the size was left to the library, or a penalty makes up for the lack of times."""
     if isinstance(baseline, Spline):
-        return baseline.df - 1 if baseline.df else 0
+        return baseline.df - 1 if baseline.df and not baseline.penalty else 0
     return (baseline.pieces or 0) if baseline.knots is None else len(baseline.knots) + 1
 
 

@@ -18,6 +18,7 @@ from jaxsurv._formulas.columns import Column
 from jaxsurv._formulas.padding import padded_data
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._formulas.sample import Sample, encode, usable
+from jaxsurv._models.baselines.base import Baseline
 from jaxsurv._models.data import Data
 from jaxsurv._models.model import Model
 from jaxsurv._results.fit_warnings import judge
@@ -55,6 +56,8 @@ def fit_record(request: Request, sample: Sample) -> FitRecord:
     is_open = request.model == "aft" and bare.baseline is None
     if is_open and (rows.encoder.parts or models.not_current_status(rows).any()):
         bare = Model("aft", "spline")
+    if isinstance(bare.baseline, Baseline) and request.solver is None:
+        bare = replace(bare, baseline=bare.baseline._for_tables())
     return _fit_model(rows, models.model_for(rows, bare, request.terms), request, sample)
 
 

@@ -17,7 +17,7 @@ from jaxsurv._errors import DataError
 from jaxsurv._models.baselines.base import Baseline
 from jaxsurv._models.baselines.constant import PiecewiseConstant
 from jaxsurv._models.baselines.splines import PiecewiseLinear, Spline
-from jaxsurv._models.changes import periods
+from jaxsurv._models.changes import period_weights, periods
 from jaxsurv._models.data import Data, changes_of, standardize, weights_of
 from jaxsurv._models.estimator import Estimator, Specification
 from jaxsurv._models.families.base import Family
@@ -214,7 +214,17 @@ class Model(Specification):
         distinct = distinct if distinct > 100 else np.unique(times).size
         identified = distinct - (self.family.baseline == "transformation")
         total = float(np.sum(weights_of(data)))
-        return replace(self, baseline=self.baseline._adapt(identified, total))
+        sizes = np.array([total])
+        if (strata := self._strata) is not None:
+            with directly():
+                changes = changes_of(data)
+                shares = period_weights(weights_of(data), changes)
+                sizes = np.bincount(strata._codes(periods(data.covariates, changes)), shares)
+        events = float(
+            np.nan_to_num(evidence.share * np.sum(evidence.weights) * sizes.max() / sizes.sum())
+        )
+        baseline = self.baseline._sized(events, sizes.size, identified)
+        return replace(self, baseline=baseline._adapt(identified, total))
 
     @property
     def _estimator(self) -> Estimator | None:

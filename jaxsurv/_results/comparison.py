@@ -1,12 +1,15 @@
 """Fits side by side: AIC and BIC, and the likelihood ratio of nested ones."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv._engine.direct import directly
 from jaxsurv._engine.solution import Status
 from jaxsurv._formulas.encoder import FormulaTerm
+from jaxsurv._models.baselines.splines import DEFAULT_DF, Spline
 from jaxsurv._results import hypotheses, likelihood, overview
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
@@ -75,6 +78,8 @@ def _strata(fit: Compared) -> set[str]:
 def nested_test(one: Compared, other: Compared) -> pd.DataFrame:
     """The likelihood ratio of two fits, in either order."""
     check_comparable({"this fit": one, "the other": other})
+    if one.estimates.tuned_baseline or other.estimates.tuned_baseline:
+        one, other = _on_one_baseline(one, other)
     small, large = sorted((one.estimates, other.estimates), key=_size)
     likelihood.check_applies(small)
     likelihood.check_applies(large)
@@ -94,8 +99,44 @@ def nested_test(one: Compared, other: Compared) -> pd.DataFrame:
     )
 
 
+def _on_one_baseline(*fits: Compared) -> list[Compared]:
+    """Each fit tuned its own baseline, and the ratio should show only what the terms add.
+
+    So both are refitted at the larger one's smoothness, and compared with its penalty. If their
+    strata differ, they get one unpenalised spline.
+    """
+    small, large = sorted(fits, key=lambda fit: _size(fit.estimates))
+    if {fit.estimates.baseline for fit in fits} != {"spline"}:
+        return list(fits)
+    if _strata(small) != _strata(large):
+        for fit in fits:
+            fit.data.need_rows("A test of strata with a self-tuned baseline")
+    if small.data.model is None or large.data.model is None:
+        return list(fits)  # saved without rows: the two smoothnesses are taken to be the same
+    held, other = large.estimates.tuned_baseline, small.estimates.tuned_baseline
+    if not (held and other):
+        common = (small if held else large).data.model.baseline
+    elif _strata(small) == _strata(large):
+        common = replace(held, tuned=False)
+    else:
+        common = Spline(max(DEFAULT_DF, round(float(other.edf) / len(other.strengths))))
+
+    def refitted(fit: Compared) -> Compared:
+        likelihood.check_applies(fit.estimates)
+        again = Estimates.of(fit.data.refit(common))
+        with directly():
+            tuned = again.tuned_baseline
+            penalty = float(tuned.penalty(again.params["baseline"])) if tuned else 0.0
+        return Compared(replace(again, loglik=again.loglik - penalty), fit.data)
+
+    return list(map(refitted, fits))
+
+
 def _size(fit: Estimates) -> float:
-    return overview.parameter_count(fit)
+    """The parameters, with each self-tuned baseline counted as the straight line."""
+    tuned = fit.tuned_baseline
+    bends = float(tuned.edf) - 2 * len(tuned.strengths) if tuned else 0.0
+    return overview.parameter_count(fit) - bends
 
 
 def _not_nested(small: Estimates, large: Estimates) -> str:

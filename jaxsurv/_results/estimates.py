@@ -14,6 +14,7 @@ from jaxsurv._engine.solution import Status
 from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.baselines.constant import PiecewiseConstant
+from jaxsurv._models.baselines.penalised import PenalisedSpline
 from jaxsurv._models.baselines.splines import PiecewiseLinear, Spline
 from jaxsurv._models.estimator import Estimator
 from jaxsurv._results.layout import Layout
@@ -156,6 +157,11 @@ class Estimates:
         return self.family in REGRESSIONS and self.baseline == "none"
 
     @property
+    def tuned_baseline(self) -> PenalisedSpline | None:
+        baseline = getattr(self.fitted, "baseline", None)
+        return baseline if isinstance(baseline, PenalisedSpline) else None
+
+    @property
     def df(self) -> float:
         return np.inf if self.errors is None else self.errors.df
 
@@ -201,6 +207,8 @@ REGRESSIONS = ("linear", "aft")
 
 
 def _baseline(baseline: object) -> tuple[str, str]:
+    if isinstance(baseline, Spline) and baseline.penalty and baseline.df != 2:
+        return "spline", "self-tuned spline baseline"
     if baseline is None:
         return "none", ""
     if isinstance(baseline, Spline):

@@ -32,6 +32,9 @@ def summarise(fit: Estimates, source: FittedData, level: float) -> Summary:
     if fit.encoder.strata:
         own = "curve" if groups.estimator_name(fit) else "baseline"
         facts["Strata"] = f"{len(fit.encoder.strata)}, each with its own {own}"
+    if tuned := fit.tuned_baseline:
+        most = tuned.strengths.size + 2 * len(tuned.strengths)
+        facts["Baseline"] = f"{tuned.edf:.1f} effective df, of {most}"
     facts["Log-likelihood"] = f"{fit.loglik:z.3f}"
     if (dof := parameter_count(fit)) > 0:
         aic, bic = criteria(fit)

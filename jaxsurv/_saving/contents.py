@@ -168,7 +168,7 @@ def _check(fit: Estimates) -> None:
     strata, baseline = getattr(fitted, "strata", None), getattr(fitted, "baseline", None)
     if (0 if strata is None else strata.levels) != len(encoder.strata):
         raise ValueError("its strata do not match its formula")
-    is_spline = type(baseline) is tags.by_tag("monotone-spline").kind
+    is_spline = isinstance(baseline, tags.by_tag("monotone-spline").kind)
     if is_spline and getattr(baseline, "degree", None) not in (1, 2, 3):
         raise ValueError("its baseline has no valid degree")
     names = {name for term in encoder.all_terms for name in term.covariates} | set(encoder.extra)

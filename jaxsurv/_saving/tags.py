@@ -25,7 +25,11 @@ _PARTS = {
     "probit": ("families.probit:Probit", ""),
     "cauchy": ("families.cauchy:Cauchy", ""),
     "exponential-power": ("families.exponential_power:ExponentialPower", "g"),
-    "monotone-spline": ("baselines.splines:MonotoneSpline", "knots slope degree"),
+    "monotone-spline": ("baselines.monotone:MonotoneSpline", "knots slope degree"),
+    "penalised-spline": (
+        "baselines.penalised:PenalisedSpline",
+        "knots slope degree strengths edf tuned",
+    ),
     "predictor": ("terms.predictor:Predictor", "terms unit parts?"),
     "moments": ("terms.moments:Standardizer", "mean=centre sd=spread correlation"),
     "linear-term": ("terms.linear:CentredLinear", "names moments name?"),
@@ -65,7 +69,7 @@ _PARTS = {
         "locations masses first bandwidth grid counts centres tails mean_variance distinct total",
     ),
     # How a baseline was asked for: stored with the rows, so that the model can be fitted again.
-    "spline-request": ("baselines.splines:Spline", "df"),
+    "spline-request": ("baselines.splines:Spline", "df penalty?"),
     "piecewise-request": ("baselines.splines:PiecewiseLinear", "pieces knots"),
     "constant-request": ("baselines.constant:PiecewiseConstant", "pieces knots"),
     "step-request": ("step.estimator:Step", "jumps"),

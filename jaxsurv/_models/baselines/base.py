@@ -1,6 +1,7 @@
 """What a baseline is, and the scale of time on which it is a function."""
 
 import abc
+import math
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -84,6 +85,14 @@ class Baseline(Module):
 
     def _adapt(self, identified: int, rows: float) -> "Baseline":
         """Settle default sizes, given how many increments the distinct times can identify."""
+        return self
+
+    def _for_tables(self) -> "Baseline":
+        """What `jaxsurv.fit` takes this request to mean."""
+        return self
+
+    def _sized(self, events: float, strata: int, identified: float = math.inf) -> "Baseline":
+        """Settle the size of a self-tuned basis, given the events in the largest stratum."""
         return self
 
     def _read(self, params: PyTree, moves: PyTree, u: Array, order: int, stratum: Codes) -> Values:

@@ -1,4 +1,4 @@
-"""Monotone splines."""
+"""The baselines that a user asks for, which get their knots from the data."""
 
 import math
 from dataclasses import replace
@@ -7,41 +7,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxsurv._engine.parameters import Monotone
-from jaxsurv._models.baselines.base import Baseline, Codes, Line, Times, Values
+from jaxsurv._models.baselines.base import Baseline, Line, Times
+from jaxsurv._models.baselines.monotone import MonotoneSpline
+from jaxsurv._models.baselines.penalised import PenalisedSpline, rich_size
 from jaxsurv._models.options import as_knots, check_size, enclose
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.quantiles import distinct_quantiles
-from jaxsurv._numerics.splines import derivative_basis, greville
 
 DEFAULT_DF = 6
-
-
-class MonotoneSpline(Baseline):
-    """A B-spline with rising coefficients, on known knots."""
-
-    knots: Float[Array, " knots"]
-    slope: Float[Array, ""]  # of the straight line that the fit starts from
-    degree: int = eqx.field(static=True)
-    _is_linear = True
-
-    def start(self) -> PyTree:
-        return Monotone(self.slope * (greville(self.knots, self.degree)[1:] - self.knots[0]))
-
-    def __call__(self, params: PyTree, u: Float[Array, " n"]) -> Float[Array, " n"]:
-        return params @ derivative_basis(xp.asarray(u), self.knots, self.degree)[1:]
-
-    def _read(self, params: PyTree, moves: PyTree, u: Array, order: int, stratum: Codes) -> Values:
-        basis = derivative_basis(u, self.knots, self.degree, order)[1:]
-        if order == 0:
-            basis -= derivative_basis(xp.zeros(1, u.dtype), self.knots, self.degree)[1:]
-        coefficients = params if moves is None else moves
-        if stratum is None:
-            return coefficients @ basis
-        return sum(coefficients[..., k][..., stratum] * x for k, x in enumerate(basis))
-
-    def _pieces(self) -> tuple[Array, int]:
-        return self.knots, self.degree
 
 
 def _quantile_knots(u: Times, pieces: int, line: Line) -> Float[Array, " pieces+1"]:
@@ -68,25 +41,44 @@ class Spline(_Recipe):
 
     Args:
         df: The number of B-splines: 4 is a cubic with no interior knot, and fewer lower the
-            degree. By default 6, or in `jaxsurv.fit` as many as the distinct times identify.
+            degree. With neither argument it is 6 in a `Model`, and `jaxsurv.fit` tunes it.
+        penalty: "auto" for a self-tuned baseline: many B-splines (`df`, if given), on knots that
+            also reach where times are few, with a penalty on changes of slope. Its strength varies
+            along the curve, and is chosen with that of the smooths.
 
     Example:
         >>> import jaxsurv as js
         >>> model = js.Model("odds", baseline=js.Spline(df=8))
+        >>> model = js.Model("cox", baseline=js.Spline(penalty="auto"))
     """
 
     df: int | None = eqx.field(static=True, default=None)
+    penalty: str | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         check_size("df", self.df, 2)
+        if self.penalty not in (None, "auto"):
+            raise ValueError(f"A Spline's penalty is 'auto' or None, not {self.penalty!r}.")
 
     def _prepare(self, u: Times, line: Line, rows: int) -> Baseline:
         df = int(self.df or DEFAULT_DF)
+        if self.penalty and df > 2:
+            return PenalisedSpline.on(u, line, df)
         degree = min(3, df - 1)
         return MonotoneSpline(_quantile_knots(u, df - degree, line), line.slope, degree)
 
     def _adapt(self, identified: int, rows: float) -> Baseline:
         return replace(self, df=self.df or max(2, min(DEFAULT_DF, identified + 1)))
+
+    def _for_tables(self) -> Baseline:
+        return self if self.df else replace(self, penalty="auto")
+
+    def _sized(self, events: float, strata: int, identified: float = math.inf) -> Baseline:
+        if self.df or not self.penalty:
+            return self
+        # A monotone curve needs spare functions to pass through given points.
+        enough = identified + 1 if identified < DEFAULT_DF - 1 else 2 * identified
+        return replace(self, df=int(max(2, min(rich_size(events, strata), enough))))
 
 
 class PiecewiseLinear(_Recipe):

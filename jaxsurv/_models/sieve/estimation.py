@@ -11,6 +11,7 @@ from jaxsurv._engine.optimum import Optimum
 from jaxsurv._engine.parameters import is_parameter
 from jaxsurv._engine.solution import Solution
 from jaxsurv._models.baselines.base import Baseline, Line
+from jaxsurv._models.baselines.penalised import PenalisedSpline
 from jaxsurv._models.baselines.splines import Spline
 from jaxsurv._models.changes import Changes, Covariates, period_weights, periods
 from jaxsurv._models.data import Data, Weights, changes_of, weights_of
@@ -27,6 +28,7 @@ from jaxsurv._models.sieve.likelihood import SieveLikelihood
 from jaxsurv._models.sieve.run_likelihood import likelihood_of
 from jaxsurv._models.sieve.starting import Probe, guess, ridge_of
 from jaxsurv._models.sieve.tuning import solve_in_rounds
+from jaxsurv._models.sieve.undersmoothing import undersmoothed
 from jaxsurv._models.terms.index import Index
 from jaxsurv._models.terms.linear import Level
 from jaxsurv._models.terms.penalties import Roughness
@@ -82,6 +84,8 @@ class Setup(Module):
         usable = evidence.valid, evidence.informed
         setup = cls(curves, response, rows, changes, weights, intercept, probe, usable)
         if baseline is not None:
+            strata = 1 if model._strata is None else model._strata.levels
+            baseline = baseline._sized(weights.size / strata, strata)
             setup = setup._with_baseline(baseline, evidence.times, line)
         return setup._with_indices(model)
 
@@ -146,8 +150,12 @@ class Setup(Module):
     def finished(self, solution: Solution, roughness: Roughness) -> Solution:
         """With the fitted curves, and their degrees of freedom."""
         curves, dof = self.curves, xp.asarray(solution._point.size, self.weights.dtype)
-        if roughness.names:
-            lost = roughness.lost(solution._problem.covariance(solution).root)
+        if roughness.tuned:
+            root = solution._problem.covariance(solution).root
+            lost = roughness.lost(root)
+            if isinstance(baseline := curves.baseline, PenalisedSpline):
+                curves = replace(curves, baseline=roughness.recorded_baseline(baseline, lost))
+                solution = undersmoothed(solution, root)
             curves, dof = (
                 replace(curves, predictor=roughness.recorded(curves.predictor, lost)),
                 dof - xp.sum(lost),

@@ -91,7 +91,7 @@ class SieveLikelihood(Likelihood):
         return cls(
             chart=chart,
             design=design,
-            penalty=Penalty.of(chart, predictor),
+            penalty=Penalty.of(chart, predictor, design.baseline),
             moves=xp.asarray(moves, origin.dtype),
             inputs=[Jacobian.of(matrix, groups) for matrix in inputs],
             walls=Affine(xp.concatenate(offsets).astype(origin.dtype), normals),

@@ -20,6 +20,9 @@ _ROUNDS = 40
 _UPDATES = 20  # of the quadratic expansion, in each round
 _SETTLED_EDF = 0.01
 _STRAIGHT_EDF = 0.005
+# A baseline's bends are many, and some would fit noise. Charging this much more than their degrees
+# of freedom straightens those, and a fraction of one degree changes no curve that can be seen.
+_BEND_CHARGE, _SETTLED_BEND_EDF = 0.1, 0.25
 
 
 class _Round(NamedTuple):
@@ -32,20 +35,26 @@ class _Round(NamedTuple):
 
 
 def _fellner_schall(
-    roughness: Roughness, root: Float[Array, "r p"], point: Array
-) -> tuple[Strengths, Array]:
+    covariance: Float[Array, "... k k"],
+    estimate: Float[Array, "... k"],
+    old: Float[Array, "... curves"],
+    members: Float[Array, "curves k"],
+    counted: Float[Array, "curves k"],
+    tuned: np.ndarray,
+    charge: float,
+) -> tuple[Array, Array]:
     """Raise the marginal likelihood (Wood and Fasiolo, 2017) of the fit's quadratic expansion.
 
-    Returns the new strengths, and the change that they make to the degrees of freedom.
+    `counted` is how much each contrast counts in choosing each strength. Returns the new
+    strengths, and the change that they make to the degrees of freedom.
     """
-    old, members, tuned = roughness.strengths, roughness.members, np.array(roughness.tuned)
-    root, estimate = root @ roughness.contrasts.T, roughness.contrasts @ point
-    covariance, identity = root.T @ root, xp.eye(len(estimate), dtype=estimate.dtype)
+    identity = xp.eye(estimate.shape[-1], dtype=estimate.dtype)
 
-    def update(strengths: Strengths, _: Array) -> tuple[Strengths, Array]:
-        shrink = xp.linalg.inv(identity + covariance * ((strengths - old) @ members))
-        edf = members @ (1 - (strengths @ members) * xp.sum(shrink * covariance, axis=1))
-        wanted = xp.maximum(edf, 1e-6) / (members @ (shrink @ estimate) ** 2)
+    def update(strengths: Array, _: Array) -> tuple[Array, Array]:
+        shrink = xp.linalg.inv(identity + covariance * ((strengths - old) @ members)[..., None, :])
+        edf = (1 - (strengths @ members) * xp.sum(shrink * covariance, axis=-1)) @ counted.T
+        squares = (shrink @ estimate[..., None])[..., 0] ** 2 @ counted.T
+        wanted = (xp.maximum(edf, 1e-6) + charge) / squares
         wanted = xp.where((edf < _STRAIGHT_EDF) & (wanted > strengths), strengths, wanted)
         wanted = xp.clip(wanted, xp.maximum(old / 30, 1e-6), old * 1000)
         return xp.where(tuned, wanted, old), edf
@@ -54,8 +63,43 @@ def _fellner_schall(
     return new, xp.abs(edf[-1] - edf[0]) * tuned
 
 
-def _with_strengths(problem: Optimum, strengths: Strengths) -> Optimum:
-    return eqx.tree_at(lambda p: p.likelihood.penalty.roughness.strengths, problem, strengths)
+def _retuned(roughness: Roughness, root: Float[Array, "r p"], point: Array) -> tuple[Array, Array]:
+    """New strengths, and their effect in units of what counts as settled.
+
+    The terms are updated together, and each stratum's baseline by itself.
+    """
+    count, tuned, found = len(roughness.names), np.array(roughness.tuned), []
+    if count:
+        own = slice(roughness.members.shape[1] - (tuned.size - count))
+        contrasts, members = roughness.contrasts[own], roughness.members[:count, own]
+        spread, old = root @ contrasts.T, roughness.strengths[:count]
+        new, change = _fellner_schall(
+            spread.T @ spread, contrasts @ point, old, members, members, tuned[:count], 0.0
+        )
+        found.append((new, change / _SETTLED_EDF))
+    if (neighbours := roughness.neighbours) is not None:
+        new, change = _fellner_schall(
+            roughness.covariance_of_bends(root),
+            roughness.by_stratum(roughness.members @ (roughness.contrasts @ point)),
+            roughness.by_stratum(roughness.strengths),
+            xp.eye(len(neighbours), dtype=point.dtype),
+            neighbours,
+            tuned[-1],
+            _BEND_CHARGE,
+        )
+        # Among many strata a few are always on the move, so it is the mean that must settle.
+        change = xp.tile(xp.mean(change, axis=0), len(change))
+        found.append((new.ravel(), change / _SETTLED_BEND_EDF))
+    return xp.concatenate([x for x, _ in found]), xp.concatenate([x for _, x in found])
+
+
+def roughness_of(problem: Optimum) -> Roughness:
+    assert isinstance(problem.likelihood, SieveLikelihood)
+    return problem.likelihood.penalty.roughness
+
+
+def with_strengths(problem: Optimum, strengths: Strengths) -> Optimum:
+    return eqx.tree_at(lambda p: roughness_of(p).strengths, problem, strengths)
 
 
 def solve_in_rounds(problem: Optimum) -> tuple[Optimum, Result]:
@@ -73,13 +117,13 @@ def solve_in_rounds(problem: Optimum) -> tuple[Optimum, Result]:
     constant, frozen = stop_gradient((problem, roughness))
 
     def fit(round_: Array, point: Array, strengths: Strengths) -> tuple[Result, Strengths, Array]:
-        current = _with_strengths(constant, strengths)
+        current = with_strengths(constant, strengths)
         pin = Pin(directions & (round_ == 0), chart.origin) if indices else None
         solution = current.solve(point, pin, warm=round_ > 0)
         if not tuned.any():
             return solution._state, 0 * strengths, 0 * strengths
         root = current.covariance(solution).root
-        new, change = _fellner_schall(replace(frozen, strengths=strengths), root, solution._point)
+        new, change = _retuned(replace(frozen, strengths=strengths), root, solution._point)
         return solution._state, xp.log(xp.where(tuned, new / strengths, 1)), change
 
     def advance(state: _Round) -> _Round:
@@ -87,7 +131,7 @@ def solve_in_rounds(problem: Optimum) -> tuple[Optimum, Result]:
         result, move, change = run(state.number, state.result.point, strengths)
         # An update that turns back has overshot, so the steps are halved as in a bisection.
         pace = xp.where(move * state.move < 0, state.pace / 2, state.pace)
-        done = ~xp.any(pace * change > _SETTLED_EDF) & (state.number >= bool(indices))
+        done = ~xp.any(pace * change > 1) & (state.number >= bool(indices))
         done |= result.status == Status.NOT_FINITE
         result = result._replace(steps=result.steps + state.result.steps)
         return _Round(state.number + 1, result, strengths, move, pace, done)
@@ -105,6 +149,6 @@ def solve_in_rounds(problem: Optimum) -> tuple[Optimum, Result]:
     )
     unsettled = ~end.done & (end.result.status <= Status.NUISANCE_DIVERGES)
     status = first_failure((unsettled, Status.SMOOTHING_UNSETTLED), otherwise=end.result.status)
-    problem = _with_strengths(problem, xp.where(tuned, end.strengths, roughness.strengths))
+    problem = with_strengths(problem, xp.where(tuned, end.strengths, roughness.strengths))
     result = end.result._replace(status=status)
     return problem, differentiable(result, problem.likelihood, problem.weights, chart.origin, None)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxsurv._engine.chart import Chart
 from jaxsurv._engine.descent import Descent, descend
@@ -14,11 +14,11 @@ from jaxsurv._engine.maximize import MAX_STEPS
 from jaxsurv._engine.optimum import Optimum
 from jaxsurv._engine.parameters import Positive
 from jaxsurv._engine.solution import Solution
+from jaxsurv._models.baselines.penalised import PenalisedSpline
 from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._models.sieve.design import Design
 from jaxsurv._models.sieve.estimation import Setup
 from jaxsurv._models.terms.penalties import Roughness
-from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._numerics.pytrees import Module
 
 Position = Float[Array, " p"]
@@ -71,17 +71,29 @@ class LogDensity(Module):
         return self.loglik(position) - self.penalty(position) + volume
 
 
+def _is_tuned(curves: Curves) -> bool:
+    terms = (term.curve.tuned for term in curves.predictor.curves)
+    return isinstance(curves.baseline, PenalisedSpline) or any(terms)
+
+
+def _penalty(design: Design, params: PyTree) -> ArrayLike:
+    total, baseline = design.predictor.penalty(params), design.baseline
+    if isinstance(baseline, PenalisedSpline):
+        total += baseline.penalty(params["baseline"])
+    return total
+
+
 def log_density(setup: Setup) -> LogDensity:
-    if any(term.curve.tuned for term in setup.curves.predictor.curves):
+    if _is_tuned(setup.curves):
         setup = replace(setup, curves=setup.newton().fitted)
     return LogDensity(setup.curves, _functions(setup), setup.weights)
 
 
 def fit_by_descent(setup: Setup, solver: Descent) -> Solution:
-    if any(term.curve.tuned for term in setup.curves.predictor.curves):
+    if _is_tuned(setup.curves):
         raise ValueError(
             "Only Newton's method can choose a smoothness. With solver=, give each Smooth a "
-            "df or a numeric penalty, and each Index a df."
+            "df or a numeric penalty, each Index a df, and the baseline no penalty."
         )
     functions = _functions(setup)
     problem = Optimum(functions, setup.weights, setup.nuisance, MAX_STEPS)
@@ -112,7 +124,7 @@ def _functions(setup: Setup) -> Functions:
             f"Only Newton's method can keep the bound of {family._title}. Use Model.fit, and "
             "leave out solver=."
         )
-    penalty = eqx.Partial(Predictor.penalty, design.predictor)
+    penalty = eqx.Partial(_penalty, design)
     return Functions(chart, eqx.Partial(Design.loglik, design), penalty, None, design.rows)
 
 

@@ -1,4 +1,4 @@
-"""The terms' penalties, in the coordinates of a chart."""
+"""The penalties of the terms and of the baseline, in the coordinates of a chart."""
 
 from dataclasses import replace
 
@@ -10,6 +10,8 @@ from jaxsurv._engine.chart import Chart, Point
 from jaxsurv._engine.direct import alone
 from jaxsurv._engine.functions import second_order
 from jaxsurv._engine.likelihood import Expansion
+from jaxsurv._models.baselines.base import Baseline
+from jaxsurv._models.baselines.penalised import PenalisedSpline
 from jaxsurv._models.terms.base import Term
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._models.terms.smooth import Curved
@@ -22,10 +24,13 @@ Strengths = Float[Array, " curves"]
 class Roughness(Module):
     """For each penalised curve, its strength times half the sum of the squares of its contrasts.
 
+    The terms' curves come first. Then each bend of a penalised baseline counts as a curve.
+
     Attributes:
         members: Which contrasts belong to each curve.
-        names: The curves' keys in the parameters.
+        names: The keys in the parameters of the terms' curves.
         tuned: Whether the data choose each one's strength.
+        neighbours: How much each bend of a stratum counts in choosing the strength of each other.
     """
 
     contrasts: Float[Array, "contrasts p"]
@@ -33,9 +38,12 @@ class Roughness(Module):
     strengths: Strengths
     names: tuple[str, ...] = eqx.field(static=True)
     tuned: tuple[bool, ...] = eqx.field(static=True)
+    neighbours: Float[Array, "bends bends"] | None = None
 
     @classmethod
-    def of(cls, chart: Chart, predictor: Predictor) -> "Roughness":
+    def of(
+        cls, chart: Chart, predictor: Predictor, baseline: Baseline | None = None
+    ) -> "Roughness":
         curves = [term for term in predictor.curves if term.curve.strength is not None]
         blocks = [np.flatnonzero(chart.select([term.path]))[1:] for term in curves]
         owner = np.repeat(np.arange(len(curves)), [len(block) for block in blocks])
@@ -43,12 +51,49 @@ class Roughness(Module):
         strengths = [term.curve.strength * _units(predictor, term) for term in curves]
         arrays = picks, owner == np.arange(len(curves))[:, None], strengths
         names, tuned = tuple(t.name for t in curves), tuple(t.curve.tuned for t in curves)
-        return cls(*(xp.asarray(x, predictor.unit.dtype) for x in arrays), names, tuned)  # type: ignore[call-arg]
+        contrasts, members, first = (xp.asarray(x, predictor.unit.dtype) for x in arrays)
+        terms = cls(contrasts, members, first, names, tuned)
+        return (
+            terms._with_bends(chart, baseline) if isinstance(baseline, PenalisedSpline) else terms
+        )
+
+    def _with_bends(self, chart: Chart, baseline: PenalisedSpline) -> "Roughness":
+        own, bends = np.flatnonzero(chart.select(["baseline"])), baseline.bends
+        strata, dtype = own.size // bends.shape[1], bends.dtype
+        around = (0, 0), (own[0], len(chart.lower) - own[-1] - 1)
+        contrasts = xp.pad(xp.kron(xp.eye(strata, dtype=dtype), bends), around)
+        count, before = len(contrasts), len(self.contrasts)
+        members = xp.eye(count, before + count, before, dtype=dtype)
+        strengths = xp.broadcast_to(baseline.strengths, (strata, len(bends))).ravel()
+        return Roughness(
+            xp.concatenate([self.contrasts, contrasts]),
+            xp.concatenate([xp.pad(self.members, ((0, 0), (0, count))), members]),
+            xp.concatenate([self.strengths, strengths]),
+            self.names,
+            self.tuned + (baseline.tuned,) * count,
+            xp.asarray(baseline.neighbours, dtype),
+        )
+
+    def by_stratum(self, values: Strengths) -> Float[Array, "strata bends"]:
+        """The baseline's share of one number for each curve."""
+        assert self.neighbours is not None
+        return values[len(self.names) :].reshape(-1, len(self.neighbours))
+
+    def covariance_of_bends(self, root: Float[Array, "r p"]) -> Float[Array, "strata bends bends"]:
+        assert self.neighbours is not None
+        bends = self.contrasts[len(self.names) - len(self.tuned) :]
+        spread = (bends @ root.T).reshape(-1, len(self.neighbours), len(root))
+        return spread @ spread.mT
+
+    @property
+    def matrix(self) -> Float[Array, "p p"]:
+        return (self.contrasts.T * (self.strengths @ self.members)) @ self.contrasts
 
     def expansion(self, point: Point) -> Expansion:
-        matrix = (self.contrasts.T * (self.strengths @ self.members)) @ self.contrasts
-        gradient = matrix @ point
-        return Expansion(point @ gradient / 2, gradient, matrix)
+        # By way of the contrasts, which rounding leaves near zero however great their strength.
+        contrasts = self.contrasts @ point
+        pulls = (self.strengths @ self.members) * contrasts
+        return Expansion(pulls @ contrasts / 2, pulls @ self.contrasts, self.matrix)
 
     def lost(self, root: Float[Array, "r p"]) -> Strengths:
         """The degrees of freedom that each penalty takes, given a root of the covariance."""
@@ -56,12 +101,17 @@ class Roughness(Module):
 
     def recorded(self, predictor: Predictor, lost: Strengths) -> Predictor:
         """With each curve's strength and effective degrees of freedom."""
-        for name, strength, taken in zip(self.names, self.strengths, lost, strict=True):
+        for name, strength, taken in zip(self.names, self.strengths, lost, strict=False):
             term = predictor[name]
             assert isinstance(term, Curved)
             strength, edf = strength / _units(predictor, term), term.curve.size - taken
             predictor = predictor.with_terms(term.with_curve(strength=strength, edf=edf))
         return predictor
+
+    def recorded_baseline(self, baseline: PenalisedSpline, lost: Strengths) -> PenalisedSpline:
+        strengths = self.by_stratum(self.strengths)
+        edf = strengths.size + 2 * len(strengths) - xp.sum(self.by_stratum(lost))
+        return replace(baseline, strengths=strengths, edf=edf)
 
 
 def _units(predictor: Predictor, term: Term) -> Float[Array, ""]:
@@ -96,16 +146,17 @@ class Penalty(Module):
     others: tuple[Placed, ...]
 
     @classmethod
-    def of(cls, chart: Chart, predictor: Predictor) -> "Penalty":
+    def of(cls, chart: Chart, predictor: Predictor, baseline: Baseline | None) -> "Penalty":
         others = [t for t in predictor.terms if type(t).penalty is not Term.penalty]
         others = [t for t in others if not isinstance(t, Curved)]
         return cls(
-            Roughness.of(chart, predictor), tuple(Placed.of(chart, predictor, t) for t in others)
+            Roughness.of(chart, predictor, baseline),
+            tuple(Placed.of(chart, predictor, t) for t in others),
         )
 
     @property
     def is_zero(self) -> bool:
-        return not self.roughness.names and not self.others
+        return not self.roughness.tuned and not self.others
 
     def with_strengths(self, strengths: Strengths) -> "Penalty":
         return replace(self, roughness=replace(self.roughness, strengths=strengths))

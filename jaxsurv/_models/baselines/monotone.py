@@ -1,0 +1,36 @@
+"""A monotone spline on known knots."""
+
+import equinox as eqx
+from jaxtyping import Array, Float, PyTree
+
+from jaxsurv._engine.parameters import Monotone
+from jaxsurv._models.baselines.base import Baseline, Codes, Values
+from jaxsurv._numerics.arrays import xp
+from jaxsurv._numerics.splines import derivative_basis, greville
+
+
+class MonotoneSpline(Baseline):
+    """A B-spline with rising coefficients, on known knots."""
+
+    knots: Float[Array, " knots"]
+    slope: Float[Array, ""]  # of the straight line that the fit starts from
+    degree: int = eqx.field(static=True)
+    _is_linear = True
+
+    def start(self) -> PyTree:
+        return Monotone(self.slope * (greville(self.knots, self.degree)[1:] - self.knots[0]))
+
+    def __call__(self, params: PyTree, u: Float[Array, " n"]) -> Float[Array, " n"]:
+        return params @ derivative_basis(xp.asarray(u), self.knots, self.degree)[1:]
+
+    def _read(self, params: PyTree, moves: PyTree, u: Array, order: int, stratum: Codes) -> Values:
+        basis = derivative_basis(u, self.knots, self.degree, order)[1:]
+        if order == 0:
+            basis -= derivative_basis(xp.zeros(1, u.dtype), self.knots, self.degree)[1:]
+        coefficients = params if moves is None else moves
+        if stratum is None:
+            return coefficients @ basis
+        return sum(coefficients[..., k][..., stratum] * x for k, x in enumerate(basis))
+
+    def _pieces(self) -> tuple[Array, int]:
+        return self.knots, self.degree
