@@ -155,6 +155,7 @@ def write_samples():
         "step-cox": (late, "cox", "step"),
         "step-odds": (late, js.OddsRate(0.5), "step", None),
         "aft": (status, "aft"),
+        "tuned": (f"{COHORT} + strata(site)", "cox"),
         "own": (status, parts["link"], parts["baseline"]),
     }
     fits = {

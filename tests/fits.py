@@ -47,7 +47,10 @@ def counts(table):
 @pytest.fixture(scope="session")
 def curved(table):
     return js.fit(
-        "CurrentStatus(seen, event) ~ x + s(w) + index(u, v) + strata(site)", table, "probit"
+        "CurrentStatus(seen, event) ~ x + s(w) + index(u, v) + strata(site)",
+        table,
+        "probit",
+        js.Spline(df=6),
     )
 
 

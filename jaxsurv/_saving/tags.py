@@ -28,7 +28,7 @@ _PARTS = {
     "monotone-spline": ("baselines.monotone:MonotoneSpline", "knots slope degree"),
     "penalised-spline": (
         "baselines.penalised:PenalisedSpline",
-        "knots slope degree strengths edf tuned",
+        "knots slope degree strengths edf tuned relative",
     ),
     "predictor": ("terms.predictor:Predictor", "terms unit parts?"),
     "moments": ("terms.moments:Standardizer", "mean=centre sd=spread correlation"),

@@ -139,8 +139,8 @@ def test_failed_bootstrap_draws_are_counted_and_many_are_a_warning(mice, monkeyp
 
 def test_copies_of_a_row_in_one_cluster_add_no_precision(mice):
     half = mice.iloc[::2].assign(mouse=lambda t: "m" + t.index.astype(str))
-    once = js.fit(MICE, half, "additive", cluster="mouse")
-    thrice = js.fit(MICE, pd.concat([half] * 3), "additive", cluster="mouse")
+    once = js.fit(MICE, half, "additive", js.Spline(df=6), cluster="mouse")
+    thrice = js.fit(MICE, pd.concat([half] * 3), "additive", js.Spline(df=6), cluster="mouse")
     assert_same(thrice, once, loglik=2 * once.loglik)
     with pytest.warns(js.FitWarning, match="only 4 clusters"):
         js.fit(MICE, mice, "additive", cluster=np.arange(144) % 4)

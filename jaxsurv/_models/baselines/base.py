@@ -40,6 +40,7 @@ class Line(NamedTuple):
 
     axis: TimeAxis
     slope: Float[Array, ""]
+    on_ridge: bool = False  # whether late entry lets the level rise as the slope shrinks
 
 
 class Baseline(Module):

@@ -26,11 +26,14 @@ class PenalisedSpline(MonotoneSpline):
         strengths: Of each bend's penalty; after a fit, in each stratum.
         edf: The effective number of B-splines, in all strata together.
         tuned: Whether the data choose the strengths.
+        relative: Whether the bends are measured against the present mean slope, and not the first.
+            With late entry the penalty could otherwise be escaped, by shrinking every slope.
     """
 
     strengths: Float[Array, "*strata bends"]
     edf: Float[Array, ""]
     tuned: bool = eqx.field(static=True)
+    relative: bool = eqx.field(static=True)
 
     @classmethod
     def on(cls, u: Times, line: Line, df: int) -> "PenalisedSpline":
@@ -38,7 +41,8 @@ class PenalisedSpline(MonotoneSpline):
         knots = _reaching_knots(u, df - degree, line.axis.logarithmic)
         # It starts rough: the marginal likelihood can have a second maximum at the straight line.
         strengths = xp.full(df - 2, _FIRST_STRENGTH * (df - 2), knots.dtype)
-        return cls(knots, line.slope, degree, strengths, xp.asarray(df, knots.dtype), True)
+        edf = xp.asarray(df, knots.dtype)
+        return cls(knots, line.slope, degree, strengths, edf, True, line.on_ridge)
 
     @property
     def bends(self) -> Float[Array, "bends increments"]:
@@ -46,7 +50,14 @@ class PenalisedSpline(MonotoneSpline):
         return xp.diff(xp.diag(1 / xp.diff(greville(self.knots, self.degree))), axis=0) / self.slope
 
     def penalty(self, params: Float[Array, "*strata increments"]) -> Float[Array, ""]:
-        return xp.sum(self.strengths * (xp.diff(params, prepend=0) @ self.bends.T) ** 2) / 2
+        bends = xp.diff(params, prepend=0) @ self.bends.T
+        bends = bends * self.first_rise / params[..., -1:] if self.relative else bends
+        return xp.sum(self.strengths * bends**2) / 2
+
+    @property
+    def first_rise(self) -> Float[Array, ""]:
+        """The sum of the increments of the line that the fit starts from."""
+        return self.slope * (self.knots[-1] - self.knots[0])
 
     @property
     def neighbours(self) -> np.ndarray:

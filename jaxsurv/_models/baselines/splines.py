@@ -76,9 +76,10 @@ class Spline(_Recipe):
     def _sized(self, events: float, strata: int, identified: float = math.inf) -> Baseline:
         if self.df or not self.penalty:
             return self
+        if identified < DEFAULT_DF:
+            return Spline()  # it will have a parameter for each time, and so no bias to tune away
         # A monotone curve needs spare functions to pass through given points.
-        enough = identified + 1 if identified < DEFAULT_DF - 1 else 2 * identified
-        return replace(self, df=int(max(2, min(rich_size(events, strata), enough))))
+        return replace(self, df=int(min(rich_size(events, strata), 2 * identified)))
 
 
 class PiecewiseLinear(_Recipe):

@@ -86,7 +86,9 @@ class Setup(Module):
         if baseline is not None:
             strata = 1 if model._strata is None else model._strata.levels
             baseline = baseline._sized(weights.size / strata, strata)
-            setup = setup._with_baseline(baseline, evidence.times, line)
+            setup = setup._with_baseline(
+                baseline, evidence.times, line._replace(on_ridge=setup.on_ridge)
+            )
         return setup._with_indices(model)
 
     @property
@@ -121,11 +123,15 @@ class Setup(Module):
         own = () if self.curves.baseline is None else ("baseline", "intercept")
         return *own, *self.curves.predictor.nuisance
 
+    @property
+    def on_ridge(self) -> bool:
+        late = self.response._entry(self.rows.seen) is not None
+        return late and self.curves.family.baseline == "transformation"
+
     def problem(self, design: Design | None = None) -> Optimum:
         start, ridge = self.start(), None
         chart = Chart(start, self.scale(start))
-        late = self.response._entry(self.rows.seen) is not None
-        if late and self.curves.family.baseline == "transformation":
+        if self.on_ridge:
             ridge = ridge_of(self.probe, chart)
         likelihood = likelihood_of(design or self.design, chart, ridge and ridge.limit)
         return Optimum(likelihood, self.weights, self.nuisance, MAX_STEPS, ridge=ridge)
@@ -152,6 +158,7 @@ class Setup(Module):
         curves, dof = self.curves, xp.asarray(solution._point.size, self.weights.dtype)
         if roughness.tuned:
             root = solution._problem.covariance(solution).root
+            roughness = roughness.near(solution._point)
             lost = roughness.lost(root)
             if isinstance(baseline := curves.baseline, PenalisedSpline):
                 curves = replace(curves, baseline=roughness.recorded_baseline(baseline, lost))

@@ -69,18 +69,19 @@ def _retuned(roughness: Roughness, root: Float[Array, "r p"], point: Array) -> t
     The terms are updated together, and each stratum's baseline by itself.
     """
     count, tuned, found = len(roughness.names), np.array(roughness.tuned), []
+    values, roughness = roughness.values(point), roughness.near(point)
     if count:
         own = slice(roughness.members.shape[1] - (tuned.size - count))
         contrasts, members = roughness.contrasts[own], roughness.members[:count, own]
         spread, old = root @ contrasts.T, roughness.strengths[:count]
         new, change = _fellner_schall(
-            spread.T @ spread, contrasts @ point, old, members, members, tuned[:count], 0.0
+            spread.T @ spread, values[own], old, members, members, tuned[:count], 0.0
         )
         found.append((new, change / _SETTLED_EDF))
     if (neighbours := roughness.neighbours) is not None:
         new, change = _fellner_schall(
             roughness.covariance_of_bends(root),
-            roughness.by_stratum(roughness.members @ (roughness.contrasts @ point)),
+            roughness.by_stratum(roughness.members @ values),
             roughness.by_stratum(roughness.strengths),
             xp.eye(len(neighbours), dtype=point.dtype),
             neighbours,

@@ -15,6 +15,8 @@ from jaxsurv._models.sieve.tuning import roughness_of, with_strengths
 from jaxsurv._models.terms.penalties import Strengths
 from jaxsurv._numerics.arrays import fori_loop, stop_gradient, xp
 
+Blocks = Float[Array, "strata k k"]
+
 # Both were set by benchmarks/calibration.py. Each bend's prior variance is multiplied by the first,
 # and gains what would give a straight baseline as many degrees of freedom as a spline of df=6.
 _WIDER, _SPARE_EDF = 2.0, 4.0
@@ -25,12 +27,11 @@ class Undersmoothed(Optimum):
     """Covariances and resampled fits use the `lighter` strengths; profiles use the fit's own."""
 
     lighter: Strengths = eqx.field(kw_only=True)
+    change: Float[Array, "p p"] = eqx.field(kw_only=True)  # that they make to the information
 
     def covariance(self, solution: Solution, *, held: bool = False) -> Covariance:
         if not held:
-            roughness = roughness_of(self)
-            change = replace(roughness, strengths=self.lighter - roughness.strengths).matrix
-            hessian = (self.information(solution) + change) / xp.sum(self.weights)
+            hessian = (self.information(solution) + self.change) / xp.sum(self.weights)
             solution = replace(solution, _state=solution._state._replace(hessian=hessian))
         return super().covariance(solution, held=held)
 
@@ -43,28 +44,35 @@ def undersmoothed(solution: Solution, root: Float[Array, "r p"]) -> Solution:
     """`root` is that of the fit's own covariance."""
     problem = solution._problem
     assert isinstance(problem, Optimum)
-    roughness = roughness_of(problem)
-    strengths = stop_gradient(roughness.by_stratum(roughness.strengths))
-    spare = _spare_strength(stop_gradient(roughness.covariance_of_bends(root)), strengths)
-    lighter = 1 / (_WIDER / strengths + 1 / spare)
+    roughness, root = stop_gradient((roughness_of(problem).near(solution._point), root))
+    strengths = roughness.by_stratum(roughness.strengths)
+    gained, lacking = _from_data(roughness.covariance_of_bends(root), strengths)
+    lighter = 1 / (_WIDER / strengths + 1 / _spare_strength(gained))
+    # Where the likelihood curves the wrong way, the penalty that makes up for it must stay.
+    change = lacking + xp.eye(strengths.shape[1], dtype=root.dtype) * (lighter - strengths)[:, None]
+    bends = roughness.contrasts[-strengths.size :]
+    change = bends.T @ (change @ bends.reshape(*strengths.shape, -1)).reshape(bends.shape)
     lighter = xp.concatenate([roughness.strengths[: len(roughness.names)], lighter.ravel()])
     parts = {field.name: getattr(problem, field.name) for field in fields(problem)}
-    return replace(solution, _problem=Undersmoothed(**parts, lighter=lighter))
+    return replace(solution, _problem=Undersmoothed(**parts, lighter=lighter, change=change))
 
 
-def _spare_strength(
-    covariance: Float[Array, "strata k k"], strengths: Float[Array, "strata k"]
-) -> Float[Array, "strata 1"]:
-    """For each stratum, the one strength that would leave its bends a few degrees of freedom."""
+def _from_data(covariance: Blocks, strengths: Float[Array, "strata k"]) -> tuple[Blocks, Blocks]:
+    """What the data add to the precision of the bends, and what they take from it."""
     scale = xp.sqrt(strengths)[..., None]
     shares, vectors = xp.linalg.eigh(xp.nan_to_num(scale * covariance * scale.mT))
-    # What the data add to the prior's precision. A bend that is held on its bound has no share.
-    gains = xp.where(shares > 1e-6, xp.maximum(1 / shares - 1, 0), 0)[:, None]
-    precisions = xp.maximum(xp.linalg.eigvalsh(scale * vectors * gains @ (scale * vectors).mT), 0)
-    wanted = min(_SPARE_EDF, 0.9 * strengths.shape[1])
+    # A bend that is held on its bound has no share of the covariance at all.
+    gains, vectors = xp.where(shares > 1e-6, 1 / shares - 1, 0)[:, None], scale * vectors
+    return vectors * xp.maximum(gains, 0) @ vectors.mT, vectors * xp.maximum(-gains, 0) @ vectors.mT
+
+
+def _spare_strength(precision: Blocks) -> Float[Array, "strata 1"]:
+    """For each stratum, the one strength that would leave its bends a few degrees of freedom."""
+    values = xp.maximum(xp.linalg.eigvalsh(precision), 0)
+    wanted = min(_SPARE_EDF, 0.9 * values.shape[1])
 
     def closer(_: Array, spare: Array) -> Array:
-        edf = xp.sum(precisions / (precisions + spare), axis=1, keepdims=True)
+        edf = xp.sum(values / (values + spare), axis=1, keepdims=True)
         return xp.maximum(spare * (edf / wanted) ** 1.5, _WEAKEST)
 
-    return fori_loop(0, 20, closer, xp.ones_like(strengths[:, :1]))
+    return fori_loop(0, 20, closer, xp.ones_like(values[:, :1]))

@@ -31,6 +31,7 @@ class Roughness(Module):
         names: The keys in the parameters of the terms' curves.
         tuned: Whether the data choose each one's strength.
         neighbours: How much each bend of a stratum counts in choosing the strength of each other.
+        sizes: If given, a contrast is divided by the same row of these, unless that is all zeros.
     """
 
     contrasts: Float[Array, "contrasts p"]
@@ -39,6 +40,7 @@ class Roughness(Module):
     names: tuple[str, ...] = eqx.field(static=True)
     tuned: tuple[bool, ...] = eqx.field(static=True)
     neighbours: Float[Array, "bends bends"] | None = None
+    sizes: Float[Array, "contrasts p"] | None = None
 
     @classmethod
     def of(
@@ -61,7 +63,10 @@ class Roughness(Module):
         own, bends = np.flatnonzero(chart.select(["baseline"])), baseline.bends
         strata, dtype = own.size // bends.shape[1], bends.dtype
         around = (0, 0), (own[0], len(chart.lower) - own[-1] - 1)
-        contrasts = xp.pad(xp.kron(xp.eye(strata, dtype=dtype), bends), around)
+        contrasts, rises = (
+            xp.pad(xp.kron(xp.eye(strata, dtype=dtype), block), around)
+            for block in (bends, xp.ones_like(bends) / baseline.first_rise)
+        )
         count, before = len(contrasts), len(self.contrasts)
         members = xp.eye(count, before + count, before, dtype=dtype)
         strengths = xp.broadcast_to(baseline.strengths, (strata, len(bends))).ravel()
@@ -72,6 +77,7 @@ class Roughness(Module):
             self.names,
             self.tuned + (baseline.tuned,) * count,
             xp.asarray(baseline.neighbours, dtype),
+            xp.pad(rises, ((before, 0), (0, 0))) if baseline.relative else None,
         )
 
     def by_stratum(self, values: Strengths) -> Float[Array, "strata bends"]:
@@ -89,11 +95,29 @@ class Roughness(Module):
     def matrix(self) -> Float[Array, "p p"]:
         return (self.contrasts.T * (self.strengths @ self.members)) @ self.contrasts
 
+    def values(self, point: Point) -> Float[Array, " contrasts"]:
+        return self.contrasts @ point / self._divisors(point)
+
+    def near(self, point: Point) -> "Roughness":
+        """With the contrasts replaced by their derivatives at a point."""
+        if self.sizes is None:
+            return self
+        slopes = self.contrasts - self.values(point)[:, None] * self.sizes
+        return replace(self, contrasts=slopes / self._divisors(point)[:, None], sizes=None)
+
+    def _divisors(self, point: Point) -> Float[Array, " contrasts"]:
+        if self.sizes is None:
+            return xp.ones(len(self.contrasts), point.dtype)
+        return xp.where(xp.any(self.sizes != 0, axis=1), self.sizes @ point, 1)
+
     def expansion(self, point: Point) -> Expansion:
         # By way of the contrasts, which rounding leaves near zero however great their strength.
-        contrasts = self.contrasts @ point
-        pulls = (self.strengths @ self.members) * contrasts
-        return Expansion(pulls @ contrasts / 2, pulls @ self.contrasts, self.matrix)
+        values, near = self.values(point), self.near(point)
+        pulls, hessian = (self.strengths @ self.members) * values, near.matrix
+        if self.sizes is not None:
+            across = (near.contrasts.T * (pulls / self._divisors(point))) @ self.sizes
+            hessian = hessian - across - across.T
+        return Expansion(pulls @ values / 2, pulls @ near.contrasts, hessian)
 
     def lost(self, root: Float[Array, "r p"]) -> Strengths:
         """The degrees of freedom that each penalty takes, given a root of the covariance."""
