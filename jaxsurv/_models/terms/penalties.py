@@ -170,7 +170,7 @@ class Penalty(Module):
     others: tuple[Placed, ...]
 
     @classmethod
-    def of(cls, chart: Chart, predictor: Predictor, baseline: Baseline | None) -> "Penalty":
+    def of(cls, chart: Chart, predictor: Predictor, baseline: Baseline | None = None) -> "Penalty":
         others = [t for t in predictor.terms if type(t).penalty is not Term.penalty]
         others = [t for t in others if not isinstance(t, Curved)]
         return cls(
