@@ -215,8 +215,12 @@ def test_an_effect_without_a_bound_gives_no_ordinary_band(fit_rates, table):
 def test_time_units_change_no_band(table, late, tolerance):
     # If everyone enters late the likelihood has no peak, and rounding picks the point on its ridge.
     table = table.assign(entry=table["entry"] * (np.arange(len(table)) % late == 0))
-    cox = js.fit(cases.COHORT, table)
-    days = js.fit(cases.COHORT, table.assign(**table[["left", "right", "entry"]] * 365.25))
+    cox = js.fit(cases.COHORT, table, baseline=js.Spline(df=6))
+    days = js.fit(
+        cases.COHORT,
+        table.assign(**table[["left", "right", "entry"]] * 365.25),
+        baseline=js.Spline(df=6),
+    )
     assert (cox.status == js.Status.NUISANCE_DIVERGES) == (late == 1)
     new, at = table.iloc[:3], np.array([2.0, 8, 20])
     found, wanted = days.survival(365.25 * at, new), cox.survival(at, new)
