@@ -7,12 +7,12 @@ incomplete gamma function is found as an integral of that, and one formula serve
 
 import functools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv._numerics.fusion import computed_once
 from jaxsurv._numerics.logs import Values, log1mexp
 
 _DEPTH = 36.0  # the fall in the log density at which a tail is cut off
@@ -21,6 +21,8 @@ _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 _NODES, _SHARES = ((_POINTS + 1) / 2) ** 2, _WEIGHTS * (_POINTS + 1) / 2
 _STIRLING = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _SHIFT = 8  # the least shape at which that series is exact to rounding
+_SERIES = tuple((k + 1) * (k + 2) / math.factorial(k + 4) for k in range(12, -1, -1))
+_ORDERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))  # of derivatives, in w and in q
 
 
 def log_survival_and_hazard(w: Values, q: Values) -> tuple[Values, Values]:
@@ -29,28 +31,83 @@ def log_survival_and_hazard(w: Values, q: Values) -> tuple[Values, Values]:
     far = math.log(jnp.finfo(w.dtype).max) / 4
     w = jnp.where(q * w > far, far / jnp.where(q * w > far, q, 1), w)
     side = jnp.where(w < 0, -1.0, 1.0)
-    ratio = _log_mills_ratio(0, side * w, side * q)
-    log_density = -(w**2) * _bend(q * w) - _stirling_error(q) - math.log(2 * math.pi) / 2
+    point = side * w, side * q
+    log_density, ratio = _derivative((0, 0), *point, _table(*jax.lax.stop_gradient(point)))
     tail = log_density + ratio
     rest = log1mexp(-tail)
     return jnp.where(w < 0, rest, tail), jnp.where(w < 0, log_density - rest, -ratio)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _derivative(order: tuple[int, int], w: Values, q: Values, table: Values) -> Values:
+    """Looked up, so that a Hessian costs one quadrature. Higher orders come from autodiff."""
+    if order in _ORDERS:
+        return table[_ORDERS.index(order)]
+    in_w = int(order[0] > 0)
+    lower = order[0] - in_w, order[1] - 1 + in_w
+
+    def afresh(w: Values, q: Values) -> Values:
+        return _derivative.fun(lower, w, q, _table(w, q))
+
+    return jax.jvp(afresh, (w, q), (jnp.full_like(w, in_w), jnp.full_like(q, 1 - in_w)))[1]
+
+
+@_derivative.defjvp
+def _derivative_jvp(
+    order: tuple[int, int], primals: tuple[Values, ...], tangents: tuple[Values, ...]
+) -> tuple[Values, Values]:
+    in_w = _derivative((order[0] + 1, order[1]), *primals)
+    in_q = _derivative((order[0], order[1] + 1), *primals)
+    return _derivative(order, *primals), in_w * tangents[0] + in_q * tangents[1]
+
+
+@jax.jit
+def _table(w: Values, q: Values) -> Values:
+    """For each of `_ORDERS`, the log density and log{S(w) / f(w)}, where w >= 0."""
+    x, (bend, bend1, bend2) = q * w, _bends(q * w)
+    # How fast the log density falls at w, with its derivatives in q; and its curvature.
+    slope, slope1 = w * (1 + x * bend), w**2 * (bend + x * bend1)
+    slope2, curvature = w**3 * (2 * bend1 + x * bend2), jnp.exp(x)
+    reach = jax.lax.stop_gradient(_reach(q, slope, curvature))
+
+    def add(sums: list[Values], node: Values) -> tuple[list[Values], None]:
+        s = reach * node[0]
+        (b, b1, b2), scale = _bends(q * s), curvature * s**2
+        fall1 = s * slope1 + scale * (w * b + s * b1)
+        fall2 = s * slope2 + scale * (w**2 * b + 2 * w * s * b1 + s**2 * b2)
+        mass = node[1] * jnp.exp(-s * slope - scale * b)
+        return [sums[0] + mass, sums[1] - mass * fall1, sums[2] + mass * (fall1**2 - fall2)], None
+
+    rule = np.column_stack([_NODES, _SHARES]).astype(w.dtype)
+    mass, first, second = jax.lax.scan(add, [jnp.zeros_like(w)] * 3, rule)[0]
+    hazard, in_q = 1 / (reach * mass), first / mass
+    ratio = [-jnp.log(hazard), slope - hazard, in_q, curvature + hazard * (slope - hazard)]
+    ratio += [slope1 + hazard * in_q, second / mass - in_q**2]
+
+    def with_slope(q: Values) -> tuple[Values, Values]:
+        return jax.jvp(_stirling_error, (q,), (jnp.ones_like(q),))
+
+    (error, error1), (_, error2) = jax.jvp(with_slope, (q,), (jnp.ones_like(q),))
+    fall = [w**2 * bend + error + math.log(2 * math.pi) / 2, slope, w**3 * bend1 + error1]
+    fall += [curvature, slope1, w**4 * bend2 + error2]
+    return computed_once(jnp.stack([-jnp.stack(fall), jnp.stack(ratio)], axis=1))
+
+
 def _polynomial(coefficients: tuple[float, ...], x: Values) -> Values:
-    return functools.reduce(lambda total, term: total * x + term, coefficients, jnp.zeros_like(x))
+    return functools.reduce(
+        lambda total, term: total * x + term, coefficients[1:], coefficients[0] + 0 * x
+    )
 
 
-def _bend(x: Values) -> Values:
-    """(exp(x) - 1 - x) / x**2."""
-    small = jnp.abs(x) < 0.05
+def _bends(x: Values) -> tuple[Values, Values, Values]:
+    """(exp(x) - 1 - x) / x**2 and two derivatives. Near 0, their recurrence is run backwards."""
+    small = jnp.abs(x) < 0.5
     near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
-    series = _polynomial(tuple(1 / math.factorial(k) for k in range(9, 1, -1)), near)
-    return jnp.where(small, series, (jnp.expm1(far) - far) / far**2)
-
-
-def _slope(w: Values, q: Values) -> Values:
-    """How fast the log density falls."""
-    return w * (1 + q * w * _bend(q * w))
+    second = _polynomial(_SERIES, near)
+    first = (1 + (near - 2) * near * second) / ((near - 2) ** 2 + 2)
+    bend = jnp.where(small, near * second - (near - 3) * first, (jnp.exp(far) - 1 - far) / far**2)
+    first = jnp.where(small, first, (1 + (far - 2) * bend) / far)
+    return bend, first, jnp.where(small, second, (bend + (far - 3) * first) / far)
 
 
 def _stirling_error(q: Values) -> Values:
@@ -63,47 +120,13 @@ def _stirling_error(q: Values) -> Values:
     return inverse * _polynomial(_STIRLING, inverse**2) + jnp.where(large, 0, steps)
 
 
-def _reach(w: Values, q: Values) -> Values:
-    """How far past w the log density has fallen by `_DEPTH`, or a little more."""
-    slope, curvature, size = _slope(w, q), jnp.exp(q * w), jnp.maximum(jnp.abs(q), 1e-3)
+def _reach(q: Values, slope: Values, curvature: Values) -> Values:
+    """How far on the log density has fallen by `_DEPTH`, or a little more."""
+    size = jnp.maximum(jnp.abs(q), 1e-3)
     normal = 2 * _DEPTH / (slope + jnp.sqrt(slope**2 + 2 * _DEPTH * curvature))
     cliff = jnp.log1p(size * (_DEPTH * size + normal) / curvature) / size
     # In the long tail, one Newton step on a convex function overshoots, but not by much.
-    fall = normal * slope + curvature * normal**2 * _bend(q * normal)
-    long = normal + (_DEPTH - fall) / _slope(w + normal, q)
+    gain = -jnp.expm1(-size * normal) / size
+    fall = normal * slope + curvature * (normal - gain) / size
+    long = normal + (_DEPTH - fall) / (slope + curvature * gain)
     return jnp.where(q > 0, jnp.minimum(normal, cliff), long)
-
-
-def _in_shape(function: Callable[[Values], Values], order: int, q: Values) -> Values:
-    if order == 0:
-        return function(q)
-    return jax.jvp(functools.partial(_in_shape, function, order - 1), (q,), (jnp.ones_like(q),))[1]
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _quadrature(order: int, w: Values, q: Values) -> Values:
-    reach = _reach(w, q)
-    s = reach[..., None] * _NODES.astype(w.dtype)
-
-    def log_ratio(q: Values) -> Values:
-        slope, curvature = _slope(w, q)[..., None], jnp.exp(q * w)[..., None]
-        fall = s * slope + curvature * s**2 * _bend(q[..., None] * s)
-        return jnp.log(reach * jnp.sum(jnp.exp(-fall) * _SHARES.astype(w.dtype), axis=-1))
-
-    return _in_shape(log_ratio, order, q)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_mills_ratio(order: int, w: Values, q: Values) -> Values:
-    """log{S(w) / f(w)} for w >= 0, or a derivative of it in q."""
-    return _quadrature(order, w, q)
-
-
-@_log_mills_ratio.defjvp
-def _log_mills_ratio_jvp(
-    order: int, primals: tuple[Values, Values], tangents: tuple[Values, Values]
-) -> tuple[Values, Values]:
-    w, q = primals
-    in_w = _in_shape(lambda q: _slope(w, q) - jnp.exp(-_log_mills_ratio(0, w, q)), order, q)
-    change = in_w * tangents[0] + _log_mills_ratio(order + 1, w, q) * tangents[1]
-    return _log_mills_ratio(order, w, q), change
