@@ -11,10 +11,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxsurv._models.data import Data
+from jaxsurv._models.families.base import Family
+from jaxsurv._models.families.cure import Cure
+from jaxsurv._models.families.links import Link
+from jaxsurv._models.families.names import FAMILIES, as_family
 
 __all__ = [
     "event_times",
     "exponential",
+    "from_family",
     "inspect_at_visits",
     "inspect_once",
     "left_truncate",
@@ -113,6 +118,63 @@ def event_times(
     entry = jnp.broadcast_to(jnp.asarray(entry, target.dtype), (n,))
     start = cumulative_hazard(entry)
     return entry + _invert(lambda wait: cumulative_hazard(entry + wait) - start, target)
+
+
+def from_family(
+    key: PRNGKeyArray,
+    family: str | Family | Link,
+    eta: ArrayLike,
+    *,
+    baseline: Callable[[Array], Array] | None = None,
+    entry: ArrayLike | None = None,
+    **further: ArrayLike,
+) -> Float[Array, " n"]:
+    """Draw event times from a family of `model=`, one for each value of the predictor `eta`.
+
+    Args:
+        key: A random key.
+        family: A name, a `Link` or a `Family`.
+        eta: The `n` values of the predictor; in a parametric law, with its intercept.
+        baseline: If the family has one, a function of time: the cumulative hazard for "additive",
+            and else `H`, which for "cox" and "aft" is the logarithm of the cumulative hazard.
+        entry: If given, the times are drawn conditionally on survival to `entry`.
+        **further: The family's further parameters, on their own scale: numbers, or `n` of each.
+            `cured=` implies `Cure`, and the cured get the time `inf`.
+
+    Example:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import jaxsurv as js
+        >>> eta = 1 + 0.5 * jnp.linspace(0, 1, 100)
+        >>> time = js.simulate.from_family(jax.random.key(0), "weibull", eta, scale=0.5, cured=0.3)
+        >>> bool(jnp.isinf(time).any())
+        True
+    """
+    if (law := as_family(family)) is None:
+        raise ValueError(f"family is one of {tuple(FAMILIES)}, a Link or a Family; not {family!r}.")
+    law = Cure(law) if "cured" in further and "cured" not in law.start() else law
+    if set(further) != set(law.start()):
+        raise TypeError(
+            f"{law._title} takes the parameters {list(law.start()) or 'none'}, by name; not "
+            f"{list(further) or 'none'}."
+        )
+    if (baseline is None) != (law.baseline is None):
+        need = "has no baseline" if baseline else "needs baseline=, such as baseline=jnp.log"
+        raise TypeError(f"{law._title} {need}.")
+    eta = jnp.asarray(eta, float)
+    if eta.ndim != 1:
+        raise ValueError(f"eta holds one value for each subject, but its shape is {eta.shape}.")
+    values = {
+        name: jnp.broadcast_to(jnp.asarray(x, float), eta.shape) for name, x in further.items()
+    }
+
+    def cumulative_hazard(time: Array) -> Array:
+        usable = jnp.where(time > 0, time, 1)
+        read = jax.vmap(law.baseline_time)(usable, eta)
+        level = jnp.zeros_like(time) if baseline is None else baseline(read)
+        return jnp.where(time > 0, -jax.vmap(law.log_survival)(usable, level, eta, **values), 0)
+
+    return event_times(key, cumulative_hazard, eta.size, entry=entry)
 
 
 def inspect_once(

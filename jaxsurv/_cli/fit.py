@@ -24,12 +24,15 @@ responses:
 terms:
   age + arm   a * b   C(stage, ref=1)   log(dose)   s(bmi)   s(bmi, df=6)   index(u1, u2)
   strata(site)   1 (no covariates)   `a name with spaces` (put the formula in single quotes)
+  After a ';', terms for a further parameter:  ...; scale ~ arm   ...; cured ~ arm + age
 
 examples:
   jaxsurv fit example:mice "CurrentStatus(time, event) ~ germ_free" --model additive --se bootstrap
   jaxsurv fit visits.xlsx "Interval(left, right) ~ arm + s(age)" --report fit.html --save a.jaxsurv
 """
-_MODELS = ("additive", "cox", "odds", "probit", "cauchy", "linear", "aft")
+_LAWS = ("exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma", "gompertz")
+_FAMILIES = ("additive", "cox", "odds", "probit", "cauchy", *_LAWS, "aft")
+_MODELS = (*_FAMILIES, "linear")
 _METHODS = ("simple", "efficient", "plugin", "mle")
 
 
@@ -41,6 +44,12 @@ def _method(text: str) -> str:
 
 def _rule(text: str) -> str:
     if text not in ("always", "rows"):
+        raise ValueError(text)
+    return text
+
+
+def _latency(text: str) -> str:
+    if text not in _FAMILIES:
         raise ValueError(text)
     return text
 
@@ -76,24 +85,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     links |= dict.fromkeys(("odds-rate", "exponential-power"), ("G", float))
     add(
         "--model",
-        type=_choice(_MODELS, {**links, "linear": methods, "aft": methods}),
+        type=_choice(
+            _MODELS, {**links, "linear": methods, "aft": methods, "cure": ("MODEL", _latency)}
+        ),
         default="cox",
         metavar="M",
         help="cox (the default), additive, additive:rows, odds, probit, cauchy, odds-rate:G, "
-        "exponential-power:G, or for current-status data linear or aft, with :simple, "
+        f"exponential-power:G, {', '.join(_LAWS)}, aft; cure:MODEL for a cured share; or for "
+        "current-status data linear or aft, with :simple, "
         ":efficient, :plugin or :mle",
     )
     sizes: dict[str, tuple[str, Callable]] = {
         "spline": ("DF", int),
         "piecewise": ("PIECES", int),
         "knots": ("T1,T2", _times),
+        "constant": ("PIECES", int),
+        "cuts": ("T1,T2", _times),
     }
     add(
         "--baseline",
-        type=_choice(("auto", "spline", "piecewise", "step"), sizes),
+        type=_choice(("auto", "spline", "piecewise", "constant", "step"), sizes),
         default="auto",
         metavar="B",
         help="spline (the default) or spline:DF; piecewise, piecewise:PIECES or knots:T1,T2,...; "
+        "for a hazard that is constant in pieces, constant, constant:PIECES or cuts:T1,T2,...; "
         "or step, the nonparametric estimate",
     )
     named = ("auto", "information", "sandwich", "profile", "bootstrap", "jackknife", "none")
@@ -179,6 +194,9 @@ def _objects(arguments: argparse.Namespace) -> dict[str, Any]:
         "spline": lambda df: js.Spline(df),
         "piecewise": lambda pieces: js.PiecewiseLinear(pieces),
         "knots": lambda knots: js.PiecewiseLinear(knots=knots),
+        "constant": lambda pieces: js.PiecewiseConstant(pieces),
+        "cuts": lambda knots: js.PiecewiseConstant(knots=knots),
+        "cure": lambda latency: js.Cure(latency),
         "bootstrap": lambda draws: js.Bootstrap(draws),
         "jackknife": lambda blocks: js.Jackknife(blocks),
     }
@@ -197,6 +215,10 @@ def _as_json(fit: "Fit") -> dict[str, Any]:
 
     estimates = fit._estimates
     errors = estimates.errors
+    constants = {
+        name: {column: number(value) for column, value in row.items()}
+        for name, row in fit.parameters.iterrows()
+    }
     return {
         "formula": estimates.encoder.formula,
         "model": estimates.title,
@@ -204,6 +226,7 @@ def _as_json(fit: "Fit") -> dict[str, Any]:
         "dropped": len(fit._record.rows.dropped),
         "coef": {name: number(value) for name, value in fit.coef.items()},
         "se": {name: number(value) for name, value in fit.se.items()},
+        **({"parameters": constants} if constants else {}),
         "se_method": errors and errors.method,
         "failed_refits": errors and errors.failed,
         "loglik": number(fit.loglik),

@@ -52,8 +52,11 @@ def fit(
         table: A pandas or Polars data frame, an Arrow table, or a dict of arrays.
         model: "additive", for `hazard(t|x) = hazard0(t) + eta(x)`. "cox", "odds", "probit",
             "cauchy" or a `Link`, for `P(T <= t|x) = F(H(t) + eta(x))`. "linear", "aft" or a
-            `LinearRegression`, for `T` or `log T = eta(x) + error`. Or a `Family`.
-        baseline: "spline" (the default), "piecewise", "step", or an instance such as `Spline(8)`.
+            `LinearRegression`, for `T` or `log T = eta(x) + error`; "aft" is a likelihood with a
+            spline unless every row is current status. A law: "exponential", "weibull", "lognormal",
+            "loglogistic", "gamma", "gengamma" or "gompertz". Or a `Family`, such as `Cure`.
+        baseline: "spline" (the default), "piecewise", "constant", "step", or an instance such as
+            `Spline(8)`.
         se: "information" (the default for a likelihood; with clusters, "sandwich"), "sandwich",
             "profile", "bootstrap", "jackknife", a `Bootstrap`, a `Jackknife`, or None.
         weights: Frequencies, as a column's name or an array. They are never normalised.

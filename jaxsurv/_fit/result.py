@@ -16,9 +16,11 @@ from jaxsurv._results import (
     comparison,
     concordance,
     constancy,
+    cure,
     effects,
     functionals,
     hypotheses,
+    intervals,
     likelihood,
     overview,
     regression,
@@ -174,17 +176,10 @@ class Fit:
         "wald" is `estimate +- z se`, with Student's t after a jackknife. "likelihood" gives the
         values of a linear coefficient that the likelihood-ratio test accepts (Venzon and
         Moolgavkar, 1988); under separation, one end of that interval is still finite.
+
+        A constant of `parameters` may be named too. Near a bound, its interval is one-sided.
         """
-        fit = self._estimates
-        chosen = hypotheses.coefficient_names(fit, names)
-        if method == "likelihood":
-            likelihood.check_applies(fit)
-            record = self._source.need_record("A likelihood interval")
-            return likelihood.intervals(fit, record, chosen or [*fit.linear_names], level)
-        if method != "wald":
-            raise ValueError(f"method is 'wald' or 'likelihood', not {method!r}.")
-        fit.need_errors()
-        return coefficients.table(fit, level).loc[chosen or [*fit.names], ["lower", "upper"]]
+        return intervals.confint(self._estimates, self._source, names, level, method)
 
     def contrast(self, weights: Any, *, level: float = 0.95) -> pd.DataFrame:
         """Estimates of `weights @ coef`, with the columns of the summary.
@@ -394,6 +389,25 @@ class Fit:
         curves = self._standardized(at, subjects, by, values, given, level)
         return functionals.restricted_mean_difference(curves, at, by, reference)
 
+    def cured(self, table: object = None, *, level: float | None = 0.95) -> pd.DataFrame:
+        """In a cure model, each row's chance of never having the event, as it stood at time 0.
+
+        The columns are `row`, `estimate`, `lower` and `upper`. A constant share needs no table.
+        """
+        return cure.cured_share(self._estimates, table, level)
+
+    def uncured_survival(
+        self,
+        times: object,
+        table: object = None,
+        *,
+        given: float | None = None,
+        level: float | None = 0.95,
+    ) -> pd.DataFrame:
+        """In a cure model, `survival` among those who are not cured."""
+        rest = Fit._restored(cure.uncured(self._estimates), self._source)
+        return rest.survival(times, table, given=given, level=level)
+
     # ---- Checking
 
     def residuals(self, kind: str = "martingale", *, seed: int = 0) -> pd.Series:
@@ -414,7 +428,7 @@ class Fit:
     def constant_effect_test(self) -> pd.DataFrame:
         """Tests that each term's effect, and all together, do not change with time.
 
-        It is the score test of adding `effect * log(t)` to a transformation model, or
+        It is the score test of adding `effect * log(t)` to the predictor, or
         `effect * (1 - exp(-r t))` to an additive hazard, with `r` the crude event rate; compare
         Grambsch and Therneau (1994). It allows for clusters. `trend` says which way an effect
         moves. A step baseline is refitted as a spline. A `varying()` term gets a Wald test of its

@@ -13,7 +13,7 @@ from jaxsurv._models.baselines.splines import DEFAULT_DF, Spline
 from jaxsurv._results import hypotheses, likelihood, overview
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
-from jaxsurv._results.significance import joint_test
+from jaxsurv._results.significance import boundary_test, joint_test
 from jaxsurv._text import listing
 
 
@@ -94,9 +94,8 @@ def nested_test(one: Compared, other: Compared) -> pd.DataFrame:
         )
     known = {term.name for term in small.encoder.all_terms}
     added = " + ".join(term.name for term in large.encoder.all_terms if term.name not in known)
-    return hypotheses.test_frame(
-        {added or "larger model": joint_test(max(statistic, 0), round(df))}
-    )
+    test = boundary_test if _adds_cure(small, large) else joint_test
+    return hypotheses.test_frame({added or "larger model": test(max(statistic, 0), round(df))})
 
 
 def _on_one_baseline(*fits: Compared) -> list[Compared]:
@@ -139,9 +138,39 @@ def _size(fit: Estimates) -> float:
     return overview.parameter_count(fit) - bends
 
 
+def _adds_cure(small: Estimates, large: Estimates) -> bool:
+    return large.family.startswith("cure:") and not small.family.startswith("cure:")
+
+
+def _other_law(small: Estimates, large: Estimates) -> str:
+    """Why the smaller fit's family is neither the larger's nor a special case of it."""
+    if small.title == large.title:
+        return ""
+    differ = f"the models differ ({small.title}; {large.title})"
+    laws = small.baseline == large.baseline == "none"
+    if (
+        not laws
+        or "own" in small.family
+        or small.title.split(", ")[1:] != large.title.split(", ")[1:]
+    ):
+        return differ
+    name = f"cure:{small.family}" if _adds_cure(small, large) else small.family
+    if name not in (large.family, *large.fitted.family._special_cases):
+        return differ
+    if _adds_cure(small, large) and "cured" in large.encoder.parts:
+        return "when nobody is cured, the terms of the cured share have no meaning"
+    if (
+        name.removeprefix("cure:") == "gamma"
+        and name != large.family
+        and "shape" in small.encoder.parts
+    ):
+        return "the gamma law's shape is not the generalised gamma's"
+    return ""
+
+
 def _not_nested(small: Estimates, large: Estimates) -> str:
-    if small.title != large.title:
-        return f"the models differ ({small.title}; {large.title})"
+    if reason := _other_law(small, large):
+        return reason
     curves = [term for fit in (small, large) for term in fit.fitted.predictor.curves]
     if any(term.curve.strength is not None for term in curves):
         return "a curve is penalised; give it a df, or test it with wald_test"

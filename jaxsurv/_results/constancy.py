@@ -11,6 +11,7 @@ from jaxsurv._models.sieve.likelihood import SieveLikelihood
 from jaxsurv._models.sieve.run_likelihood import RunLikelihood, Stage
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._results import hypotheses
+from jaxsurv._results.drift import with_trend
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
 
@@ -24,10 +25,10 @@ def _check_applies(fit: Estimates) -> None:
             "This check needs a likelihood family, such as model='cox' or 'probit'. For linear "
             "regression, see plot_check and the residuals."
         )
-    if fit.baseline == "none":
+    if fit.baseline == "none" and set(fit.encoder.parts) - {"cured"}:
         raise ValueError(
-            "This check lets an effect bend the baseline, and this family has none. Give the "
-            "covariate a place in a further parameter's part, and test it there."
+            "In a parametric law, the part for its scale or shape already lets effects change with "
+            "time. Test that part's terms with wald_test, or run this check without the part."
         )
     if not any(term.kind != "strata" for term in fit.encoder.terms):
         raise ValueError("The formula has no effect to check.")
@@ -94,7 +95,7 @@ def _departures(solution: Solution, key: str) -> tuple[np.ndarray, np.ndarray]:
 def _efficient_scores(solution: Solution, curves: tuple[str, ...]) -> Float[Array, "n effects"]:
     """Each row's score for a trend in each effect, less its projection on the fitted parameters.
 
-    An effect on a transformation drifts with `log t`. One on a cumulative hazard drifts with the
+    An effect drifts with `log t`, unless it adds to a cumulative hazard. It then drifts with the
     share that a crude constant hazard would have lost by `t`, so that late rows cannot dominate.
     """
     problem, point = solution._problem, solution._point
@@ -110,14 +111,21 @@ def _efficient_scores(solution: Solution, curves: tuple[str, ...]) -> Float[Arra
     effects = xp.stack(columns)
 
     at, times = likelihood.linearized(point), design.baseline_times(solution.params)
-    drifts = [_drift(design, effects, times[at], order) for at, order in design.function.readings]
+    family = design.function.family
+    if family._eta_joins_baseline or family._accelerates:
+        # An accelerated baseline is read earlier as eta rises.
+        effects = -effects if family._accelerates else effects
+        drifts = [_drift(design, effects, times[k], order) for k, order in design.function.readings]
+    else:
+        drifts = [0 * effects] * len(at.jacobians) + [effects]
+        likelihood, at = with_trend(likelihood, at)
     if isinstance(likelihood, RunLikelihood):
         _, cells, subjects, falls = likelihood.stages(at, problem.weights)
         cross = _cross(cells, drifts)
         drifts = list(xp.swapaxes(likelihood.runs.add_up(_along(falls, drifts)), 0, 1))
         cross += _cross(subjects, drifts)
     else:
-        _, *derivatives = design.function.second_order(at.arguments, problem.weights)
+        _, *derivatives = likelihood.design.function.second_order(at.arguments, problem.weights)
         subjects = Stage(at.jacobians, *derivatives)  # type: ignore[arg-type]
         cross = _cross(subjects, drifts)
     root = problem.covariance(solution).root

@@ -16,7 +16,7 @@ from jaxsurv._models.estimator import Estimator
 from jaxsurv._models.families.base import Family
 from jaxsurv._models.model import Model
 from jaxsurv._models.sieve.curves import Curves
-from jaxsurv._results import bound, data_warnings, own_code
+from jaxsurv._results import bound, cure, data_warnings, own_code
 from jaxsurv._results.layout import Layout
 from jaxsurv._results.likelihood import Profile
 from jaxsurv._results.spans import members, within
@@ -70,7 +70,8 @@ def judge(
             problem
         )
     further = _further_unbounded(rows, solution, spread)
-    warnings += further
+    warnings += [*further, *cure.short_follow_up(rows, solution)]
+    notes += cure.notes(solution)
     unidentified: dict[str, None] = {}
     takes_steps = isinstance(model.family, Family) and model.family._link is not None
     step = "model='cox' with " * (not takes_steps) + "baseline='step'"

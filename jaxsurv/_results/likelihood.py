@@ -103,19 +103,24 @@ def intervals(fit: Estimates, record: FitRecord, names: list[str], level: float)
         position = fit.names.index(name)
         unit, se = abs(ratio.units[position]), fit.se[fit.names.index(name)]
         first = target * se if 0 < se < 10 * unit else unit
-        ends.append(_search(ratio, position, target, first))
+        ends.append(search(ratio, position, target, first))
         if np.isnan(ends[-1]).any():
             warn(f"Refits with {name!r} held did not converge, so an end of its interval is NaN.")
     values = np.reshape(ends, (-1, 2))
     return pd.DataFrame(values, coefficients.index(names), columns=["lower", "upper"])
 
 
-def _search(ratio: Profile, position: int, target: float, first: float) -> np.ndarray:
-    """Both ends at once. The statistic's root is nearly straight, so secants soon find them."""
+def search(
+    ratio: Profile, position: int, target: float, first: float, room: np.ndarray | float = math.inf
+) -> np.ndarray:
+    """Both ends at once. The statistic's root is nearly straight, so secants soon find them.
+
+    An end that is not within `room` of the estimate, on its side, is infinite.
+    """
     sides = np.array([-1.0, 1.0])
     estimate = ratio.coef[position]
     farthest = abs(estimate) + _FARTHEST * max(abs(ratio.units[position]), first)
-    searches = [_Bracket(target, first, farthest) for _ in sides]
+    searches = [_Bracket(target, min(first, x), x) for x in np.minimum([farthest] * 2, room)]
     for _ in range(_ROUNDS):
         trials = estimate + sides * [search.trial for search in searches]
         roots = np.sqrt(ratio([position], trials[:, None]))
@@ -131,7 +136,7 @@ class _Bracket:
     def __init__(self, target: float, trial: float, farthest: float) -> None:
         self.target, self.trial, self.farthest = target, trial, farthest
         self.inside, self.outside, self.last = 0.0, math.inf, (0.0, 0.0)
-        self.found = math.nan
+        self.found = math.nan if farthest else math.inf
 
     def update(self, value: float) -> bool:
         """Takes the function's value at `trial`, and says whether the search is over."""

@@ -31,6 +31,14 @@ def two_sided_p(statistics: np.ndarray, df: float = math.inf) -> np.ndarray:
     return 2 * stdtr(df, -np.abs(statistics))
 
 
+def boundary_test(statistic: float, rank: int) -> dict[str, float]:
+    """A likelihood ratio in which one parameter is held at its bound (Self and Liang, 1987)."""
+    if statistic < 1e-6:
+        return {"statistic": 0.0, "df": rank, "p": 1.0}
+    fewer = joint_test(statistic, rank - 1)["p"] if rank > 1 else 0.0
+    return {"statistic": statistic, "df": rank, "p": (joint_test(statistic, rank)["p"] + fewer) / 2}
+
+
 def joint_test(quadratic: float, rank: float, df: float = math.inf) -> dict[str, float]:
     """Refers a quadratic form to chi-squared or, if its covariance has `df`, to Hotelling's law.
 
