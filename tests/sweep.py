@@ -54,14 +54,18 @@ REGRESSIONS = {
     "aft": "aft",
     **{method: js.LinearRegression(method) for method in ("efficient", "plugin", "mle")},
 }
+LAWS = ("exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma", "gompertz")
+CURES = {"cure-cox": "cox", "cure-weibull": "weibull"}
 FAMILIES = {
     **{name: name for name in ("additive", "cox", "odds", "probit", "cauchy")},
     "odds-rate": js.OddsRate(0.5),
     "exponential-power": js.ExponentialPower(1.5),
     "own": Gumbel(),
+    **{name: name for name in LAWS},
+    **{name: js.Cure(latency) for name, latency in CURES.items()},
     **REGRESSIONS,
 }
-BASELINES = {"default": "auto", "piecewise": "piecewise", "step": "step", "own": Bent()}
+BASELINES = {"default": "auto", **{x: x for x in ("piecewise", "constant", "step")}, "own": Bent()}
 TERMS = {
     "none": "1",
     "linear": "x + group",
@@ -97,8 +101,14 @@ CELLS = [Cell(*cell) for cell in itertools.product(FAMILIES, BASELINES, TERMS, R
 
 def exists(cell):
     """The rule that docs/models.md states."""
+    if CURES.get(cell.family, cell.family) in LAWS:
+        return cell.baseline == "default" and cell.term != "strata"
+    if cell.family == "aft" and (cell.baseline, cell.rows) != ("default", "current-status"):
+        return cell.baseline in ("default", "own")
+    if cell.baseline == "constant":
+        return cell.family in ("cox", "additive", "cure-cox")
     if cell.family not in REGRESSIONS:
-        return (cell.family, cell.baseline) != ("additive", "step")
+        return cell.baseline != "step" or cell.family not in ("additive", *CURES)
     formula = cell.family in ("linear", "aft") and cell.se == "sandwich"
     return (
         (cell.baseline, cell.rows) == ("default", "current-status")
@@ -107,7 +117,26 @@ def exists(cell):
     )
 
 
+def _from_law(rng, law, eta):
+    if law == "gompertz":
+        return np.log1p(0.7 * rng.exponential(size=eta.size) * np.exp(-eta)) / 0.7
+    errors = {
+        "exponential": lambda n: np.log(rng.exponential(size=n)),
+        "weibull": lambda n: 0.6 * np.log(rng.exponential(size=n)),
+        "lognormal": lambda n: rng.normal(0, 0.7, n),
+        "loglogistic": lambda n: rng.logistic(0, 0.4, n),
+        "gamma": lambda n: np.log(rng.gamma(2.5, 1 / 2.5, n)),
+        "gengamma": lambda n: -0.9 * np.log(rng.gamma(2.5, 1 / 2.5, n)),
+    }
+    return np.exp(eta + errors[law](eta.size) - 0.3)
+
+
 def _event_times(rng, family, eta):
+    if family in CURES:
+        uncured = 0.6 * _event_times(rng, CURES[family], eta)
+        return np.where(rng.uniform(size=eta.size) < 0.3, np.inf, uncured)
+    if family in LAWS:
+        return _from_law(rng, family, eta)
     if family == "additive":
         return rng.exponential(size=eta.size) / (1.5 + eta)
     if family in REGRESSIONS:
@@ -115,7 +144,7 @@ def _event_times(rng, family, eta):
             1.2 + eta + rng.uniform(-0.4, 0.4, eta.size)
         )  # fmt: skip
     grid = np.linspace(-12, 12, 2401)
-    law = -np.expm1(np.asarray(js.Model(FAMILIES[family]).family.log_survival(grid)))
+    law = -np.expm1(np.asarray(js.Model(FAMILIES[family]).family.link.log_survival(grid)))
     z = np.interp(rng.uniform(size=eta.size), law, grid)
     # Beyond the grid lie only Cauchy's tails; they are spread out, so that no times tie.
     return np.exp((z + (np.abs(z) == 12) * np.sign(z) * rng.uniform(size=z.size) - eta) / 1.5 - 0.3)

@@ -150,11 +150,11 @@ class Model(Specification):
             raise TypeError(f"response= takes an instance of Response, not {self.response!r}.")
         if sum(isinstance(term, Strata) for term in self.terms) > 1:
             raise ValueError("A model takes one Strata. Code the combinations as one covariate.")
+        if isinstance(self.family, Family):
+            _check_baseline(self.family, self)
         if self._estimator is not None:
             self._estimator._check(self)
         _check_names(self)
-        if isinstance(self.family, Family):
-            _check_baseline(self.family, self)
 
     def fit(
         self, data: Data | Mapping[str, ArrayLike], *, solver: Descent | None = None
@@ -308,10 +308,10 @@ def _check_baseline(family: Family, model: Model) -> None:
             "in the formula and in a part for each further parameter that should differ; or use "
             "model='cox'."
         )
-    if family._accelerates and isinstance(model.baseline, PiecewiseLinear):
+    if family._accelerates and isinstance(model.baseline, PiecewiseLinear | Estimator):
         raise ValueError(
             f"{family._title} moves times across the baseline's knots, so the likelihood of "
-            "straight pieces would have corners. Use baseline='spline', or model='cox'."
+            "steps or straight pieces would have corners. Use baseline='spline', or model='cox'."
         )
 
 
