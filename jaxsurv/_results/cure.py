@@ -10,6 +10,7 @@ from jaxsurv._engine.direct import directly
 from jaxsurv._engine.solution import Solution
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.sieve.curves import Curves
+from jaxsurv._numerics.arrays import xp
 from jaxsurv._results import coefficients
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.significance import critical_value
@@ -18,6 +19,7 @@ from jaxsurv._results.subjects import Subjects
 _WATCHED = 10  # follow-up counts as lasting while this many, or a tenth, are still event-free
 _PLATEAU = 0.25  # the last part of it, in which the curve should be level
 _REMAINING = 0.05  # the share of the uncured who may be left when that part begins
+_BEYOND = 3  # subjects past the last event, if the rule for them is to have any force
 _SUBJECTS = 512
 
 
@@ -79,23 +81,34 @@ def short_follow_up(rows: Rows, solution: Solution) -> Iterator[str]:
     """The share is the height of a plateau, so the uncured must be gone well before the end."""
     if (curves := _uncured(solution.fitted)) is None or not solution.converged:
         return
-    seen = rows.times if rows.observed is not None else rows.left
-    seen = np.nanmax(np.nan_to_num(seen).reshape(rows.n, -1), axis=1)
+    first, latest = np.nanmin(rows.times), np.nanmax(rows.times)
+    if _mean_survival(rows, solution.fitted, solution, latest) < _REMAINING:
+        return  # whatever the tail, hardly anyone can be cured
+    seen = rows.left if rows.observed is None else np.nan_to_num(rows.times).max(axis=1)
     order = np.argsort(-seen)
     watched = np.cumsum(rows.weights[order])
-    first = np.nanmin(rows.times)
     last = max(seen[order[np.searchsorted(watched, min(_WATCHED, watched[-1] / 10))]], first)
-    time = last - _PLATEAU * (last - first)
-    some = np.unique(np.linspace(0, rows.n - 1, _SUBJECTS).astype(int))
-    subjects = Subjects.fitted(rows).take(some)
-    start = np.zeros(1) if rows.entry is None else rows.entry.min(keepdims=True)
-    surface = curves.surface(np.append(start, time), subjects.covariates, subjects.changes)
-    log_s = np.asarray(curves.values(surface, solution.params))
-    left = np.exp(log_s[:, 1] - log_s[:, 0]) + np.zeros(len(some))
-    if (share := np.average(left, weights=subjects.weights)) > _REMAINING:
+    time, end = last - _PLATEAU * (last - first), curves.family._end
+    if (share := _mean_survival(rows, curves, solution, time)) > _REMAINING:
         yield (
             f"Follow-up is too short to identify the cured share: {share:.0%} of the uncured are "
             f"still event-free at time {time:.4g}, and few subjects are seen after {last:.4g}. The "
             "curve has no plateau, so the share rests on what is assumed of its tail. Report "
             "survival at fixed times, or fit the model without a cured share."
         )
+    elif end is not None and end < np.inf and rows.weights @ (seen >= end) < _BEYOND:
+        yield (
+            f"Follow-up may be too short to identify the cured share: hardly anyone is seen "
+            f"event-free after the last event, which may be as late as {float(end):.4g}. The share "
+            "then rests on the baseline's shape. Compare a parametric law, as in Cure('weibull')."
+        )
+
+
+def _mean_survival(rows: Rows, curves: Curves, solution: Solution, time: float) -> float:
+    """From the first entry, over some of the rows."""
+    some = np.unique(np.linspace(0, rows.n - 1, _SUBJECTS).astype(int))
+    subjects = Subjects.fitted(rows).take(some)
+    times = xp.array([0.0 if rows.entry is None else rows.entry.min(), time])
+    log_s = curves.log_survival(solution.params, times, subjects.covariates, subjects.changes)
+    left = np.exp(log_s[:, 1] - log_s[:, 0]) + np.zeros(len(some))
+    return float(np.average(left, weights=subjects.weights))
