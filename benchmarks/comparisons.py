@@ -62,6 +62,8 @@ COMPARISONS = [
     Comparison("first", "a first step Cox fit with standard errors, n = 100,000",
                _cox(100_000, "step"), "icenReg, without them", _r("ic_sp", 100_000), 10, None,
                _FIRST),
+    Comparison("laws", "a first Weibull fit, n = 100,000", Job("laws.weibull", (100_000,)),
+               "lifelines", Job("peers.weibull", (100_000,)), 2, 1e-3, _FIRST),
     Comparison("strata", "100 strata, n = 20,000, first call", _STRATA[0],
                "none", _STRATA[1], -5, 0.05, _FIRST),
     Comparison("strata", "the same, again", _STRATA[0], "none", _STRATA[1], -5),

@@ -169,11 +169,19 @@ def write_samples():
     fits["response"] = lambda: js.fit(
         "~ x", with_cure(n=300), js.Additive("rows"), js.Spline(3), response=ImperfectTest()
     )
+    exact = "Surv(time, died) ~ x"
+    for law in ("weibull", "gamma", "gengamma"):
+        fits[law] = functools.partial(js.fit, exact, cohort(), law)
+    fits["gompertz"] = lambda: js.fit(f"{exact}; shape ~ treated", cohort(), "gompertz")
+    fits["accelerated"] = lambda: js.fit(exact, cohort(), "aft", js.Spline(df=4))
+    fits["cure"] = lambda: js.fit(
+        "Interval(left, right) ~ x; cured ~ w", with_cure(n=200), "cox", js.PiecewiseConstant(3)
+    )
     for name, make in fits.items():
         path = SAMPLES / f"fit-v{VERSION}-{name}.jaxsurv"
         if not path.exists():
             fit = make()
-            fit.save(path, rows=name in ("additive", "step", "response"))
+            fit.save(path, rows=name in ("additive", "step", "response", "cure"))
             path.with_suffix(".json").write_text(json.dumps(describe(fit)) + "\n")
 
 

@@ -18,6 +18,7 @@ from jaxsurv._results.subjects import Subjects, read_start, warn
 from jaxsurv._text import SHOWN, label, listing
 
 _ANCHORS = 32
+_FOR_EVER = 1e30  # times the end of follow-up
 _LOOSE = 1.5  # the ratio of a cumulative hazard's limits, past which they may fail to rise
 
 
@@ -257,6 +258,8 @@ class Forecast:
 
     def _cumulative(self, where: np.ndarray, block: Subjects, times: np.ndarray) -> Uncertain:
         times = self.tied(times)
+        if self.fit.family.startswith("cure:"):  # its curve levels off, and never reaches 0
+            times = np.minimum(times, _FOR_EVER * self.fit.design.last)
         log_s = self._log_survival(block, times)
         cumulative = log_s.map(lambda x: np.maximum(-x, 0) + 0.0, lambda x: -np.ones_like(x))
         settled = (times <= self.starts(block)) | (times == np.inf)
