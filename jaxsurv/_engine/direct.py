@@ -68,18 +68,19 @@ def to_jax(tree: Result) -> Result:
 
 
 def routed(function: Function) -> Function:
-    """For a function written against `xp`, whose first argument says if it `runs_directly`.
+    """For a function written against `xp`: it runs in NumPy, unless it is being traced.
 
-    It then runs in NumPy unless it is being traced, and otherwise it is compiled whole. Either
+    If its first argument is a solution of the user's own JAX code, it is compiled whole. Either
     way, a caller outside the direct route gets JAX's arrays.
     """
     compiled = jit_summary(function)
 
     @functools.wraps(function)
     def call(first: PyTree, *args: PyTree, **kwargs: PyTree) -> PyTree:
-        if is_direct() and first._runs_directly:
+        in_numpy = getattr(first, "_runs_directly", True)
+        if is_direct() and in_numpy:
             return function(first, *args, **kwargs)
-        if is_tracing() or not first._runs_directly:
+        if is_tracing() or not in_numpy:
             return in_jax(compiled, first, *args, **kwargs)
         with directly():
             first, args, kwargs = to_numpy((first, args, kwargs))

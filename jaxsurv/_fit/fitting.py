@@ -15,7 +15,6 @@ from jaxsurv._errors import DataError
 from jaxsurv._fit.baseline_size import reduced
 from jaxsurv._formulas import models
 from jaxsurv._formulas.columns import Column
-from jaxsurv._formulas.padding import padded_data
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._formulas.sample import Sample, encode, usable
 from jaxsurv._models.baselines.base import Baseline
@@ -76,10 +75,7 @@ def fit_rows(rows: Rows, model: Model) -> FitRecord:
 
 def _fit_model(rows: Rows, model: Model, request: Request, sample: Sample | None) -> FitRecord:
     model, notes, idle = reduced(rows, model)
-    if model._runs_directly:
-        data, cluster = models.data_of(rows), rows.cluster
-    else:
-        data, cluster = padded_data(rows, merge=models.may_merge(model, request.se))
+    data, cluster = models.data_of(rows), rows.cluster
     with directly():
         model, solution = _solve(model.adapt(data), data, request.solver)
         if idle:
@@ -113,10 +109,6 @@ def _refit(request: Request, sample: Sample | None, **changes: Any) -> FitRecord
 
 def _solve(model: Model, data: Data, solver: "Descent | None") -> tuple[Model, Solution]:
     solution = model.fit(data, solver=solver)
-    if np.asarray(solution.status) == Status.BUFFER_FULL:
-        step: Any = model.baseline
-        model = Model(model.family, step._grown(), model.terms)
-        solution = model.fit(data)
     status = Status(int(np.asarray(solution.status)))
     if status in (Status.INVALID_DATA, Status.NO_EVENTS, Status.COLLINEAR):
         raise DataError(status.advice)

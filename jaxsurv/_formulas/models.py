@@ -83,13 +83,6 @@ def start_of_time(model: Model) -> float:
     return -np.inf if isinstance(family, Estimator) and not family.log_time else 0.0  # type: ignore
 
 
-def may_merge(model: Model, se: Any) -> bool:
-    """Whether equal rows can become one heavier row with no change in any result."""
-    resampled = not (se is None or se in ("auto", "information", "sandwich", "profile"))
-    built_in = all(isinstance(term, Linear | Smooth | Strata) for term in model.terms)
-    return built_in and not resampled and not isinstance(model.family, Estimator)
-
-
 def own_terms(terms: Term | Iterable[Term]) -> tuple[Term, ...]:
     given = (terms,) if isinstance(terms, Term | Strata | str) else tuple(terms)
     for term in given:

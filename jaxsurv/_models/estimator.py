@@ -1,7 +1,6 @@
 """What a model is made of, and what fits it."""
 
 import abc
-from typing import ClassVar
 
 import equinox as eqx
 
@@ -33,9 +32,6 @@ class Specification(eqx.Module):
 
 
 class Estimator(Module):
-    # Whether it is written against `xp`, and so runs on the direct route.
-    _runs_directly: ClassVar[bool] = False
-
     @property
     def _name(self) -> str:
         """As in `model=` or `baseline=`."""

@@ -24,8 +24,6 @@ class Fitted(eqx.Module):
 
     predictor: eqx.AbstractVar[Predictor]
     dof: eqx.AbstractVar[Float[Array, ""]]
-    # Whether its methods are written against `xp`, and so run on the direct route.
-    _runs_directly: ClassVar[bool] = False
     # Whether it predicts for covariates that change over time.
     _follows_paths: ClassVar[bool] = False
     # Whether `params["intercept"]` belongs to the covariates' means, and not to their zero.

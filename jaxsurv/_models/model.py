@@ -174,7 +174,7 @@ class Model(Specification):
             solver: A `Descent`, to use an Optax optimiser in place of Newton's method.
         """
         data = self._as_data(data)
-        if is_tracing() or solver is not None or not self._runs_directly:
+        if is_tracing() or solver is not None:
             return with_labels(in_jax(_compiled_fit, self, data, solver), labels_of(data))
         if is_direct():
             return _fit(*to_numpy((self, data)), None)
@@ -229,10 +229,6 @@ class Model(Specification):
     @property
     def _estimator(self) -> Estimator | None:
         return next((x for x in (self.family, self.baseline) if isinstance(x, Estimator)), None)
-
-    @property
-    def _runs_directly(self) -> bool:
-        return self._estimator is None or self._estimator._runs_directly
 
     def _need_smooth_likelihood(self, what: str) -> None:
         if self._estimator is not None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv._errors import DataError
-from jaxsurv._formulas.padding import padded_data
+from jaxsurv._formulas.models import data_of
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._formulas.sample import Sample, encode
 from jaxsurv._models.data import Data
@@ -64,7 +64,7 @@ class FittedData:
 
     @functools.cached_property
     def data(self) -> Data:
-        return padded_data(self.need_rows("This"), merge=True)[0]
+        return data_of(self.need_rows("This"))
 
     @functools.cached_property
     def fingerprint(self) -> Digest:

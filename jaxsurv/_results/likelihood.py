@@ -19,7 +19,6 @@ from jaxsurv._results.significance import critical_value, joint_test
 from jaxsurv._results.subjects import warn
 from jaxsurv._text import listing
 
-_BATCH = 2  # refits in one call, so that every search shares one compiled function
 _ROUNDS = 30
 _TOLERANCE = 1e-5  # in the root of the statistic
 _FARTHEST = 50  # times a coefficient's typical size: an end beyond that is infinite
@@ -57,14 +56,11 @@ class Profile:
     def __call__(self, positions: list[int], values: np.ndarray) -> np.ndarray:
         """For each row of `values`; NaN where the refit fails."""
         held = self.coordinates[positions]
-        count = len(values) if self.solution._runs_directly else _BATCH
-        points = np.tile(self.point, (count, 1))
-        points[:, held] += np.resize(
-            (values - self.coef[positions]) / self.units[positions], (count, len(positions))
-        )
+        points = np.tile(self.point, (len(values), 1))
+        points[:, held] += (values - self.coef[positions]) / self.units[positions]
         with directly():
             where = np.isin(np.arange(self.point.size), held)
-            fitted = np.asarray(profile(self.solution, where, points))[: len(values)]
+            fitted = np.asarray(profile(self.solution, where, points))
         return np.maximum(2 * (self.top - fitted), 0)
 
 

@@ -23,8 +23,7 @@ class FitRecord:
     Attributes:
         rows: the rows used.
         model: the model as fitted, after `adapt`.
-        data: what the solver saw: `rows`, perhaps with equal ones merged, then padded with rows
-            of weight zero.
+        data: what the solver saw: `rows`, as arrays.
         cluster: cluster codes for the rows of `data`, or None.
         solution: the result of `model.fit(data)`.
         uncertainty: None if no standard errors were asked for. Its `se` is infinite for the

@@ -181,11 +181,7 @@ def _check(fit: Estimates) -> None:
             float(fitted.predictor[term.key].curve.edf)
     float(fitted.dof)
     subject = Subjects.made_up(dict.fromkeys(names, np.zeros(1)))
-    if fitted._runs_directly:
-        Evaluator(fit, None).log_survival(subject, np.ones(1))
-        return
-    with jax.enable_x64(True):
-        eqx.filter_eval_shape(fitted.log_survival, fit.params, np.ones(1), subject.covariates)
+    Evaluator(fit, None).log_survival(subject, np.ones(1))
 
 
 def _check_errors(errors: Errors, params: Any) -> None:

@@ -10,8 +10,6 @@ from pytest import approx
 from scipy.optimize import minimize
 
 import jaxsurv as js
-from jaxsurv._formulas import padding
-from jaxsurv._formulas.sample import Sample, encode
 
 pytestmark = pytest.mark.filterwarnings("error::jaxsurv.FitWarning")
 
@@ -293,23 +291,12 @@ def test_a_new_table_with_other_names_compiles_nothing(base, caplog):
     assert not caplog.records
 
 
-def test_padding_has_few_sizes_and_little_waste():
-    assert {padding.padded_size(n) for n in range(1, 1001)} == {256, 512, 1024}
-    assert all(n <= padding.padded_size(n) <= 1.125 * n for n in range(16_385, 10**7, 9973))
-
-
 def test_rows_written_out_give_the_fit_of_their_counts():
     table = cohort().assign(count=np.arange(110) % 7 + 20)
     many = table.loc[table.index.repeat(table["count"])].sample(frac=1, random_state=0)
     fit = js.fit(COHORT, many)
     assert fit.n == len(js.influence(fit.solution, "coef")) == len(many)
     assert_same(fit, js.fit(COHORT, table, weights="count"))
-
-
-def test_rows_whose_hashes_collide_are_not_merged(monkeypatch):
-    monkeypatch.setattr(padding, "_hashes", lambda columns: np.zeros(len(columns[0]), np.uint64))
-    rows = encode(Sample.of(cohort(n=3000), None, None, None, None), COHORT, (), 0.0)
-    assert np.count_nonzero(padding.padded_data(rows, merge=True)[0].weights) == 3000
 
 
 class Extreme(js.Link):

@@ -36,7 +36,6 @@ class LinearCurves(Fitted):
     time_range: Float[Array, " 2"]
     log_time: bool = eqx.field(static=True)
     _centres_intercept = False
-    _runs_directly = True
 
     def log_survival(self, params: PyTree, times: ArrayLike, covariates: Covariates) -> Surface:
         return _log_survival(self, params, *_as_arrays(times, covariates))

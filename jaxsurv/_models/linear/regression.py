@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from numbers import Real
-from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -69,7 +68,6 @@ class LinearRegression(Estimator):
     bandwidth: float | str = eqx.field(static=True, default="auto", kw_only=True)
     trim: float = eqx.field(static=True, default=0.001, kw_only=True)
     seed: int = eqx.field(static=True, default=0, kw_only=True)
-    _runs_directly: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if self.method not in METHODS:

@@ -57,7 +57,6 @@ class Curves(Fitted):
     strata: Strata | None
     dof: Float[Array, ""]
     further: tuple[Further, ...] = eqx.field(static=True, default=())
-    _runs_directly: ClassVar[bool] = True
     _follows_paths: ClassVar[bool] = True
 
     def log_survival(

@@ -1,6 +1,6 @@
 """A fitted step baseline: its jumps and its terms, and no rows."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -108,7 +108,6 @@ class StepCurves(Fitted):
     loglik: Float[Array, ""]
     needs_rows: Bool[Array, ""]
     dof: Float[Array, ""]
-    _runs_directly: ClassVar[bool] = True
 
     def log_survival(
         self,

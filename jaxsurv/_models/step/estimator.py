@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -55,7 +54,6 @@ class Step(Estimator):
     """
 
     jumps: int | None = eqx.field(static=True, default=None, kw_only=True)
-    _runs_directly: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_size("jumps", self.jumps, 1)
