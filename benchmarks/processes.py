@@ -5,7 +5,6 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
 from importlib.resources import files
 
 from benchmarks.measuring import Missing, Work
@@ -33,14 +32,10 @@ def _output(*arguments: object, **variables: str) -> str:
 
 
 def command_line() -> Work:
-    """The first call finds the cache empty."""
-    cache = tempfile.TemporaryDirectory()
     command = "-m", "jaxsurv", "fit", "example:mice", "CurrentStatus(time, event) ~ germ_free"
     return Work(
-        lambda: _output(*command, JAXSURV_CACHE_DIR=cache.name),
-        lambda _: json.loads(_output(*command, "--json", JAXSURV_CACHE_DIR=cache.name))[
-            "coef"
-        ].values(),
+        lambda: _output(*command),
+        lambda _: json.loads(_output(*command, "--json"))["coef"].values(),
     )
 
 

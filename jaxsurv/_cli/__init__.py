@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from jaxsurv import __version__
-from jaxsurv._cli import cache, fit, messages, predict, reproduce
+from jaxsurv._cli import fit, messages, predict, reproduce
 
 _COMMANDS = {
     "fit": (fit, "Fit a model to a file and print its summary."),
@@ -67,7 +67,7 @@ def _parser() -> argparse.ArgumentParser:
         )
         module.add_arguments(command)
         command.add_argument(
-            "--no-cache", action="store_true", help="neither read nor keep compiled code"
+            "--no-cache", action="store_true", help="ignore JAX_COMPILATION_CACHE_DIR"
         )
     return parser
 
@@ -76,7 +76,8 @@ def _own_the_process(*, use_cache: bool) -> None:
     """Settings for a process that does nothing but run the command."""
     # Importing and tracing make millions of objects and almost no garbage.
     gc.set_threshold(1_000_000)
-    cache.configure(enabled=use_cache)
+    if not use_cache or os.environ.get("JAXSURV_NO_CACHE", "") not in ("", "0"):
+        os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

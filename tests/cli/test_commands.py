@@ -137,27 +137,10 @@ def test_help_imports_nothing_slow():
     assert not imported & {"jax", "numpy", "pandas"}
 
 
-COMPILE = """
-import sys
-from jaxsurv._cli import cache
-cache.configure(enabled=sys.argv[1] == "on")
-import jax
-print(jax.jit(lambda x: x + 1)(1))
-"""
-
-
-def test_the_cache_is_filled_only_when_on_and_harmless_when_unusable(tmp_path):
-    def compiled(switch, folder):
-        result = python("-c", COMPILE, switch, JAXSURV_CACHE_DIR=str(folder))
-        return result.stdout, result.stderr
-
-    folder = tmp_path / "cache"
-    assert compiled("off", folder) == ("2\n", "")
-    assert not folder.exists()
-    assert compiled("on", folder) == ("2\n", "")
-    (entry,) = folder.iterdir()
-    entry.write_bytes(b"damaged")
-    folder.chmod(0o500)
-    assert compiled("on", folder) == ("2\n", "")
-    assert compiled("on", entry / "under a file") == ("2\n", "")
-    folder.chmod(0o700)
+def test_no_cache_leaves_jaxs_folder_empty(tmp_path):
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    result = python("-m", "jaxsurv", "fit", "example:mice", FORMULA, "--no-cache", **cache)
+    assert "germ_free" in result.stdout and not list(tmp_path.iterdir())
