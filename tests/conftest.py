@@ -1,5 +1,6 @@
 """Settings and real data that every test module shares."""
 
+import gc
 import itertools
 import json
 import os
@@ -11,7 +12,7 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxsurv._engine.compiling import make_room
+from jaxsurv._engine.compiling import is_crowded
 
 # The tests spend nearly all their time compiling, so they ask XLA for its least effort.
 QUICK = "--xla_backend_optimization_level=0"
@@ -38,10 +39,11 @@ FINISHED = itertools.count()
 
 @pytest.fixture(autouse=True)
 def release_compiled_code():
-    """jaxsurv's own fits do this, but many tests compile with `jax.jit` itself."""
+    """jaxsurv drops only its own programs, and many tests compile with `jax.jit` itself."""
     yield
-    if next(FINISHED) % 4 == 0:
-        make_room()
+    if next(FINISHED) % 4 == 0 and is_crowded():
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -12,7 +12,9 @@ user's part, pass that through `tracing.trace` first.
 import functools
 import gc
 import os
-from collections.abc import Callable
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import TypeVar, cast
 
@@ -33,6 +35,7 @@ _OPTIONS = {
     "full": _EMITTERS | {"xla_backend_optimization_level": 1},
 }
 _CROWDED = 0.7
+_MOST_PROGRAMS = 1024
 
 
 def is_tracing() -> bool:
@@ -48,8 +51,8 @@ def options_for(effort: str) -> dict[str, bool | int] | None:
     return None if chosen_by_user or jax.default_backend() != "cpu" else _OPTIONS[effort]
 
 
-def make_room() -> None:
-    """Drop JAX's compiled code if it is about to exhaust the process.
+def is_crowded() -> bool:
+    """Whether compiled code is about to exhaust the process.
 
     Each kernel takes memory maps, and Linux allows a process only enough for some dozens of fits.
     Past that, XLA fails or aborts.
@@ -58,10 +61,8 @@ def make_room() -> None:
         allowed = int(Path("/proc/sys/vm/max_map_count").read_bytes())
         used = Path("/proc/self/maps").read_bytes().count(b"\n")
     except (OSError, ValueError):
-        return
-    if used > _CROWDED * allowed:
-        jax.clear_caches()
-        gc.collect()
+        return False
+    return used > _CROWDED * allowed
 
 
 class _Result(eqx.Module):
@@ -69,35 +70,43 @@ class _Result(eqx.Module):
     skeleton: Skeleton = eqx.field(static=True)
 
 
+def _run(arrays: list[Array], skeleton: Skeleton) -> _Result:
+    called, args, kwargs = skeleton.fill(arrays)
+    return _Result(*split(called(*args, **kwargs)))
+
+
+# The least recently used comes first. Each has a `jit` of its own, so that it can be dropped alone.
+_programs: OrderedDict[Hashable, jax.stages.Wrapped] = OrderedDict()
+_lock = threading.RLock()
+
+
+def _program(name: str, skeleton: Skeleton, arrays: list[Array], effort: str | None) -> Callable:
+    key = skeleton, tuple(array.shape for array in arrays), effort
+
+    def run(arrays: list[Array]) -> _Result:
+        return _run(arrays, skeleton)
+
+    with _lock:
+        if (program := _programs.pop(key, None)) is None:
+            while len(_programs) >= _MOST_PROGRAMS or (_programs and is_crowded()):
+                for _ in range(1 + len(_programs) // 4):
+                    _programs.popitem(last=False)[1].clear_cache()  # type: ignore[attr-defined]
+                gc.collect()
+            run.__name__ = run.__qualname__ = name
+            program = jax.jit(run, compiler_options=options_for(effort) if effort else None)
+        _programs[key] = program
+    return program
+
+
 def _jit_by_size(quick_up_to: int, function: Function) -> Function:
-    compiled = False
-
-    def run(arrays: list[Array], skeleton: Skeleton) -> _Result:
-        nonlocal compiled
-        compiled = True
-        called, args, kwargs = skeleton.fill(arrays)
-        return _Result(*split(called(*args, **kwargs)))
-
-    run.__name__ = run.__qualname__ = getattr(function, "__name__", "run")
-    plain = jax.jit(run, static_argnums=1)
-    tuned = {
-        effort: jax.jit(run, static_argnums=1, compiler_options=options)
-        for effort, options in _OPTIONS.items()
-    }
+    name = getattr(function, "__name__", "run")
 
     def run_fixed(arrays: list[Array], skeleton: Skeleton) -> PyTree:
-        nonlocal compiled
-        tracing = is_tracing()
         largest = max((array.size for array in arrays), default=0)
-        chosen = tuned["quick" if largest <= quick_up_to else "full"]
-        if tracing or options_for("full") is None:
-            chosen = plain
+        effort = None if is_tracing() else "quick" if largest <= quick_up_to else "full"
         # One occasion for all fixed code, whose traces therefore last.
         with occasion("fixed"):
-            result = chosen(arrays, skeleton)
-        if compiled and not tracing:
-            compiled = False
-            make_room()
+            result = _program(name, skeleton, arrays, effort)(arrays)
         return result.skeleton.fill(result.arrays)
 
     @functools.wraps(function)
@@ -107,7 +116,7 @@ def _jit_by_size(quick_up_to: int, function: Function) -> Function:
             return run_fixed(arrays, skeleton)
         if is_tracing() and occasion.value is not None:
             # This is a part of a larger program, which is itself being traced afresh.
-            result = jax.jit(lambda arrays: run(arrays, skeleton))(arrays)
+            result = jax.jit(lambda arrays: _run(arrays, skeleton))(arrays)
             return result.skeleton.fill(result.arrays)
         derivatives = DERIVATIVES if is_tracing() else 0
         traced = trace(_apply, function, args, kwargs, derivatives=derivatives)

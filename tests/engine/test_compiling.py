@@ -2,7 +2,7 @@ import collections
 import functools
 import gc
 import weakref
-from pathlib import Path
+from collections import OrderedDict
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,16 @@ import jaxsurv as js
 from jaxsurv._engine import compiling, tracing
 
 
-@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="only Linux has this limit")
-@pytest.mark.parametrize(("share", "releases"), [(0.0, 2), (1.0, 0)])
-def test_compiled_code_is_released_only_when_new_code_crowds_it(monkeypatch, share, releases):
-    calls = []
-    monkeypatch.setattr(compiling, "_CROWDED", share)
-    monkeypatch.setattr(jax, "clear_caches", lambda: calls.append(1))
-    total = compiling.jit_fit(jnp.sum)
-    assert [total(jnp.ones(n)) for n in (2, 2, 3, 3)] == [2, 2, 3, 3]
-    assert len(calls) == releases
+def test_crowding_drops_our_least_used_programs_and_not_the_users(monkeypatch, compilations):
+    monkeypatch.setattr(compiling, "_programs", OrderedDict())
+    monkeypatch.setattr(compiling, "is_crowded", lambda: len(compiling._programs) > 1)
+    ours, users = compiling.jit_fit(jnp.sum), jax.jit(lambda x: x + 1)
+    users(np.ones(2))
+    for size, compiles in [(2, 1), (3, 1), (2, 0), (4, 1), (2, 0), (3, 1)]:
+        compilations.clear()
+        assert float(ours(np.ones(size))) == size
+        users(np.ones(2))
+        assert len(compilations) == compiles
 
 
 class Config:
