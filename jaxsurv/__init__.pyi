@@ -39,6 +39,7 @@ from ._models.families.cure import Cure as Cure
 from ._models.families.exponential_power import ExponentialPower as ExponentialPower
 from ._models.families.links import Link as Link
 from ._models.families.odds_rate import OddsRate as OddsRate
+from ._models.frailty import Frailty as Frailty
 from ._models.linear import LinearRegression as LinearRegression
 from ._models.model import Model as Model
 from ._models.responses.base import Response as Response

@@ -19,6 +19,7 @@ from jaxsurv._models.families.names import FAMILIES, as_family
 __all__ = [
     "event_times",
     "exponential",
+    "frailties",
     "from_family",
     "inspect_at_visits",
     "inspect_once",
@@ -72,6 +73,31 @@ def exponential(
     safe = jnp.where(rate == 0, 1.0, rate)
     wait = jnp.where(rate == 0, share * span, -jnp.log1p(share * jnp.expm1(-safe * span)) / safe)
     return jnp.where((rate >= 0) & (span >= 0), low + wait, jnp.nan)
+
+
+def frailties(
+    key: PRNGKeyArray, clusters: int, variance: ArrayLike, law: str = "gamma"
+) -> Float[Array, " clusters"]:
+    """A frailty for each cluster: a gamma factor of mean 1 on the hazard, or a normal intercept.
+
+    Example:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import jaxsurv as js
+        >>> litter = jnp.arange(300) // 3
+        >>> factor = js.simulate.frailties(jax.random.key(0), 100, 0.5)[litter]
+        >>> js.simulate.event_times(jax.random.key(1), lambda t: factor * t**2, 300).shape
+        (300,)
+    """
+    if law not in ("gamma", "normal"):
+        raise ValueError(f"A frailty's law is 'gamma' or 'normal', not {law!r}.")
+    variance = jnp.asarray(variance, float)
+    if law == "normal":
+        return jnp.sqrt(variance) * jax.scipy.special.ndtri(uniform(key, clusters))
+    # Drawn in float32, so that both precisions draw alike.
+    shape = 1 / jnp.where(variance == 0, 1, variance).astype(jnp.float32)
+    logs = jax.random.loggamma(key, shape, (clusters,), jnp.float32).astype(float)
+    return jnp.where(variance == 0, 1, jnp.exp(logs) * variance)
 
 
 def event_times(

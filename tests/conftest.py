@@ -76,3 +76,9 @@ def real_table():
 def references():
     """Other packages' results on the reference tables."""
     return json.loads(real_file("references.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def extensions():
+    """R's fits of the tables in `extensions/`, by name."""
+    return {x["id"]: x for x in json.loads(real_file("extensions/references.json").read_text())}

@@ -181,7 +181,7 @@ def _columns(arguments: argparse.Namespace) -> tuple[str, ...] | None:
         return None
     parsed = parse(arguments.formula)
     named = (arguments.weights, arguments.cluster, arguments.subject, arguments.since)
-    return (*response_of(parsed).columns, *parsed.columns, *filter(None, named))
+    return (*response_of(parsed).columns, *parsed.columns, *parsed.grouping, *filter(None, named))
 
 
 def _objects(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -40,6 +40,11 @@ class Likelihood(Module):
     # Whether its methods are written against `xp`, and so run on the direct route.
     runs_directly: ClassVar[bool] = False
 
+    @property
+    def units(self) -> Array | None:
+        """As in `Problem`."""
+        return None
+
     @abc.abstractmethod
     def rows(self, point: Point) -> PerRow:
         """Each row's log-likelihood."""

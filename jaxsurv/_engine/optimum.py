@@ -37,6 +37,10 @@ class Optimum(Problem):
         return self.likelihood.runs_directly
 
     @property
+    def units(self) -> Array | None:
+        return self.likelihood.units
+
+    @property
     def interest(self) -> np.ndarray:
         return ~self.likelihood.chart.select(self.nuisance)
 

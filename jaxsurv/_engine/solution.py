@@ -39,6 +39,7 @@ class Status(enum.IntEnum):
     BUFFER_FULL = 12
     NO_ROOT = 13
     PRECISION_EXHAUSTED = 14
+    INEXACT = 15
 
     @property
     def converged(self) -> bool:
@@ -86,6 +87,8 @@ _ADVICE = {
     Status.PRECISION_EXHAUSTED: "Precision ran out before the maximum: rounding hides the "
     "difference between two parameters' effects. Centre covariates such as a calendar year, and "
     "use float64, by jax.config.update('jax_enable_x64', True).",
+    Status.INEXACT: "An integral in the likelihood is not accurate enough. Under jit, give it more "
+    "points, as in Frailty(points=100). Otherwise the data may allow an infinite variance.",
 }
 
 
@@ -118,6 +121,11 @@ class Problem(Module):
     def runs_directly(self) -> bool:
         """Whether its methods are written against `xp`, and so run on the direct route."""
         return False
+
+    @property
+    def units(self) -> Int[Array, " n"] | None:
+        """Codes for groups of rows that the likelihood joins, which are resampled as one."""
+        return None
 
     @property
     def default_method(self) -> str:

@@ -105,7 +105,7 @@ def uncertainty(
     problem = solution._problem
     method = resolve(method, problem.default_method, cluster is not None)
     shared_labels({"cluster": cluster}, labels_of(solution))
-    codes = None if cluster is None else _codes(cluster, problem.weights.shape[0])
+    codes = problem.units if cluster is None else _codes(cluster, problem.weights.shape[0])
     if not isinstance(method, str):
         return _from_refits(solution, method._refit(solution, key, codes, progress))
     if method == "profile":

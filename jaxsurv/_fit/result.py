@@ -18,6 +18,7 @@ from jaxsurv._results import (
     constancy,
     cure,
     effects,
+    frailties,
     functionals,
     hypotheses,
     intervals,
@@ -205,7 +206,8 @@ class Fit:
         """Tests by twice the fall in the log-likelihood (Wilks, 1938): `statistic`, `df` and `p`.
 
         Name linear terms or coefficients, each to be held at zero in turn; by default, every linear
-        term. Or pass one other fit, nested in this one or containing it.
+        term. Or pass one other fit, nested in this one or containing it. The test of "frailty"
+        allows for its variance being on its bound (Self and Liang, 1987).
         """
         if len(terms) == 1 and isinstance(terms[0], Fit):
             return comparison.nested_test(self._compared, terms[0]._compared)
@@ -407,6 +409,23 @@ class Fit:
         """In a cure model, `survival` among those who are not cured."""
         rest = Fit._restored(cure.uncured(self._estimates), self._source)
         return rest.survival(times, table, given=given, level=level)
+
+    # ---- A frailty
+
+    def conditional(self, frailty: float | None = None) -> "Fit":
+        """The same fit, whose predictions hold the frailty at a value and do not average over it.
+
+        By default that is its mean: a gamma factor of 1, or a normal intercept of 0.
+        """
+        return Fit._restored(frailties.conditional(self._estimates, frailty), self._source)
+
+    def frailties(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Each cluster's frailty, given its rows and the estimates.
+
+        `estimate` and `se` are the posterior's mean and SD; `lower` and `upper` are its quantiles.
+        """
+        record = self._source.need_record("A cluster's frailty")
+        return frailties.posteriors(self._estimates, record, level)
 
     # ---- Checking
 

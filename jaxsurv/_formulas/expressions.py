@@ -25,7 +25,7 @@ _COMPARISONS: dict[str, Callable] = {
     **{">": np.greater, ">=": np.greater_equal},
 }
 _FUNCTIONS = (*_ELEMENTWISE, "I", "center", "scale", "cut")
-_TERMS = ("C", "s", "index", "strata", "varying")
+_TERMS = ("C", "s", "index", "strata", "varying", "frailty")
 _ELSEWHERE = {
     **dict.fromkeys(("factor", "as.factor", "relevel"), "Use C(x) or C(x, ref='a')."),
     **dict.fromkeys(("bs", "ns", "cr", "pspline", "rcs", "poly"), "Use s(x) or s(x, df=5)."),

@@ -9,10 +9,12 @@ import numpy as np
 
 from jaxsurv._engine.parameters import constrain
 from jaxsurv._errors import DataError
+from jaxsurv._formulas import clusters
 from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.data import Data
 from jaxsurv._models.estimator import Estimator
+from jaxsurv._models.frailty import Frailty
 from jaxsurv._models.model import Model
 from jaxsurv._models.terms.base import Term
 from jaxsurv._models.terms.index import Index
@@ -22,7 +24,7 @@ from jaxsurv._models.terms.strata import Strata
 from jaxsurv._models.terms.varying import Varying
 from jaxsurv._text import label
 
-FORMULA_TERMS = (Linear, Smooth, Index, Varying, Strata)
+FORMULA_TERMS = (Linear, Smooth, Index, Varying, Strata, Frailty)
 
 
 def model_for(rows: Rows, bare: Model, own: tuple[Term, ...]) -> Model:
@@ -31,7 +33,8 @@ def model_for(rows: Rows, bare: Model, own: tuple[Term, ...]) -> Model:
         _check_for_regression(rows)
     _check_knots(rows)
     parts = {name: _terms(part) for name, part in rows.encoder.parts.items()}
-    terms = [*_terms(rows.encoder), *own]
+    shared = rows.encoder.parsed.frailty
+    terms = [*_terms(rows.encoder), *own, *([Frailty(clusters.KEY, shared.law)] if shared else [])]
     model = Model(bare.family, bare.baseline, terms, response=bare.response, parts=parts)
     if "Intercept" in rows.encoder.coef_names and model.baseline is None:
         raise DataError("The name 'Intercept' is taken in this model. Rename that column.")
@@ -66,10 +69,13 @@ def _terms(encoder: Encoder) -> list[Term | Strata]:
 
 
 def data_of(rows: Rows) -> Data:
-    rest = {"weights": rows.weights, "covariates": rows.covariates, "changes": rows.changes}
+    covariates = dict(rows.covariates)
+    if shared := rows.encoder.parsed.frailty:
+        covariates[clusters.KEY] = shared.clusters(rows.table)[1]
+    rest = {"weights": rows.weights, "covariates": covariates, "changes": rows.changes}
     if rows.observed is not None:
         return Data.from_columns(
-            rows.covariates | rows.observed.columns, weights=rows.weights, changes=rows.changes
+            covariates | rows.observed.columns, weights=rows.weights, changes=rows.changes
         )
     event = rows.right < np.inf
     if rows.entry is None and not (event & (rows.left > rows.origin)).any():
@@ -84,13 +90,12 @@ def start_of_time(model: Model) -> float:
 
 
 def own_terms(terms: Term | Iterable[Term]) -> tuple[Term, ...]:
-    given = (terms,) if isinstance(terms, Term | Strata | str) else tuple(terms)
+    given = (terms,) if isinstance(terms, Term | Strata | Frailty | str) else tuple(terms)
     for term in given:
         if not isinstance(term, Term) or isinstance(term, FORMULA_TERMS):
             raise TypeError(
                 f"terms= takes your own instances of Term, or a Network; not "
-                f"{type(term).__name__}. Write columns, s(), index(), varying() and strata() in "
-                "the formula."
+                f"{type(term).__name__}. Write columns, s(), strata() and the like in the formula."
             )
     return given  # type: ignore[return-value]
 

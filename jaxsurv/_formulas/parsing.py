@@ -10,6 +10,7 @@ from typing import Any
 from jaxsurv import _limits as limits
 from jaxsurv._errors import DataError
 from jaxsurv._formulas import algebra
+from jaxsurv._formulas.clusters import Shared
 from jaxsurv._formulas.expressions import check, increasing
 from jaxsurv._formulas.syntax import Node, Token, arguments, expression, tokenize
 
@@ -76,6 +77,12 @@ class Formula:
     strata: tuple[Node, ...]
     parts: dict[str, "Formula"] = field(default_factory=dict)
     varying: tuple[tuple[Factor, dict[str, Any]], ...] = ()
+    frailty: Shared | None = None
+
+    @property
+    def grouping(self) -> tuple[str, ...]:
+        """The column that a fit reads for its frailty, and a prediction does not."""
+        return () if self.frailty is None else (self.frailty.column,)
 
     @property
     def factors(self) -> tuple[_Term, ...]:
@@ -156,6 +163,8 @@ def _part(tokens: list[Token], others: list[str]) -> tuple[str, Formula]:
             f"The part for {name!r} cannot hold strata(), which splits the baseline, and a part "
             f"has none. Use C({part.strata[0]}) there to give each level its own value."
         )
+    if part.frailty:
+        raise DataError(f"frailty() belongs before the first ';', not in the part for {name!r}.")
     return name, part
 
 
@@ -163,9 +172,10 @@ def _predictor(tokens: list[Token], others: list[str]) -> Formula:
     skeleton, atoms = _skeleton(tokens, others)
     linear, smooths, indexes, varying = [], [], [], []
     strata: list[Node] = []
+    frailties: list[Node] = []
     for numbers in algebra.expand(skeleton):
         nodes = [atoms[number] for number in numbers]
-        curve = next((node for node in nodes if node.calls("s", "index", "varying")), None)
+        curve = next((x for x in nodes if x.calls("s", "index", "varying", "frailty")), None)
         if curve is None:
             factors = tuple(map(_factor, nodes))
             groups = [factor.node for factor in factors if factor.node.calls("strata")]
@@ -177,6 +187,8 @@ def _predictor(tokens: list[Token], others: list[str]) -> Formula:
                 f"{curve} cannot be part of an interaction; add it with '+'. Columns, categories "
                 "and strata() can interact; s(x, by=group) gives each group a curve."
             )
+        elif curve.value == "frailty":
+            frailties.append(curve)
         elif curve.value == "s":
             smooths.append(_smooth(curve))
         elif curve.value == "varying":
@@ -194,7 +206,8 @@ def _predictor(tokens: list[Token], others: list[str]) -> Formula:
                 f"varying({factor.name}) holds the constant effect of {factor.name!r} too. Take "
                 f"{factor.name} out of the formula, and keep varying({factor.name})."
             )
-    return Formula(None, *terms, varying=tuple(varying))
+    shared = Shared.of(frailties) if frailties else None
+    return Formula(None, *terms, varying=tuple(varying), frailty=shared)
 
 
 def _with_main_effect(smooth: Curve, linear: list[_Term], strata: list[Node]) -> Curve:
@@ -268,9 +281,8 @@ def _skeleton(tokens: list[Token], others: list[str]) -> tuple[str, list[Node]]:
     def stand_in(node: Node) -> str:
         return f"f{numbers.setdefault(node, len(numbers))}"
 
-    calls = [
-        p for p in pieces if isinstance(p, Node) and p.calls("s", "index", "strata", "C", "varying")
-    ]
+    terms = "s", "index", "strata", "C", "varying", "frailty"
+    calls = [p for p in pieces if isinstance(p, Node) and p.calls(*terms)]
     taken = {name for call in calls for name in call.columns}
     for position, piece in enumerate(pieces):
         if isinstance(piece, Node):

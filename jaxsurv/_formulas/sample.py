@@ -152,6 +152,10 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
         notes=tuple(_notes(sample, parsed, times)),
         observed=observed,
     )
+    if parsed.frailty is not None:
+        parsed.frailty.check(table, rows.cluster)
+        if sample.subject is not None:
+            histories.check_constant(table[parsed.frailty.column], sample.subject, table)
     if sample.subject is None or times.since is None:
         check_design(encoder, covariates)
         return rows
@@ -185,6 +189,7 @@ def _gaps(sample: Sample, parsed: Formula, extra: tuple[str, ...]) -> dict[str, 
     table = sample.table
     names = (
         *parsed.columns,
+        *parsed.grouping,
         *extra,
         *sample.response_columns,
         *([sample.since] if sample.since else []),

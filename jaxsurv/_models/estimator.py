@@ -8,6 +8,7 @@ from jaxsurv._engine.solution import Solution
 from jaxsurv._models.baselines.base import Baseline
 from jaxsurv._models.data import Data
 from jaxsurv._models.families.base import Family
+from jaxsurv._models.frailty import Frailty
 from jaxsurv._models.responses.base import Response
 from jaxsurv._models.terms.base import Term
 from jaxsurv._models.terms.strata import Strata
@@ -19,7 +20,7 @@ class Specification(eqx.Module):
 
     family: "Family | Estimator"
     baseline: "Baseline | Estimator | None"
-    terms: tuple[Term | Strata, ...]
+    terms: tuple[Term | Strata | Frailty, ...]
     response: Response | None
     parts: dict[str, tuple[Term, ...]]
 
@@ -29,6 +30,10 @@ class Specification(eqx.Module):
     @property
     def _strata(self) -> Strata | None:
         return next((term for term in self.terms if isinstance(term, Strata)), None)
+
+    @property
+    def _frailty(self) -> Frailty | None:
+        return next((term for term in self.terms if isinstance(term, Frailty)), None)
 
 
 class Estimator(Module):

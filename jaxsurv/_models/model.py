@@ -24,6 +24,7 @@ from jaxsurv._models.families.base import Family
 from jaxsurv._models.families.cure import Cure
 from jaxsurv._models.families.links import Link
 from jaxsurv._models.families.names import FAMILIES, as_family
+from jaxsurv._models.frailty import VARIANCE, Frailty
 from jaxsurv._models.further import declared
 from jaxsurv._models.linear import LinearRegression
 from jaxsurv._models.responses.base import Response
@@ -42,7 +43,7 @@ from jaxsurv._numerics.arrays import is_direct, using, xp
 
 AnyFamily = str | Family | Link | Estimator
 AnyBaseline = str | Baseline | Estimator | None
-Terms = Term | Strata | Iterable[Term | Strata]
+Terms = Term | Strata | Frailty | Iterable[Term | Strata | Frailty]
 
 MODELS = (*FAMILIES, "linear")
 BASELINES = {
@@ -99,9 +100,9 @@ def _further(family: Family, response: Response | None) -> list[str]:
 
 
 def _terms(given: Terms) -> tuple:
-    terms = (given,) if isinstance(given, Term | Strata | str) else tuple(given)
+    terms = (given,) if isinstance(given, Term | Strata | Frailty | str) else tuple(given)
     for term in terms:
-        if not isinstance(term, Term | Strata):
+        if not isinstance(term, Term | Strata | Frailty):
             raise TypeError(f"A term is, for instance, Linear('age'); {term!r} is not one.")
     check_names("Linear", tuple(n for t in terms if isinstance(t, Linear) for n in t.names))
     return terms
@@ -117,7 +118,8 @@ class Model(Specification):
             with the baseline "spline" takes any rows. A law: "exponential", "weibull", "lognormal",
             "loglogistic", "gamma", "gengamma" or "gompertz". Or a `Family`, such as `Cure`.
         baseline: "spline" (the default), "piecewise", "constant", "step", or an instance of one.
-        terms: `Linear`, `Smooth`, `Index`, `Varying`, `Strata`, `Network`, or your own `Term`.
+        terms: `Linear`, `Smooth`, `Index`, `Varying`, `Strata`, `Frailty`, `Network`, or your own
+            `Term`.
         response: Your own `Response`. By default the rows are the intervals of a `Data`.
         parts: For further parameters that are not to be constants, the terms of each one's
             predictor, as in `{"cured": [Linear("arm")]}`.
@@ -152,6 +154,10 @@ class Model(Specification):
             raise ValueError("A model takes one Strata. Code the combinations as one covariate.")
         if isinstance(self.family, Family):
             _check_baseline(self.family, self)
+        if sum(isinstance(term, Frailty) for term in self.terms) > 1:
+            raise ValueError("A model takes one Frailty. Allow for larger groups with cluster=.")
+        if self._frailty is not None:
+            self._frailty._check(self.family, self._estimator is None)
         if self._estimator is not None:
             self._estimator._check(self)
         _check_names(self)
@@ -273,10 +279,12 @@ def _check_names(model: Model) -> None:
             )
         if any(isinstance(term, Strata) for term in terms):
             raise ValueError(f"Strata belong to the baseline, not to {name!r}. Use a category.")
-    keys = ["coef", "baseline", "intercept", *further]
+        if any(isinstance(term, Frailty) for term in terms):
+            raise ValueError(f"A Frailty belongs to the main terms, not to those of {name!r}.")
+    keys = ["coef", "baseline", "intercept", VARIANCE.name, *further]
     for part, terms in {None: model.terms, **model.parts}.items():
         for term in terms:
-            if isinstance(term, Linear | Strata):
+            if isinstance(term, Linear | Strata | Frailty):
                 continue
             key = (
                 term.name

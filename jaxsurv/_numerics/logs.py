@@ -65,7 +65,9 @@ def interval_log_probability(log_s_left: ArrayLike, log_s_right: ArrayLike) -> V
 
 def log_or_impossible(x: Values) -> Values:
     """log(x), and minus infinity with a derivative of zero where x is not positive."""
-    return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1, x)))
+    # Or so small that the second derivative would overflow, and spoil even an unused branch.
+    none = x <= float(jnp.finfo(jnp.result_type(x, float)).tiny) ** 0.5
+    return jnp.where(none, -jnp.inf, jnp.log(jnp.where(none, 1, x)))
 
 
 @jax.custom_jvp

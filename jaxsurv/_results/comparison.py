@@ -95,6 +95,9 @@ def nested_test(one: Compared, other: Compared) -> pd.DataFrame:
     known = {term.name for term in small.encoder.all_terms}
     added = " + ".join(term.name for term in large.encoder.all_terms if term.name not in known)
     test = boundary_test if _adds_cure(small, large) else joint_test
+    if large.encoder.parsed.frailty != small.encoder.parsed.frailty:
+        shared = f"frailty({large.encoder.parsed.grouping[0]})"
+        test, added = boundary_test, " + ".join(filter(None, [added, shared]))
     return hypotheses.test_frame({added or "larger model": test(max(statistic, 0), round(df))})
 
 
@@ -171,6 +174,10 @@ def _other_law(small: Estimates, large: Estimates) -> str:
 def _not_nested(small: Estimates, large: Estimates) -> str:
     if reason := _other_law(small, large):
         return reason
+    if small.encoder.parsed.frailty not in (None, large.encoder.parsed.frailty):
+        return "their frailties differ"
+    if _adds_cure(small, large) and small.encoder.parsed.frailty != large.encoder.parsed.frailty:
+        return "both a cured share and a frailty are added; test one at a time"
     curves = [term for fit in (small, large) for term in fit.fitted.predictor.curves]
     if any(term.curve.strength is not None for term in curves):
         return "a curve is penalised; give it a df, or test it with wald_test"

@@ -60,8 +60,8 @@ def constancy_tests(fit: Estimates, source: FittedData) -> pd.DataFrame:
         columns[term.name] = list(scores.shape[1] + np.arange(influence.shape[1]))
         scores = np.column_stack([scores, influence])
     root = np.sqrt(weights) * scores
-    if record.cluster is not None:
-        root = pd.DataFrame(weights * scores).groupby(record.cluster).sum().to_numpy()
+    if (units := solution._problem.units if record.cluster is None else record.cluster) is not None:
+        root = pd.DataFrame(weights * scores).groupby(np.asarray(units)).sum().to_numpy()
     if len(columns) > 1:
         columns[OVERALL] = list(range(len(total)))
     sloped = {term.name for term in varying}
@@ -119,16 +119,14 @@ def _efficient_scores(solution: Solution, curves: tuple[str, ...]) -> Float[Arra
     else:
         drifts = [0 * effects] * len(at.jacobians) + [effects]
         likelihood, at = with_trend(likelihood, at)
-    if isinstance(likelihood, RunLikelihood):
-        _, cells, subjects, falls = likelihood.stages(at, problem.weights)
-        cross = _cross(cells, drifts)
-        drifts = list(xp.swapaxes(likelihood.runs.add_up(_along(falls, drifts)), 0, 1))
-        cross += _cross(subjects, drifts)
-    else:
-        _, *derivatives = likelihood.design.function.second_order(at.arguments, problem.weights)
-        subjects = Stage(at.jacobians, *derivatives)  # type: ignore[arg-type]
-        cross = _cross(subjects, drifts)
-    root = problem.covariance(solution).root
+    root, p = problem.covariance(solution).root, point.size
+    if not isinstance(likelihood, RunLikelihood):
+        scores, hessian = likelihood.with_further(at, drifts, problem.weights)
+        return scores[:, p:] + scores[:, :p] @ (root.T @ (root @ hessian[:p, p:]))
+    _, cells, subjects, falls = likelihood.stages(at, problem.weights)
+    cross = _cross(cells, drifts)
+    drifts = list(xp.swapaxes(likelihood.runs.add_up(_along(falls, drifts)), 0, 1))
+    cross += _cross(subjects, drifts)
     scores = (_along(subjects.slopes, drifts) / problem.weights).T
     return scores + problem.scores(solution) @ (root.T @ (root @ cross.T))
 

@@ -1,5 +1,6 @@
 """A family whose predictor drifts with log time, for a score test that it does not."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -24,6 +25,9 @@ class _Drifting(Family):
     ) -> Scalar:
         eta += further.pop(_TREND.name) * jnp.log(time / self.reference)
         return self.steady.log_survival(time, baseline, eta, **further)
+
+    def _on_hazard(self, change: Callable[[Family], Family]) -> Family:
+        return replace(self, steady=self.steady._on_hazard(change))
 
 
 def with_trend(likelihood: SieveLikelihood, at: Linearized) -> tuple[SieveLikelihood, Linearized]:

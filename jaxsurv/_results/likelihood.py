@@ -11,15 +11,17 @@ from jaxsurv._engine.direct import directly, routed
 from jaxsurv._engine.profile import profile
 from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._errors import DataError
+from jaxsurv._models.frailty import VARIANCE
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._results import coefficients, hypotheses
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.record import FitRecord
-from jaxsurv._results.significance import critical_value, joint_test
+from jaxsurv._results.significance import boundary_test, critical_value, joint_test
 from jaxsurv._results.subjects import warn
 from jaxsurv._text import listing
 
 _ROUNDS = 30
+_NO_VARIANCE = 1e-10  # an interior-point method cannot start on the bound itself
 _TOLERANCE = 1e-5  # in the root of the statistic
 _FARTHEST = 50  # times a coefficient's typical size: an end beyond that is infinite
 
@@ -72,7 +74,13 @@ def _linearise(solution: Solution) -> tuple[PyTree, Float[Array, ""]]:
 
 def term_tests(fit: Estimates, record: FitRecord, names: tuple[str, ...]) -> pd.DataFrame:
     ratio, rows, known = Profile(record.solution, fit.layout.of), {}, fit.linear_names
-    for name in names or [term.name for term in fit.encoder.all_terms if term.kind == "linear"]:
+    shared = [f"frailty({column})" for column in fit.encoder.parsed.grouping]
+    linear = [term.name for term in fit.encoder.all_terms if term.kind == "linear"]
+    for name in names or [*linear, *shared]:
+        if shared and name not in known and name.partition("(")[0] in ("frailty", VARIANCE.name):
+            variance = Profile(record.solution, lambda params: params[VARIANCE.name][..., None])
+            rows[shared[0]] = boundary_test(variance([0], np.full((1, 1), _NO_VARIANCE))[0], 1)
+            continue
         labels: tuple[str, ...] = (name,)
         if name not in known:
             term = hypotheses.testable(fit, name)

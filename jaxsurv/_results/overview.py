@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._engine.solution import Status
-from jaxsurv._results import coefficients, effects, groups, steps
+from jaxsurv._results import coefficients, effects, frailties, groups, steps
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
 from jaxsurv._results.summary import Summary
@@ -42,7 +42,7 @@ def summarise(fit: Estimates, source: FittedData, level: float) -> Summary:
         facts["Log-likelihood"] += f" on {count}; AIC {aic:.2f}, BIC {bic:.2f}"
     facts["Standard errors"] = _errors(fit)
     facts["Status"] = _status(fit.status)
-    notes = list(fit.notes)
+    notes = [*frailties.notes(fit), *fit.notes]
     notes[:0] = [
         f"Coefficients of {each.name} are on {_SCALES[each.link]}."
         for each in getattr(fit.fitted, "further", ())

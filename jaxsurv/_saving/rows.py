@@ -23,7 +23,7 @@ def pack(rows: Rows, model: Model | None) -> dict[str, Any]:
     labels = rows.table.row_labels
     response = rows.encoder.parsed.response
     read = response.columns if response else rows.observed.columns if rows.observed else ()
-    names = dict.fromkeys((*read, *rows.encoder.columns))
+    names = dict.fromkeys((*read, *rows.encoder.columns, *rows.encoder.parsed.grouping))
     columns = {name: rows.table[name] for name in names}
     terms = () if model is None else model.terms
     return {

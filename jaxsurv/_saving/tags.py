@@ -10,7 +10,12 @@ import importlib
 from typing import NamedTuple
 
 _PARTS = {
-    "smooth-curves": ("sieve.curves:Curves", "family axis baseline predictor strata dof further?"),
+    "smooth-curves": (
+        "sieve.curves:Curves",
+        "family axis baseline predictor strata dof further? frailty?",
+    ),
+    "gamma-frailty": ("frailty:GammaLaw", "held?"),
+    "normal-frailty": ("frailty:NormalLaw", "held?"),
     "additive": ("families.additive:Additive", "valid?"),
     "transformation": ("families.transformation:Transformation", "link"),
     "location-scale": ("families.parametric:LocationScale", "law"),

@@ -1,6 +1,7 @@
 """What a family is."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar, Literal, NamedTuple
 
 import jax
@@ -166,6 +167,10 @@ class Family(Module):
     def _code(self) -> type:
         """The class that defines the curve, and so is named when the curve is wrong."""
         return type(self._link or self)
+
+    def _on_hazard(self, change: Callable[["Family"], "Family"]) -> "Family":
+        """With a change to the hazard, such as a frailty's, made where it belongs."""
+        return change(self)
 
     def _weaker(self) -> "Family | None":
         """The same family under a looser bound, to tell how far its own has moved a fit."""

@@ -1,5 +1,6 @@
 """Mixture cure models."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -113,6 +114,9 @@ class Cure(Family):
 
     def _units(self, time: Scalar) -> dict[str, Scalar]:
         return self.latency._units(time)
+
+    def _on_hazard(self, change: Callable[[Family], Family]) -> Family:
+        return replace(self, latency=self.latency._on_hazard(change))
 
     def _weaker(self) -> Family | None:
         return (weaker := self.latency._weaker()) and replace(self, latency=weaker)

@@ -125,6 +125,15 @@ class Response(Module):
         """When each row's observation began, if that is known to be after time 0."""
         return None
 
+    @property
+    def _selects(self) -> bool:
+        """Whether `loglik` is conditional on the row's having been sampled."""
+        return False
+
+    def _log_selection(self, row: Row, curve: Curve) -> Scalar | float:
+        """The logarithm of the chance of that."""
+        return 0.0
+
     def _hazards(self) -> tuple[int, ...] | None:
         """The times, by position, whose hazard is read; None to find out by tracing."""
         return None

@@ -32,7 +32,14 @@ class Interval(Response):
         loglik = interval_log_probability(curve.log_survival[0], curve.log_survival[1])
         if self.exact:
             loglik += jnp.where(row["exact"], curve.log_hazard[0] + row["log_width"], 0)
-        return loglik - curve.log_survival[2] if self.truncated else loglik
+        return loglik - self._log_selection(row, curve)
+
+    @property
+    def _selects(self) -> bool:
+        return self.truncated
+
+    def _log_selection(self, row: Row, curve: Curve) -> Scalar | float:
+        return curve.log_survival[2] if self.truncated else 0.0
 
     _times = times
 

@@ -14,6 +14,7 @@ from jaxsurv._models.changes import Changes, listed, periods
 from jaxsurv._models.data import Covariates, as_floats
 from jaxsurv._models.families.base import Family, Scalar, Wording
 from jaxsurv._models.fitted import Fitted, Surface
+from jaxsurv._models.frailty import Law
 from jaxsurv._models.further import Further
 from jaxsurv._models.responses.base import Curve, Response, Row, Times
 from jaxsurv._models.sieve.design import Design, Observations
@@ -57,6 +58,7 @@ class Curves(Fitted):
     strata: Strata | None
     dof: Float[Array, ""]
     further: tuple[Further, ...] = eqx.field(static=True, default=())
+    frailty: Law | None = None
     _follows_paths: ClassVar[bool] = True
 
     def log_survival(
@@ -84,7 +86,8 @@ class Curves(Fitted):
         linked = xp.array(list(map(self.is_linked, further)), bool)
         hazards = response._hazards()
         parts = self.family, response, self.axis, linked, further, count
-        function = RowFunction(*parts, tuple(range(count)) if hazards is None else hazards)
+        read = tuple(range(count)) if hazards is None else hazards
+        function = RowFunction(*parts, read, self.frailty)
         if hazards is None and not function.reads_hazard(seen):
             return replace(function, hazards=())
         return function

@@ -17,6 +17,7 @@ from jaxsurv._models.changes import Changes, Covariates, period_weights, periods
 from jaxsurv._models.data import Data, Weights, changes_of, weights_of
 from jaxsurv._models.estimator import Specification
 from jaxsurv._models.families.base import Family
+from jaxsurv._models.frailty import FIRST_VARIANCE, LAWS, VARIANCE, Frailty
 from jaxsurv._models.further import declared
 from jaxsurv._models.responses.base import Response
 from jaxsurv._models.responses.interval import response_of
@@ -26,6 +27,7 @@ from jaxsurv._models.sieve.design import Design, Observations
 from jaxsurv._models.sieve.guarding import solve_guarded
 from jaxsurv._models.sieve.likelihood import SieveLikelihood
 from jaxsurv._models.sieve.run_likelihood import likelihood_of
+from jaxsurv._models.sieve.shared import SharedLikelihood
 from jaxsurv._models.sieve.starting import Probe, guess, ridge_of
 from jaxsurv._models.sieve.tuning import solve_in_rounds
 from jaxsurv._models.sieve.undersmoothing import undersmoothed
@@ -54,6 +56,7 @@ class Setup(Module):
     probe: Probe
     usable: tuple[Array, Array]
     pilot: dict[str, PyTree] | None = None
+    frailty: Frailty | None = None
 
     @classmethod
     def of(cls, model: Specification, data: Data) -> "Setup":
@@ -64,6 +67,8 @@ class Setup(Module):
         family = family._ending_at(evidence.last_event)
         evidence = evidence.until(family._end)
         line, intercept, unit, probe = guess(family, further, evidence)
+        if (frailty := model._frailty) is not None:
+            further[VARIANCE] = xp.full_like(unit, FIRST_VARIANCE)
         changes = changes_of(data)
         covariates, shares = periods(data.covariates, changes), period_weights(weights, changes)
         times = xp.append(evidence.times, 0 if data.entry is None else xp.min(data.entry))
@@ -79,10 +84,13 @@ class Setup(Module):
                 predictor = predictor.with_part(each.name, Level(each.name, first, each.link, size))
         dof = xp.zeros(())
         curves = Curves(family, line.axis, None, predictor, model._strata, dof, tuple(further))
+        curves = replace(curves, frailty=frailty and LAWS[frailty.law]())
         seen = response._read(data)
         rows = Observations(seen, response._times(seen), data.covariates)
         usable = evidence.valid, evidence.informed
-        setup = cls(curves, response, rows, changes, weights, intercept, probe, usable)
+        setup = cls(
+            curves, response, rows, changes, weights, intercept, probe, usable, None, frailty
+        )
         if baseline is not None:
             strata = 1 if model._strata is None else model._strata.levels
             baseline = baseline._sized(weights.size / strata, strata)
@@ -134,12 +142,16 @@ class Setup(Module):
         if self.on_ridge:
             ridge = ridge_of(self.probe, chart)
         likelihood = likelihood_of(design or self.design, chart, ridge and ridge.limit)
+        if (frailty := self.frailty) is not None:
+            labels = self.rows.covariates[frailty.name]
+            likelihood = SharedLikelihood.over(likelihood, labels, self.weights, frailty.points)
         return Optimum(likelihood, self.weights, self.nuisance, MAX_STEPS, ridge=ridge)
 
     def newton(self) -> Solution:
         problem, result = solve_guarded(self.design, lambda x: solve_in_rounds(self.problem(x)))
         likelihood = problem.likelihood
         assert isinstance(likelihood, SieveLikelihood)
+        result = likelihood.checked(result)
         setup = self.settled(problem.params(result.point)) if likelihood.curved else self
         if self.curves.predictor.indices:
             # An index may have been reversed; the coordinates mean the same either way.

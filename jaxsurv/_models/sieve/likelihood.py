@@ -1,7 +1,8 @@
 """A model's likelihood: the row function's derivatives, times design matrices."""
 
-from dataclasses import replace
-from typing import ClassVar, NamedTuple
+from dataclasses import fields, replace
+from functools import reduce
+from typing import ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -22,6 +23,21 @@ from jaxsurv._numerics.arrays import is_direct, xp
 
 _BLOCK_VALUES = 2**16  # of a design matrix, built at one time on the direct route
 _TOUCHING = 1e-6  # a slack, in units of eta's size
+
+Extended = TypeVar("Extended", bound="SieveLikelihood")
+
+
+class Derivatives(NamedTuple):
+    """A weighted sum over the rows, and its derivatives in their inputs, as `chain_rule` takes.
+
+    Attributes:
+        coupling: What the Hessian has besides, if rows share a unit.
+    """
+
+    value: Scalar
+    slopes: list[PerRow]
+    curvatures: list[list[PerRow]]
+    coupling: Matrix | float = 0.0
 
 
 class Linearized(NamedTuple):
@@ -100,6 +116,11 @@ class SieveLikelihood(Likelihood):
             is_capped=limit is not None,
         )
 
+    def extended(self, kind: type[Extended], **more: object) -> Extended:
+        """The same matrices, in a likelihood that combines the rows in another way."""
+        own = {field.name: getattr(self, field.name) for field in fields(self)}
+        return kind(**own | more)
+
     def with_terms(self, predictor: Predictor, chart: Chart) -> "SieveLikelihood":
         """With other forms of the terms that do not act linearly, in the same coordinates."""
         curved = tuple(Placed.of(chart, predictor, predictor[x.term.name]) for x in self.curved)
@@ -119,9 +140,27 @@ class SieveLikelihood(Likelihood):
         return self.walls(point)
 
     def scores(self, point: Point) -> Float[Array, "n p"]:
-        at = self.linearized(point)
-        pairs = zip(self._slopes(at), at.jacobians, strict=True)
-        return Jacobian(sum(s * j.matrix for s, j in pairs), None, at.jacobians[0].groups).dense.T  # type: ignore[arg-type]
+        return self.scores_at(self.linearized(point))
+
+    def scores_at(self, at: Linearized) -> Float[Array, "n p"]:
+        return chained(at.jacobians, self._slopes(at))
+
+    def differentiated(self, at: Linearized, weights: PerRow) -> Derivatives:
+        rows, slopes, curvatures = self.design.function.second_order(at.arguments, weights)
+        return Derivatives(xp.sum(rows), slopes, curvatures)
+
+    def with_further(
+        self, at: Linearized, lines: list[Float[Array, "r n"]], weights: PerRow
+    ) -> tuple[Float[Array, "n p+r"], Matrix]:
+        """The scores and the Hessian, had it more coordinates that move the first inputs so."""
+        pairs = zip(at.jacobians, [*lines, *[0 * lines[0]] * len(at.jacobians)], strict=False)
+        at = at._replace(jacobians=[Jacobian.of(xp.concatenate([j.dense, x])) for j, x in pairs])
+        _, slopes, curvatures, coupling = self.differentiated(at, weights)
+        return self.scores_at(at), chain_rule(at.jacobians, slopes, curvatures)[1] + coupling
+
+    def checked(self, result: Result) -> Result:
+        """The result of a search, with whatever only this likelihood knows of it."""
+        return result
 
     def predictor_scores(self, point: Point, part: str | None) -> PerRow:
         """How each row's log-likelihood changes with one of its predictors."""
@@ -133,8 +172,9 @@ class SieveLikelihood(Likelihood):
 
     def local(self, point: Point, multipliers: Slacks, weights: PerRow) -> Local:
         at, total = self.linearized(point), xp.sum(weights)
-        rows, slopes, curvatures = self.design.function.second_order(at.arguments, weights / -total)
-        loss = Expansion(xp.sum(rows), *chain_rule(at.jacobians, slopes, curvatures))
+        value, slopes, curvatures, coupling = self.differentiated(at, weights / -total)
+        gradient, hessian = chain_rule(at.jacobians, slopes, curvatures)
+        loss = Expansion(value, gradient, hessian + coupling)
         if not self.penalty.is_zero:
             penalty = self.penalty.expansion(point)
             loss = Expansion(*(a + b / total for a, b in zip(loss, penalty, strict=True)))
@@ -228,6 +268,12 @@ class SieveLikelihood(Likelihood):
         return observed, bend
 
 
+def chained(jacobians: list[Jacobian], slopes: list[PerRow]) -> Float[Array, "n p"]:
+    """Each row's derivatives in the coordinates, from those in its inputs."""
+    lines = reduce(xp.add, (s * j.matrix for s, j in zip(slopes, jacobians, strict=True)))
+    return Jacobian(lines, None, jacobians[0].groups).dense.T
+
+
 def _share(
     design: Design, params: PyTree, moves: PyTree, keys: set | tuple, times: Times
 ) -> tuple[list[Array], Array]:
@@ -246,14 +292,14 @@ def _add_to_end(whole: Array, end: Array) -> Array:
 def _moves(design: Design, chart: Chart) -> tuple[np.ndarray, np.ndarray, Groups | None]:
     """The moves, each coordinate's stratum, and the rows' groups if there are any."""
     size = len(chart.lower)
-    if design.strata is None or not is_direct():
+    if design.strata is None or not is_direct() or (codes := design.codes) is None:
         return np.eye(size), np.zeros(size, int), None
     own = chart.select(["baseline", "intercept"])
     stratum = np.where(own, chart.leading_index(), 0)
     places = np.stack([np.flatnonzero(~own | (stratum == k)) for k in range(design.strata.levels)])
     moves = np.zeros((places.shape[1], size))
     moves[np.arange(len(moves)), places] = 1
-    return moves, stratum, Groups(design.codes, places, size)  # type: ignore[arg-type]
+    return moves, stratum, Groups(codes, xp.asarray(places), size)
 
 
 def _matrices(
@@ -262,7 +308,7 @@ def _matrices(
     """The derivatives of the inputs and of the walls, a block of rows at a time if direct."""
     count, lines = design.rows.size, len(pushed["coef"])
     step = max(_BLOCK_VALUES // lines, 1024) if is_direct() else count
-    matrices: list[Array] = []
+    matrices: list[np.ndarray] = []
     for start in range(0, count, step):
         block = design if step >= count else design.block(slice(start, start + step))
         times = list(map(block.function.usable, block.rows.times))
@@ -271,17 +317,18 @@ def _matrices(
         if not is_direct():
             return found[:-1], found[-1]
         widths = [x.shape[1] // block.rows.size for x in found]
-        matrices = matrices or [xp.empty((lines, width * count)) for width in widths]
+        matrices = matrices or [np.empty((lines, width * count)) for width in widths]
         for whole, part, width in zip(matrices, found, widths, strict=True):
-            whole[:, start * width : start * width + part.shape[1]] = part  # type: ignore[index]
-    return matrices[:-1], matrices[-1]
+            whole[:, start * width : start * width + part.shape[1]] = part
+    return list(map(xp.asarray, matrices[:-1])), xp.asarray(matrices[-1])
 
 
 def _baseline_curvature(
     design: Design, chart: Chart, point: Point, times: Times, slopes: list[PerRow], pulls: Slacks
 ) -> tuple[Matrix, Matrix]:
     def by_inputs(x: Point) -> Scalar:
-        return sum(map(xp.dot, slopes, _share(design, chart(x), None, ("baseline",), times)[0]))  # type: ignore[return-value]
+        inputs = _share(design, chart(x), None, ("baseline",), times)[0]
+        return reduce(xp.add, map(xp.dot, slopes, inputs))
 
     def by_walls(x: Point) -> Scalar:
         walls = _share(design, chart(x), None, ("baseline",), times)[1]

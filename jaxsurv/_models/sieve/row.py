@@ -20,6 +20,7 @@ from jaxsurv._engine.functions import row_derivatives
 from jaxsurv._engine.jacobians import PerRow
 from jaxsurv._models.baselines.base import TimeAxis
 from jaxsurv._models.families.base import Family, Scalar
+from jaxsurv._models.frailty import VARIANCE, Law
 from jaxsurv._models.further import Further
 from jaxsurv._models.responses.base import Response, Row, times_of, unknown_column
 from jaxsurv._numerics.arrays import is_direct, using, xp
@@ -33,16 +34,31 @@ class Reading(NamedTuple):
     order: int
 
 
+class Node(Module):
+    """A value of a row's frailty, as the `z` of its law.
+
+    Attributes:
+        portion: The row's part in the density of that value, which its cluster counts once.
+        selection: Whether to give only the chance of being sampled. If not, nothing is conditioned.
+    """
+
+    z: Array
+    portion: Array
+    selection: bool = eqx.field(static=True)
+
+
 class Arguments(NamedTuple):
     """Of one row, or of all.
 
     Attributes:
         anchors: For an accelerated family, the points of the time axis that the series are about.
+        node: None for the curve that a frailty's law predicts.
     """
 
     inputs: list[Array]
     seen: Row
     anchors: list[Array]
+    node: Node | None = None
 
 
 class RowFunction(Module):
@@ -61,6 +77,7 @@ class RowFunction(Module):
     further: tuple[Further, ...] = eqx.field(static=True)
     count: int = eqx.field(static=True)
     hazards: tuple[int, ...] = eqx.field(static=True)
+    frailty: Law | None = None
 
     @property
     def readings(self) -> list[Reading]:
@@ -103,6 +120,13 @@ class RowFunction(Module):
 
     def _one(self, row: Arguments, curve: "_Curve | None" = None) -> Scalar:
         curve = curve or _Curve(self, row)
+        if row.node is None or self.frailty is None:
+            return self._loglik(row, curve)
+        weight = self.frailty.log_weight(row.node.z, curve.variance)
+        value = row.node.portion * weight + self.response._log_selection(row.seen, curve)
+        return value if row.node.selection else value + self._loglik(row, curve)
+
+    def _loglik(self, row: Arguments, curve: "_Curve") -> Scalar:
         try:
             return _scalar(self.response.loglik, row.seen, curve, **curve.further(False))
         except KeyError as error:
@@ -137,11 +161,21 @@ class _Curve:
         self._times = times_of(function.response, row.seen)
         self._zero = jnp.zeros_like(row.inputs[0])
         self._eta = self._inputs.get(None, self._zero)
+        self._family = function.family
+        if (law := function.frailty) is not None:
+            if row.node is None:
+                self._family = law.predicted(self._family, self.variance)
+            else:
+                self._family = law.at_node(self._family, row.node.z, self.variance)
+
+    @property
+    def variance(self) -> Scalar:
+        return self._inputs[VARIANCE.name]
 
     def further(self, of_family: bool) -> dict[str, Scalar]:
         values = {}
         for further, linked in zip(self._function.further, self._function.linked, strict=True):
-            if further.of_family == of_family:
+            if further.of_family == of_family and further != VARIANCE:
                 given = self._inputs[further.name]
                 value = further.from_predictor(jnp.where(linked, given, 0))
                 values[further.name] = jnp.where(linked, value, given)
@@ -149,7 +183,7 @@ class _Curve:
 
     @functools.cached_property
     def log_survival(self) -> Float[Array, " times"]:
-        values, method = [], self._function.family.log_survival
+        values, method = [], self._family.log_survival
         for position, time in enumerate(self._times):
             at, baseline, _ = self._baseline(position)
             value = _scalar(method, at, baseline, self._eta, **self.further(True))
@@ -158,11 +192,11 @@ class _Curve:
 
     @functools.cached_property
     def log_hazard(self) -> Float[Array, " times"]:
-        return self._with_slope(self._function.family.log_hazard)
+        return self._with_slope(self._family.log_hazard)
 
     @functools.cached_property
     def hazard(self) -> Float[Array, " times"]:
-        return self._with_slope(self._function.family._hazard)
+        return self._with_slope(self._family._hazard)
 
     def _with_slope(self, method: Callable) -> Float[Array, " times"]:
         values = [self._zero + jnp.nan] * len(self._times)
@@ -189,7 +223,7 @@ class _Curve:
 
 def _scalar(method: Callable, *args: object, **further: Scalar) -> Scalar:
     """Calls a method of a family or a response, and names what is wrong with it."""
-    name = f"{type(method.__self__).__name__}.{method.__name__}"  # type: ignore[attr-defined]
+    name = f"{type(getattr(method, '__self__', None)).__name__}.{method.__name__}"
     try:
         inspect.signature(method).bind(*args, **further)
     except TypeError as error:

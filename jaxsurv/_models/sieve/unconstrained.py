@@ -109,6 +109,8 @@ def _functions(setup: Setup) -> Functions:
 
     That can keep it only over all times, whenever a row's covariates hold.
     """
+    if setup.frailty is not None:
+        raise ValueError("Only Newton's method fits a frailty. Use Model.fit, without solver=.")
     design, start, family = (
         replace(setup.design, windowed=False),
         setup.start(),
