@@ -63,7 +63,9 @@ def typed_columns(
             values = column.values[min(agreed)]
         else:
             raise _ambiguity(name, column, lines)
-        arrays.append(_finished(values[column.codes], options))
+        values = _finished(values[column.codes], options)
+        dated = values.dtype.kind == "M"
+        arrays.append(dates.with_offsets(column.cells, column.codes, values) if dated else values)
     return arrays
 
 

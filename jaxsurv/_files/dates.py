@@ -5,7 +5,7 @@ All are held in microseconds, which reach the year 9999 that registries write fo
 
 import re
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ _DATE_LIKE = re.compile(
     r"\d{1,4}[-./ ]?(\d\d?|[a-z]{3,9})[-./ ]?\d{1,4}|[a-z]{3,9} \d", re.IGNORECASE
 )
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
+_OFFSET = re.compile(r"\d\d:?\d\d(:?\d\d([.,]\d+)?)? ?(Z|UTC|[+-]\d\d(:?\d\d)?)$")
 _DAYS = {
     "": (
         *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d.%m.%Y"),
@@ -72,6 +73,31 @@ def from_text(cells: list[str], given: str | None) -> dict[str, np.ndarray]:
             if not order:
                 break
     return readings
+
+
+def with_offsets(cells: list[str], codes: np.ndarray, dates: np.ndarray) -> np.ndarray | pd.Index:
+    """A column of dates, back on the clocks that its distinct cells name; those were read as UTC.
+
+    Where offsets differ, as across a change to summer time, each cell keeps its own.
+    """
+    zones = [_zone(cell) if ":" in cell else None for cell in cells]
+    if not any(zones):
+        return dates
+    stamps = pd.DatetimeIndex(dates)
+    used = {zones[code] for code in np.unique(codes[~np.isnat(dates)])}
+    if len(used) == 1 and None not in used:
+        return stamps.tz_localize(UTC).tz_convert(used.pop())
+    each = zip(stamps, (zones[code] for code in codes), strict=True)
+    return pd.Index([x.tz_localize(UTC).tz_convert(z) if z else x for x, z in each], dtype=object)
+
+
+def _zone(cell: str) -> timezone | None:
+    if (found := _OFFSET.search(cell)) is None:
+        return None
+    if found[3] in ("Z", "UTC"):
+        return UTC
+    offset = timedelta(hours=int(found[3][1:3]), minutes=int(found[3][3:].lstrip(":") or 0))
+    return timezone(-offset if found[3][0] == "-" else offset)
 
 
 def _parsed(texts: list[str], formats: list[str]) -> np.ndarray | None:

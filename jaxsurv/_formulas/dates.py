@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import zoneinfo
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
@@ -60,6 +61,33 @@ def read(name: str, moments: Sequence[Moment]) -> tuple[np.ndarray, Zones]:
 
 def distinct(zones: Iterable[datetime.tzinfo]) -> Zones:
     return tuple({str(zone): zone for zone in zones}.values())
+
+
+def zone_names(zones: Zones) -> tuple[str, ...]:
+    """For a file: the name in the time zone database, or else the offset."""
+
+    def name(zone: datetime.tzinfo) -> str:
+        offset = zone.utcoffset(None)
+        if offset is not None:
+            return str(datetime.timezone(offset))
+        return str(zone).rpartition("zoneinfo/")[2].removesuffix("')")  # dateutil shows a path
+
+    return tuple(map(name, zones))
+
+
+def named_zones(names: Iterable[str]) -> Zones:
+    def zone(name: str) -> datetime.tzinfo:
+        if re.fullmatch(r"UTC([+-][\d:]+)?", name):
+            return datetime.datetime.strptime(name[3:] or "Z", "%z").tzinfo or datetime.UTC
+        try:
+            return zoneinfo.ZoneInfo(name)
+        except (KeyError, ValueError, OSError):
+            raise DataError(
+                f"The time zone {name!r} is not known here. Install the package tzdata, or fit "
+                "with dates in a zone such as 'Europe/Berlin' or 'UTC'."
+            ) from None
+
+    return tuple(map(zone, names))
 
 
 def in_utc(name: str, days: np.ndarray, zones: Zones) -> np.ndarray:

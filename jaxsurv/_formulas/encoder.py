@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxsurv import _limits as limits
 from jaxsurv._errors import DataError
-from jaxsurv._formulas import categories
+from jaxsurv._formulas import categories, dates
 from jaxsurv._formulas.columns import Table
 from jaxsurv._formulas.expressions import Evaluator, Moments
 from jaxsurv._formulas.parsing import Curve, Factor, Formula, parse
@@ -70,6 +70,7 @@ class Encoder:
         parts: an encoder for each part after a ';'. `levels`, `terms`, `coef_names` and
             `loading_names` leave the parts out; `columns`, `all_terms` and `covariates` cover them.
         part: which of those this is; None for the whole formula's.
+        zones: the time zones of the columns that had any, in which dates that name none are read.
     """
 
     formula: str
@@ -80,6 +81,7 @@ class Encoder:
     extra: tuple[str, ...] = ()
     parts: dict[str, "Encoder"] = field(default_factory=dict)
     part: str | None = None
+    zones: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @classmethod
     def learn(
@@ -90,7 +92,9 @@ class Encoder:
         strata = evaluate.strata(parsed.strata)[1] if parsed.strata else ()
         levels = _find_levels(parsed, evaluate)
         parts = {name: _find_levels(part, evaluate) for name, part in parsed.parts.items()}
-        whole = cls(formula, available, levels, strata, evaluate.moments, extra)
+        own = {name: evaluate.dated(Node("column", name)).zones for name in parsed.columns}
+        zones = {name: dates.zone_names(found) for name, found in own.items() if found}
+        whole = cls(formula, available, levels, strata, evaluate.moments, extra, zones=zones)
         encoder = whole._with_parts(parts)
         names = Counter(f"{name}~Intercept" for name in parts)
         for term in encoder.all_terms:
@@ -213,7 +217,7 @@ class Encoder:
                 f"{table.size:,} rows by {count:,} coefficients is more than the "
                 f"limit of {limits.CELLS:,} values. Merge equal rows into weights, or drop terms."
             )
-        evaluate = Evaluator(table, dict(self.moments))
+        evaluate = Evaluator(table, dict(self.moments), zones=self.zones)
 
         @functools.cache
         def values(factor: Factor) -> np.ndarray:
@@ -255,6 +259,7 @@ class Encoder:
     def to_json(self) -> dict[str, Any]:
         """Plain lists, dicts, strings and numbers. The file that holds them carries the version."""
         parts = {name: {"levels": part.to_json()["levels"]} for name, part in self.parts.items()}
+        optional = {"parts": parts, "zones": {k: list(x) for k, x in self.zones.items()}}
         return {
             "formula": self.formula,
             "available": list(self.available),
@@ -262,7 +267,7 @@ class Encoder:
             "strata": [list(stratum) for stratum in self.strata],
             "moments": {name: list(pair) for name, pair in self.moments.items()},
             "extra": list(self.extra),
-        } | ({"parts": parts} if parts else {})
+        } | {key: value for key, value in optional.items() if value}
 
     @classmethod
     def from_json(cls, stored: Any) -> "Encoder":
@@ -279,6 +284,7 @@ class Encoder:
                 tuple(tuple(map(str, stratum)) for stratum in stored["strata"]),
                 {str(name): (float(m), float(s)) for name, (m, s) in stored["moments"].items()},
                 tuple(map(str, stored["extra"])),
+                zones={str(k): tuple(map(str, x)) for k, x in stored.get("zones", {}).items()},
             )._with_parts({str(k): levels(part) for k, part in stored.get("parts", {}).items()})
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise DataError(f"The stored formula is damaged: {error!r}.") from None

@@ -1,7 +1,7 @@
 """The functions that a formula may call, and their values on a table."""
 
 import difflib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import pairwise, takewhile
 
@@ -72,10 +72,18 @@ class Evaluator:
         moments: the mean and SD behind each `center()` and `scale()`. One that is not there yet
             is computed from this table and added.
         weights: frequencies for those moments.
+        zones: the time zones that columns had in the fit, which then stand for this table's.
     """
 
-    def __init__(self, table: Table, moments: Moments, weights: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        table: Table,
+        moments: Moments,
+        weights: np.ndarray | None = None,
+        zones: Mapping[str, tuple[str, ...]] | None = None,
+    ) -> None:
         self.table, self.moments, self.weights = table, moments, weights
+        self.zones = zones or {}
 
     def __call__(self, node: Node) -> Column:
         if node.kind == "column":
@@ -92,7 +100,14 @@ class Evaluator:
 
     def dated(self, node: Node) -> Column:
         """The expression, with text in ISO 8601 form read as dates."""
-        column = self(node)
+        column = self._as_dates(self(node))
+        if column.kind != "date" or column.name not in self.zones:
+            return column
+        zones = dates.named_zones(self.zones[column.name])
+        days = column.values if column.zones else dates.in_utc(column.name, column.values, zones)
+        return replace(column, values=days, zones=zones)
+
+    def _as_dates(self, column: Column) -> Column:
         moments = list(takewhile(lambda m: m is not None, map(dates.as_moment, column.levels)))
         if len(moments) < len(column.levels) or all(isinstance(m, float) for m in moments):
             return column

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv._formulas import models
+from jaxsurv._formulas import dates, models
 from jaxsurv._formulas.columns import Column, Table
 from jaxsurv._formulas.own_response import observe
 from jaxsurv._formulas.rows import Rows
@@ -33,6 +33,7 @@ def pack(rows: Rows, model: Model | None) -> dict[str, Any]:
         "labels": labels.to_numpy() if labels.dtype == np.int64 else list(map(str, labels)),
         "columns": {
             name: {"kind": column.kind, "values": column.values, "levels": column.levels}
+            | ({"zones": dates.zone_names(column.zones)} if column.zones else {})
             for name, column in columns.items()
         },
         "baseline": model and model.baseline,
@@ -46,10 +47,7 @@ def unpack(stored: dict[str, Any], fit: Estimates) -> tuple[Rows, Model | None]:
     arrays = [*stored["covariates"].values(), *(x for x in vectors.values() if x is not None)]
     if any(len(x) != fit.design.n for x in (*arrays, vectors["left"], stored["labels"])):
         raise ValueError("its rows differ in number")
-    columns = {
-        name: plain(Column(name, column["kind"], column["values"], column["levels"]))
-        for name, column in stored["columns"].items()
-    }
+    columns = {name: plain(_column(name, column)) for name, column in stored["columns"].items()}
     table, response = Table(pd.DataFrame(columns, index=stored["labels"])), stored.get("response")
     with using(np):  # an older file holds the periods padded
         covariates, changes = listed(stored["covariates"], stored["changes"])
@@ -79,3 +77,8 @@ def _check_changes(changes: Changes, subjects: int) -> None:
     shapes = {x.shape for x in (changes.owner, changes.time, *changes.values.values())}
     if len(shapes) > 1 or (np.diff(changes.owner, prepend=0, append=subjects - 1) < 0).any():
         raise ValueError("its periods do not match its rows")
+
+
+def _column(name: str, stored: dict[str, Any]) -> Column:
+    zones = dates.named_zones(stored.get("zones", ()))
+    return Column(name, stored["kind"], stored["values"], stored["levels"], zones=zones)
