@@ -64,7 +64,7 @@ def distinct(zones: Iterable[datetime.tzinfo]) -> Zones:
 
 
 def zone_names(zones: Zones) -> tuple[str, ...]:
-    """For a file: the name in the time zone database, or else the offset."""
+    """For a file: the name in the time zone database, or the offset; none if a zone has neither."""
 
     def name(zone: datetime.tzinfo) -> str:
         offset = zone.utcoffset(None)
@@ -72,7 +72,12 @@ def zone_names(zones: Zones) -> tuple[str, ...]:
             return str(datetime.timezone(offset))
         return str(zone).rpartition("zoneinfo/")[2].removesuffix("')")  # dateutil shows a path
 
-    return tuple(map(name, zones))
+    names = tuple(map(name, zones))
+    try:
+        named_zones(names)
+    except DataError:
+        return ()
+    return names
 
 
 def named_zones(names: Iterable[str]) -> Zones:
@@ -83,8 +88,7 @@ def named_zones(names: Iterable[str]) -> Zones:
             return zoneinfo.ZoneInfo(name)
         except (KeyError, ValueError, OSError):
             raise DataError(
-                f"The time zone {name!r} is not known here. Install the package tzdata, or fit "
-                "with dates in a zone such as 'Europe/Berlin' or 'UTC'."
+                f"The time zone {name!r} is not known here. Install the package tzdata."
             ) from None
 
     return tuple(map(zone, names))

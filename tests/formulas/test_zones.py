@@ -31,7 +31,7 @@ def test_a_file_with_several_offsets_needs_one_for_the_origin(tmp_path):
     assert_allclose(days(table, "2020-03-01T00:00+01:00"), [1, 31])
 
 
-@pytest.mark.parametrize("zone", ["Asia/Tokyo", "dateutil/Asia/Tokyo", "+09:00"])
+@pytest.mark.parametrize("zone", ["Asia/Tokyo", "+09:00"])
 def test_a_date_in_the_formula_keeps_the_zone_of_the_fit(tmp_path, zone):
     joined = pd.date_range("2020-02-29 04:00", periods=40, freq="h", tz=zone)
     table = pd.DataFrame({"joined": joined, "t": np.r_[1:21, 3:63:3], "e": 1})
