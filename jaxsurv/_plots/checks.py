@@ -26,8 +26,10 @@ def plot_check(
     for number, (value, members) in enumerate(groups.items()):
         # Each group's curves run over its own follow-up.
         own, look = seen.take(members), style.line(number)
-        start = own.entry.min() if given is None and fit.design.kinds["truncated"] else given
-        forecast = steps.forecast(fit, source, everyone.take(members).merged(), start, None)
+        subjects = everyone.take(members).merged()
+        first = max(own.entry.min(), subjects.spans(fit).start.max())
+        start = first if given is None and first > 0 else given
+        forecast = steps.forecast(fit, source, subjects, start, None)
         times = time_grid(fit, forecast.start, own.last)
         mean = forecast.mean_over_subjects(times).value
         (line,) = ax.plot(times, mean, drawstyle=curves.drawstyle(fit), linewidth=1.8, **look)

@@ -99,8 +99,8 @@ def _line(ax: Axes, fit: Estimates, curve: Curve, look: style.Look) -> Line2D:
         if is_step and fit.fitted.needs_rows:
             # Between two times, a band that is known only at them reaches down to the later one's.
             lower = np.append(lower[1:], lower[-1])
-        step = "post" if is_step else None
-        ax.fill_between(times, lower, band.upper, step=step, color=look["color"], alpha=0.15, lw=0)
+        shade = {"color": look["color"], "alpha": 0.15, "linewidth": 0}
+        ax.fill_between(times, lower, band.upper, step="post" if is_step else None, **shade)
     return ax.plot(times, band.estimate, drawstyle=drawstyle(fit), **look)[0]
 
 

@@ -90,7 +90,7 @@ def label_axes(ax: Axes, x: str, y: str, title: str = "") -> None:
         ax.set_title(printable(title), parse_math=False, loc="left", fontsize="medium")
 
 
-def legend(ax: Axes, entries: Mapping[Name, Artist], **options: object) -> None:
+def legend(ax: Axes, entries: Mapping[Name, Artist], **options: Any) -> None:
     if not entries:
         return
     # Matplotlib would skip a label that starts with an underscore, so they are set afterwards.

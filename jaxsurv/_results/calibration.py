@@ -35,12 +35,7 @@ def calibration(
     if not isinstance(count, int | np.integer) or not 1 <= count <= MOST_GROUPS:
         raise ValueError(f"groups must be a whole number from 1 to {MOST_GROUPS}, not {count!r}.")
     subjects, seen = outcomes.at_start(fit, source, table, weights, "Calibration")
-    events = seen.right < np.inf
-    if time is None and not events.any():
-        raise DataError("These rows have no events, so choose the time of the risk with time=.")
-    if time is None:
-        time = _quantile(seen.right[events], seen.weights[events], 0.5)
-    at = read_times(fit, time, "time")
+    at = seen.event_quantiles(np.array([0.5])) if time is None else read_times(fit, time, "time")
     if at.size != 1 or not np.isfinite(at[0]):
         raise DataError("time is one finite time, by which the risk is predicted.")
 
@@ -49,12 +44,12 @@ def calibration(
 
     # Equal risks stay together, so there may be fewer groups than were asked for.
     ranked = risks(given).round(12)
-    edges = _quantile(ranked, seen.weights, np.arange(1, count) / count)
+    edges = outcomes.quantiles(ranked, seen.weights, np.arange(1, count) / count)
     codes = np.searchsorted(edges, ranked)
     members = [codes == code for code in np.unique(codes)]
     start = read_start(fit, given)
     if given is None:
-        start = max(start, *(seen.entry[own].min() for own in members))
+        start = max(subjects.spans(fit).start.max(), *(seen.entry[own].min() for own in members))
     if at[0] <= start:
         raise DataError(f"The risk is counted from {start:.6g}, so time= must be later than that.")
     since = None if start == -np.inf else start
@@ -72,7 +67,3 @@ def calibration(
             raise DataError(f"{problem}. Choose an earlier time.")
         warn(f"{problem}, which the plot leaves out.")
     return Calibration(frame, start, at[0], "Turnbull" if seen.bracketed else "Kaplan-Meier")
-
-
-def _quantile(values: np.ndarray, weights: np.ndarray, shares: np.ndarray | float) -> np.ndarray:
-    return np.quantile(values, shares, weights=weights, method="inverted_cdf")

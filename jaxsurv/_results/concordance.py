@@ -19,7 +19,7 @@ _CERTAIN = 1e3  # the cumulative hazard that stands for infinity
 
 def concordance(fit: Estimates, source: FittedData, table: object, weights: object) -> pd.Series:
     subjects, seen = outcomes.at_start(fit, source, table, weights, "Concordance")
-    agreeing, pairs = _pairs(seen, _risk_ranks(fit, source, subjects), subjects.strata)
+    agreeing, pairs = _pairs(seen, _risk_ranks(fit, source, subjects, seen), subjects.strata)
     if (total := seen.weights @ pairs) <= 0:
         raise DataError(
             "No two subjects of one stratum have events whose order is known, so there is no "
@@ -37,12 +37,12 @@ def concordance(fit: Estimates, source: FittedData, table: object, weights: obje
     return pd.Series({"estimate": estimate, "se": np.sqrt(variance)}, name="concordance")
 
 
-def _risk_ranks(fit: Estimates, source: FittedData, subjects: Subjects) -> Ranks:
-    """By the cumulative hazard, summed over follow-up. If no curves cross, any time would do."""
+def _risk_ranks(fit: Estimates, source: FittedData, subjects: Subjects, seen: Outcomes) -> Ranks:
+    """By the cumulative hazard summed over quantiles of time. One would do unless curves cross."""
     columns = [np.zeros(len(subjects)), *subjects.covariates.values()]
     codes = pd.Series(columns[0]).groupby(columns, sort=False).ngroup().to_numpy()
     distinct = subjects.take(np.unique(codes, return_index=True)[1])
-    times = np.linspace(fit.design.first, fit.design.last, _TIMES)
+    times = np.append(seen.event_quantiles(np.arange(1, _TIMES) / _TIMES), fit.design.last)
     hazards = steps.forecast(fit, source, distinct, None, None).cumulative_hazard(times).estimate
     hazards = np.where(np.isinf(hazards).all(axis=0), 0, np.minimum(hazards, _CERTAIN))
     return np.unique(hazards.sum(axis=1), return_inverse=True)[1][codes]

@@ -59,14 +59,14 @@ class Evaluator:
     def hazard(self, subjects: Subjects, times: np.ndarray) -> Uncertain:
         return self._smooth(subjects, times, hazard=True)
 
-    def steps(self, subjects: Subjects, times: np.ndarray, given: float) -> np.ndarray:
+    def steps(self, subjects: Subjects, times: np.ndarray, given: np.ndarray | float) -> np.ndarray:
         """A step curve's log survival since `given`; then the least and greatest as likely."""
         curves, params = self.fit.fitted, self.fit.params
 
         def three(*at: np.ndarray | Covariates) -> list[np.ndarray]:
-            return [curves.log_survival(params, *at, given), *curves.envelope(params, *at, given)]
+            return [curves.log_survival(params, *at), *curves.envelope(params, *at)]
 
-        return _in_blocks(three, subjects, times)
+        return _in_blocks(three, subjects, times, np.broadcast_to(np.ravel(given), len(subjects)))
 
     def beyond_thresholds(self, subjects: Subjects, times: np.ndarray) -> np.ndarray:
         """Where a linear regression's curve rests on no data."""
@@ -118,15 +118,17 @@ class Evaluator:
 
 
 def _in_blocks(
-    surfaces: Callable[[np.ndarray, Covariates], Sequence | np.ndarray],
+    surfaces: Callable[..., Sequence | np.ndarray],
     subjects: Subjects,
     times: np.ndarray,
+    *vectors: np.ndarray,
 ) -> np.ndarray:
-    """A stack of functions of the times and the covariates, each of shape (subjects, times)."""
+    """A stack of (subjects, times) functions of the times, the covariates and any `vectors`."""
     times = np.broadcast_to(np.asarray(times, float), (len(subjects), np.shape(times)[-1]))
     blocks = subjects.blocks(max(_CELLS // max(times.shape[1], 1), 1))
     with directly():
-        return np.concatenate([surfaces(times[rows], x.covariates) for rows, x in blocks], axis=1)
+        parts = [surfaces(times[k], x.covariates, *(v[k] for v in vectors)) for k, x in blocks]
+    return np.concatenate(parts, axis=1)
 
 
 def usable_draws(errors: Errors) -> tuple[PyTree, float]:

@@ -51,6 +51,12 @@ class Outcomes:
         """The end of follow-up."""
         return float(np.where(self.right < np.inf, self.right, self.left).max())
 
+    def event_quantiles(self, shares: np.ndarray) -> np.ndarray:
+        """The times by which these shares of the events had been seen."""
+        if not (events := self.right < np.inf).any():
+            raise DataError("These rows have no events, so there is nothing to predict.")
+        return quantiles(self.right[events], self.weights[events], shares)
+
     def at_risk(self, times: np.ndarray) -> np.ndarray:
         """The weight of those who entered before each time, and were event-free up to it."""
         return _at_least(self.left, self.weights, times) - _at_least(
@@ -83,6 +89,10 @@ class Outcomes:
         moved = Outcomes(left, right, entry, self.weights)
         forecast = moved.nonparametric(source, max(start + shift, 0), level)
         return Band(*(x[0] for x in forecast.survival(np.maximum(times + shift, 0))))
+
+
+def quantiles(values: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    return np.quantile(values, shares, weights=weights, method="inverted_cdf")
 
 
 def _at_least(values: np.ndarray, weights: np.ndarray, limits: np.ndarray) -> np.ndarray:

@@ -55,7 +55,7 @@ class StepForecast(Forecast):
         order, shares = np.argsort(times), self.subjects.weights / self.subjects.weights.sum()
         with directly():
             query = self.tied(times[order]), self.subjects.covariates, self.starts(self.subjects)
-            cells = cells_at(fit.fitted, fit.params, None, *query)
+            cells = cells_at(fit.fitted, fit.params, None, *query)  # type: ignore[arg-type]
         # The log of the curve has independent increments, and each moves all the area after it.
         increments = np.diff(cells.baseline_variance * cells.seen**2, prepend=0)
         after = np.cumsum((np.exp(-cells.estimate)[..., None] * widths[order])[:, ::-1], axis=1)

@@ -55,6 +55,17 @@ def test_intervals_give_ictest(real_table, file, group, method, z):
     assert found["statistic"].item() == approx(z**2, rel=1e-5)
 
 
+def test_scores_of_many_exact_times_are_near_the_log_rank_test():
+    rng = np.random.default_rng(0)
+    time, group = rng.exponential(size=20_000), rng.integers(0, 2, 20_000)
+    exact = js.logrank_test("Interval(t, t) ~ g", {"t": time, "g": group})
+    rows = {"l": np.append(0, time[1:]), "t": time, "g": group}
+    found = js.logrank_test("Interval(l, t) ~ g", rows)
+    assert np.sqrt(found["statistic"].item()) == approx(
+        np.sqrt(exact["statistic"].item()), abs=0.03
+    )
+
+
 def test_late_entry_into_intervals_by_hand():
     # Hazards of 1/2 in (0, 1] and 2/3 in (2, 3]. A score is the row's event less its hazards.
     rows = {"l": [0, 2, 2, 3], "r": [1, 3, 3, None], "e": [0, 0, 2, 2], "g": list("aabb")}
