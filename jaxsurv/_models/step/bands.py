@@ -71,12 +71,12 @@ def survival_band(
     fitted, params, root, data = to_numpy((fitted, params, root, data))
     columns = {name: np.asarray(x, float).ravel() for name, x in covariates.items()}
     count = max([1, *map(len, columns.values())])
-    columns = {name: np.broadcast_to(x, count) for name, x in columns.items()}
     since = np.maximum(np.asarray(0 if given is None else given, float), 0)
     z = NormalDist().inv_cdf((1 + level) / 2)
 
     with directly():
-        cells = cells_at(fitted, params, root, xp.asarray(times, float), columns, since)
+        rows = {name: xp.broadcast_to(x, count) for name, x in columns.items()}
+        cells = cells_at(fitted, params, root, xp.asarray(times, float), rows, since)
         wanted = (cells.time > cells.since) & np.isfinite(cells.time) & ~np.isnan(cells.estimate)
         if data is not None and fitted.needs_rows:
             least, most = np.array([cells.estimate, cells.estimate], float)
@@ -129,7 +129,7 @@ def _searched(
     each = xp.stack([search.ravel(), search.ravel() + len(first)])
     ends = xp.stack([2 * each, 2 * each + 1])
     before, after = evidence.scale.hazard(xp.ravel(levels), ends, cells.eta).value
-    least, most = np.where(bounded[each], after - before, [[0], [np.inf]])
+    least, most = np.where(bounded[each], after - before, np.array([[0], [np.inf]]))
     return least, most
 
 

@@ -129,7 +129,9 @@ def _sort(points: Keys, codes: Keys | None) -> tuple[Keys, Keys | None]:
         return points[order], order
     if codes is None:
         return jax.lax.sort(points, is_stable=False), None
-    return jax.lax.sort((codes, points, positions(points.size)), num_keys=2, is_stable=False)[1:]
+    operands = codes, points, positions(points.size)
+    _, ordered, order = jax.lax.sort(operands, num_keys=2, is_stable=False)
+    return ordered, order
 
 
 def _search(ordered: Keys, keys: Array) -> Array:

@@ -1,5 +1,7 @@
 """Indexed access, in the forms that NumPy runs fastest, and that XLA runs and compiles fastest."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,8 @@ from jaxsurv._numerics.running import running_max
 
 # None is negative, and telling XLA so saves a pass over them.
 Indices = Int[Array, "..."]
+
+_CACHED_ROWS = 8192
 
 
 def take(values: Array, index: Indices) -> Array:
@@ -105,6 +109,25 @@ def visited(successor: Int[Array, " n"]) -> Bool[Array, " n"]:
 
     first = successor[0], jnp.zeros(size, bool)
     return jax.lax.while_loop(lambda state: state[0] < size, mark, first)[1]
+
+
+def by_row(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """For a function that treats apart the entries of its arrays' last axis.
+
+    NumPy takes a few at a time, so that what it works out on the way stays in the cache.
+    """
+    arrays, structure = jax.tree.flatten(args)
+    count = arrays[0].shape[-1]
+    if not is_direct() or count <= _CACHED_ROWS:
+        return function(*args)
+    results: list[np.ndarray] = []
+    for start in range(0, count, _CACHED_ROWS):
+        rows = np.s_[..., start : start + _CACHED_ROWS]
+        parts, shape = jax.tree.flatten(function(*structure.unflatten([x[rows] for x in arrays])))
+        results = results or [np.empty((*part.shape[:-1], count)) for part in parts]
+        for whole, part in zip(results, parts, strict=True):
+            whole[rows] = part
+    return shape.unflatten(results)
 
 
 def either(test: Bool[Array, ""], then: PyTree, otherwise: PyTree) -> PyTree:

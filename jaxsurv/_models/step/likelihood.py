@@ -11,9 +11,9 @@ from jaxsurv._engine.chart import Chart, Point
 from jaxsurv._engine.jacobians import Jacobian
 from jaxsurv._models.data import Covariates, Weights
 from jaxsurv._models.step.candidates import Candidates
-from jaxsurv._models.step.indexing import add_up
+from jaxsurv._models.step.indexing import add_up, by_row
 from jaxsurv._models.step.merging import merge_equal
-from jaxsurv._models.step.scales import Scale
+from jaxsurv._models.step.scales import Hazard, Scale
 from jaxsurv._models.terms.base import Term
 from jaxsurv._models.terms.penalties import Penalty, Placed
 from jaxsurv._models.terms.predictor import Predictor
@@ -136,7 +136,8 @@ class StepLikelihood(Module):
             columns = columns + slopes_of(terms, self.chart, point, self.covariates)
         if self.curved or jacobian is None:
             jacobian = columns.T
-        rows = self._rows(levels, eta - offset, weights, bracketed)
+        hazard = self.scale.hazard(levels, self.candidates.cells, eta - offset)
+        rows = by_row(_row_derivatives, hazard, weights, bracketed)
         centre = xp.zeros_like(point)
         if self.scale.floor == 0:
             informed = xp.abs(rows.eta_eta)
@@ -152,28 +153,26 @@ class StepLikelihood(Module):
             value, gradient, information = value - penalty, gradient - slope, information + bend
         return Local(value, rows, jacobian, centre, gradient, information)
 
-    def _rows(
-        self, levels: Levels, eta: ByRow, weights: Weights, bracketed: Array
-    ) -> RowDerivatives:
-        """With cumulative hazards A, a row is `A(entry) - A(left) + log(1 - exp(-width))`."""
-        hazard = self.scale.hazard(levels, self.candidates.cells, eta)
-        signs = _SIGNS[: len(hazard.value)]
-        width = xp.where(bracketed, hazard.value[1] - hazard.value[0], 1)
-        probability = -xp.expm1(-width)
-        odds = xp.where(bracketed, 1 / probability - 1, 0)
-        before = hazard.value[0] - (hazard.value[2] if len(signs) == 3 else 0)
-        loglik = weights * (xp.where(bracketed, xp.log(probability), 0) - before)
 
-        # The first derivative by each end's A, and minus the second by the width.
-        first = weights * (np.array([[-1], [0], [1]], np.float32)[: len(signs)] + signs * odds)
-        second = weights * odds * (1 + odds)
-        by_level, by_eta = signs * hazard.level, hazard.eta[1] - hazard.eta[0]
-        return RowDerivatives(
-            loglik=loglik,
-            level=first * hazard.level,
-            eta=add_up(first * hazard.eta),
-            level_level=second * by_level**2 - first * hazard.level_level,
-            left_right=-second * hazard.level[0] * hazard.level[1],
-            level_eta=second * by_level * by_eta - first * hazard.level_eta,
-            eta_eta=second * by_eta**2 - add_up(first * hazard.eta_eta),
-        )
+def _row_derivatives(hazard: Hazard, weights: Weights, bracketed: Array) -> RowDerivatives:
+    """With cumulative hazards A, a row is `A(entry) - A(left) + log(1 - exp(-width))`."""
+    signs = _SIGNS[: len(hazard.value)]
+    width = xp.where(bracketed, hazard.value[1] - hazard.value[0], 1)
+    probability = -xp.expm1(-width)
+    odds = xp.where(bracketed, 1 / probability - 1, 0)
+    before = hazard.value[0] - (hazard.value[2] if len(signs) == 3 else 0)
+    loglik = weights * (xp.where(bracketed, xp.log(probability), 0) - before)
+
+    # The first derivative by each end's A, and minus the second by the width.
+    first = weights * (np.array([[-1], [0], [1]], np.float32)[: len(signs)] + signs * odds)
+    second = weights * odds * (1 + odds)
+    by_level, by_eta = signs * hazard.level, hazard.eta[1] - hazard.eta[0]
+    return RowDerivatives(
+        loglik=loglik,
+        level=first * hazard.level,
+        eta=add_up(first * hazard.eta),
+        level_level=second * by_level**2 - first * hazard.level_level,
+        left_right=-second * hazard.level[0] * hazard.level[1],
+        level_eta=second * by_level * by_eta - first * hazard.level_eta,
+        eta_eta=second * by_eta**2 - add_up(first * hazard.eta_eta),
+    )

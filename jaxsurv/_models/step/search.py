@@ -1,6 +1,7 @@
 """The search for the maximum: one loop that tries a point, and then plans or shortens a step."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -188,8 +189,9 @@ def _plan(
         step = propose(likelihood, here, block, size=size, form=form, wanted=choice == which + 1)
         return step._replace(curvature=jax.tree.map(pad, step.curvature, last.step.curvature))
 
-    plans = [functools.partial(plan, which) for which in range(len(forms))]
-    return switch(choice, [lambda: last.step, *plans])
+    plans: list[Callable[[], Proposal]] = [lambda: last.step]
+    plans += [functools.partial(plan, which) for which in range(len(forms))]
+    return switch(choice, plans)
 
 
 def _follow(last: _State, step: Proposal, point: Point, rise: Scalar, promise: Scalar) -> _Trend:
