@@ -37,7 +37,8 @@ class Further(NamedTuple):
 def declared(family: Family, response: Response | None) -> dict[Further, Scalar]:
     """Each further parameter, with its starting value."""
     found: dict[Further, Scalar] = {}
-    for owner in (family, *([] if response is None else [response])):
+    owners: list[Family | Response] = [family] if response is None else [family, response]
+    for owner in owners:
         method, start = f"{type(owner).__name__}.start", owner.start()
         if not isinstance(start, Mapping):
             raise TypeError(f"{method} must return a dict, such as {{'shape': Positive(1.0)}}.")

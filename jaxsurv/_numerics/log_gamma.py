@@ -78,7 +78,7 @@ def _table(w: Values, q: Values) -> Values:
         mass = node[1] * jnp.exp(-s * slope - scale * b)
         return [sums[0] + mass, sums[1] - mass * fall1, sums[2] + mass * (fall1**2 - fall2)], None
 
-    rule = np.column_stack([_NODES, _SHARES]).astype(w.dtype)
+    rule = jnp.asarray(np.column_stack([_NODES, _SHARES]), w.dtype)
     mass, first, second = jax.lax.scan(add, [jnp.zeros_like(w)] * 3, rule)[0]
     hazard, in_q = 1 / (reach * mass), first / mass
     ratio = [-jnp.log(hazard), slope - hazard, in_q, curvature + hazard * (slope - hazard)]

@@ -117,7 +117,7 @@ def _on_one_baseline(*fits: Compared) -> list[Compared]:
         return list(fits)  # saved without rows: the two smoothnesses are taken to be the same
     held, other = large.estimates.tuned_baseline, small.estimates.tuned_baseline
     if not (held and other):
-        common = (small if held else large).data.model.baseline
+        common = (small.data.model if held else large.data.model).baseline
     elif _strata(small) == _strata(large):
         common = replace(held, tuned=False)
     else:

@@ -75,6 +75,11 @@ def notes(solution: Solution) -> Iterator[str]:
     curves = _uncured(solution.fitted)
     if curves is not None and (end := curves.family._end) is not None and end < np.inf:
         yield f"Whoever is event-free after time {float(end):.6g} counts as cured."
+    if curves is not None and solution.runaway.get("cured~intercept"):
+        yield (
+            "The cured share is on its bound, in every row or in a group. For a one-sided "
+            "interval, make it a constant: use jaxsurv.Cure and no 'cured ~' part."
+        )
 
 
 def short_follow_up(rows: Rows, solution: Solution) -> Iterator[str]:
@@ -109,6 +114,7 @@ def _mean_survival(rows: Rows, curves: Curves, solution: Solution, time: float) 
     some = np.unique(np.linspace(0, rows.n - 1, _SUBJECTS).astype(int))
     subjects = Subjects.fitted(rows).take(some)
     times = xp.array([0.0 if rows.entry is None else rows.entry.min(), time])
-    log_s = curves.log_survival(solution.params, times, subjects.covariates, subjects.changes)
+    covariates = {name: xp.asarray(x) for name, x in subjects.covariates.items()}
+    log_s = curves.log_survival(solution.params, times, covariates, subjects.changes)
     left = np.exp(log_s[:, 1] - log_s[:, 0]) + np.zeros(len(some))
     return float(np.average(left, weights=subjects.weights))

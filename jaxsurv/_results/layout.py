@@ -48,10 +48,10 @@ class Layout:
         """An intercept has a finite standard error only if all that it is made of has one."""
         errors, norms = [], iter(np.linalg.norm(root, axis=0))
         for block in self._blocks:
-            own, found = block.of(se), [next(norms) for _ in block.names]
+            own, found = block.of(se), np.array([next(norms) for _ in block.names])
             if block.centre is not None:
                 worst = own[0] + np.sum(se[block.slopes])
-                own = found if np.isfinite(worst) else [worst]
+                own = found if np.isfinite(worst) else np.array([worst])
             errors += list(own)
         return np.array(errors, float)
 

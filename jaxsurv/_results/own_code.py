@@ -29,6 +29,12 @@ def check_own_code(rows: Rows, model: Model, solution: Solution) -> None:
                 "falls as the time and the baseline rise: check its sign, and the starting values."
             )
         _check_baseline_is_read(likelihood, curves)
+    end = curves.family._end
+    if end is not None and (late := (rows.left > end) & np.isfinite(rows.right)).any():
+        raise DataError(
+            f"The event comes after the horizon, {label(float(end))}, in {rows.table.rows(late)}. "
+            "Give Cure a later horizon, or none."
+        )
     if solution.status == Status.NOT_FINITE and (is_own(curves) or model.response is not None):
         _name_what_is_not_finite(rows, model, likelihood, curves)
 
@@ -91,8 +97,8 @@ def _name_what_is_not_finite(
             f"{' and '.join(owners)} for the logarithm of zero or of a negative number, or start "
             "elsewhere."
         )
-    bad = ~np.isfinite([*slopes, *(x for each in curvatures for x in each)]).all(axis=0)
-    if bad.any():
+    derivatives = [*slopes, *(x for each in curvatures for x in each)]
+    if (bad := np.asarray(~np.isfinite(derivatives).all(axis=0))).any():
         raise DataError(
             f"A derivative of {' or '.join(owners)} is not finite in {rows.table.rows(bad)} "
             f"{where}. An infinity in the unused branch of jnp.where spoils it: replace that "

@@ -174,7 +174,9 @@ class Setup(Module):
             lost = roughness.lost(root)
             if isinstance(baseline := curves.baseline, PenalisedSpline):
                 curves = replace(curves, baseline=roughness.recorded_baseline(baseline, lost))
-                solution = undersmoothed(solution, root)
+                # An accelerated effect is read from the baseline's slope: a rougher one adds noise.
+                if not curves.family._accelerates:
+                    solution = undersmoothed(solution, root)
             curves, dof = (
                 replace(curves, predictor=roughness.recorded(curves.predictor, lost)),
                 dof - xp.sum(lost),
