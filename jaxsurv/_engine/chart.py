@@ -42,7 +42,7 @@ def _as_parameter(leaf: ArrayLike | Parameter) -> Parameter | None:
     if isinstance(leaf, Parameter):
         return leaf
     if eqx.is_array_like(leaf):
-        return _Real(xp.asarray(leaf, dtype=xp.result_type(leaf, float)))
+        return _Real(xp.asarray(leaf, dtype=xp.result_type(getattr(leaf, "dtype", leaf), float)))
     return None
 
 

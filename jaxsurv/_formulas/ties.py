@@ -4,6 +4,7 @@ Every tolerance is relative, so that the unit of time changes nothing.
 """
 
 import numpy as np
+import pandas as pd
 
 # Arithmetic leaves errors of 1e-16 of its operands, which may be calendar years where the result is
 # days. Real gaps are wider: one second in the seconds since 1970 is 6e-10.
@@ -25,10 +26,12 @@ def merged(times: dict[str, np.ndarray], slack: float = 0.0) -> dict[str, np.nda
     if not follows.any():
         return times
     least = distinct[np.r_[True, ~follows]]
-    return {
-        name: np.where(np.isfinite(x), least[np.searchsorted(least, x, "right") - 1], x)
-        for name, x in times.items()
-    }
+    columns = {name: x.copy() for name, x in times.items()}
+    for x in columns.values():
+        # In a large table few times move, and to search for all would be a quarter of a fit.
+        moves = pd.Index(x.ravel()).isin(distinct[1:][follows]).reshape(x.shape)
+        x[moves] = least[np.searchsorted(least, x[moves]) - 1]
+    return columns
 
 
 def snapped(times: np.ndarray, known: np.ndarray) -> np.ndarray:
