@@ -156,6 +156,7 @@ def write_samples():
         "step-odds": (late, js.OddsRate(0.5), "step", None),
         "aft": (status, "aft"),
         "tuned": (f"{COHORT} + strata(site)", "cox"),
+        "by": (f"{status} + s(w, by=site, df=4) + strata(site)", "cox", js.Spline(3)),
         "own": (status, parts["link"], parts["baseline"]),
     }
     fits = {

@@ -516,11 +516,13 @@ class Fit:
             self._estimates, self._source, term, level, simultaneous, rug, reference, ax
         )
 
-    def plot_forest(self, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
-        """Draws the linear terms' intervals, as ratios if the model has them."""
+    def plot_forest(
+        self, *, level: float = 0.95, part: str | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draws the linear terms' intervals, as ratios if the model has them; or a `part`'s."""
         from jaxsurv._plots.forest import plot_forest
 
-        return plot_forest(self._estimates, level, ax)
+        return plot_forest(self._estimates, level, part, ax)
 
     def plot_check(
         self, by: str | None = None, *, given: Any = None, ax: "Axes | None" = None

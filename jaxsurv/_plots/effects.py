@@ -88,7 +88,7 @@ def plot_effect(
         if term.kind == "index"
         else term.labels[0].removeprefix(f"{term.part}~")
     )
-    scale = ratio.replace("_", " ") if ratio else _scale(fit, term)
+    scale = ratio.replace("_", " ") if ratio else scale_name(fit, term)
     if term.kind == "varying":
         variable = name.removeprefix("varying(").replace(")[", "[").removesuffix(")")
         name, scale = style.time_name(fit.encoder.parsed.response), f"{scale} of {variable}"
@@ -97,7 +97,7 @@ def plot_effect(
     return ax
 
 
-def _scale(fit: Estimates, term: FormulaTerm) -> str:
+def scale_name(fit: Estimates, term: FormulaTerm) -> str:
     if term.part is None:
         return fit.fitted._wording.effect or "effect"
     link = next(each.link for each in fit.fitted.further if each.name == term.part)

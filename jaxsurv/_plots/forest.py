@@ -7,19 +7,23 @@ from matplotlib import rcParams
 from matplotlib.axes import Axes
 
 from jaxsurv._formulas.encoder import Encoder
-from jaxsurv._plots import style
+from jaxsurv._plots import effects, style
 from jaxsurv._results import coefficients
 from jaxsurv._results.estimates import Estimates
-from jaxsurv._text import number, p_value, percent
+from jaxsurv._text import listing, number, p_value, percent
 
 _TERM_GAP = 0.4  # in rows
 _DIGIT = 0.53  # the width of a small digit, in font sizes
 _MOST_DECIMALS = 4
 
 
-def plot_forest(fit: Estimates, level: float, ax: Axes | None) -> Axes:
-    """The main predictor's linear terms or, if it has none, those of the parts."""
-    encoders = [fit.encoder] if fit.encoder.coef_names else fit.encoder.parts.values()
+def plot_forest(fit: Estimates, level: float, part: str | None, ax: Axes | None) -> Axes:
+    """A part's linear terms; by default the main predictor's or, if it has none, every part's."""
+    parts = fit.encoder.parts
+    if part is not None and str(part) not in parts:
+        raise ValueError(f"The formula has no part {part!r}. It has {listing(parts) or 'none'}.")
+    encoders = [fit.encoder] if fit.encoder.coef_names else list(parts.values())
+    encoders = encoders if part is None else [parts[str(part)]]
     terms = [term for encoder in encoders for term in _terms(encoder)]
     if not terms:
         raise ValueError("The formula has no linear term to draw. Use plot() for its curves.")
@@ -27,7 +31,10 @@ def plot_forest(fit: Estimates, level: float, ax: Axes | None) -> Axes:
     gaps = np.repeat(np.arange(len(terms)), list(map(len, terms))) * _TERM_GAP
     heights = np.arange(len(names)) + gaps
     table = coefficients.table(fit, level).reindex(names)
-    ratio = fit.fitted._wording.ratio if fit.encoder.coef_names else None
+    has_ratios = "ratio_lower" in table and table[fit.fitted._wording.ratio].count() == len(
+        table.dropna(subset="estimate")
+    )
+    ratio = fit.fitted._wording.ratio if has_ratios else None
     columns = [ratio, "ratio_lower", "ratio_upper"] if ratio else ["estimate", "lower", "upper"]
     values, null, colour = table[columns].to_numpy(), 1.0 if ratio else 0.0, style.COLOURS[0]
     reference = np.array([name is None for name in names])
@@ -39,12 +46,15 @@ def plot_forest(fit: Estimates, level: float, ax: Axes | None) -> Axes:
     ax.plot(np.full(reference.sum(), null), heights[reference], "s", color=colour, ms=5, mfc="w")
     if ratio:
         style.ratio_axis(ax, "x")
+    else:
+        ax.ticklabel_format(axis="x", scilimits=(-2, 5))
     ax.set_yticks(heights, list(map(style.short, labels)), parse_math=False)
     ax.set_ylim(heights[-1] + 0.7, -0.7)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
-    name = ratio.replace("_", " ") if ratio else fit.fitted._wording.effect or "coefficient"
-    style.label_axes(ax, name, "")
+    scales = {effects.scale_name(fit, t) for x in encoders for t in x.terms if t.kind == "linear"}
+    name = scales.pop() if len(scales) == 1 else "coefficient"
+    style.label_axes(ax, ratio.replace("_", " ") if ratio else name, "")
 
     texts = iter(_numbers(values[shown]))
     cells = [["estimate", f"{percent(level)} interval", "p"]]

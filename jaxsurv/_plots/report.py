@@ -103,13 +103,15 @@ def _curves(fit: Estimates, source: FittedData, by: str | None, level: float) ->
         return survival.plot_groups(fit, source, Subjects.fitted(source.rows), str(by), options, ax)
 
     yield "Survival", "", lambda: _picture(draw_survival, (7.4, 4.8))
-    if count := len(fit.linear_names):
-        size = 7.6, min(1.4 + 0.45 * count, 100)
-        yield (
-            "Linear terms",
-            "",
-            lambda: _picture(lambda ax: forest.plot_forest(fit, level, ax), size),
-        )
+    for encoder in (fit.encoder, *fit.encoder.parts.values()):
+        if count := len(encoder.coef_names):
+            draw = functools.partial(forest.plot_forest, fit, level, encoder.part)
+            heading = "Linear terms" + (f" of {encoder.part}" if encoder.part else "")
+            yield (
+                heading,
+                "",
+                functools.partial(_picture, draw, (7.6, min(1.4 + 0.45 * count, 100))),
+            )
     for term in curved_terms(fit):
 
         def draw_term(ax: Axes, term: FormulaTerm = term) -> Axes:

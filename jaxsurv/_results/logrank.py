@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 from jaxsurv._errors import DataError
 from jaxsurv._formulas.expressions import Evaluator, check_codes
-from jaxsurv._formulas.parsing import parse
+from jaxsurv._formulas.parsing import Formula, parse
 from jaxsurv._formulas.sample import Sample, response_of, usable
 from jaxsurv._results import hypotheses
 from jaxsurv._results.estimates import Estimates
@@ -33,7 +33,7 @@ def logrank_test(
     parsed, table = parse(formula), sample.table
     response = need_plain(response_of(parsed), "The log-rank test")
     nodes = tuple(dict.fromkeys(factor.node for term in parsed.linear for factor in term))
-    if not nodes or set(parsed.nodes) != {*nodes, *parsed.strata} or parsed.parts:
+    if not nodes or parsed != Formula(response, parsed.linear, (), None, parsed.strata):
         raise DataError(
             "The log-rank test takes columns that make groups, and strata(), as in "
             "'Surv(time, event) ~ arm + strata(site)'. For anything else, use jaxsurv.fit."

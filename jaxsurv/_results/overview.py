@@ -1,5 +1,7 @@
 """What goes into a summary."""
 
+import re
+
 import jax
 import numpy as np
 import pandas as pd
@@ -87,10 +89,14 @@ def _references(fit: Estimates) -> list[str]:
     found = (
         f"{factor.node.name} = {encoder.levels[factor.name][0]}"
         for encoder in (fit.encoder, *fit.encoder.parts.values())
-        for term in encoder.parsed.linear
+        for term in encoder.parsed.factors
         for factor in term
         if factor.name in encoder.levels
-        and any(f"{factor.node.name}[T." in name for name in encoder.coef_names)
+        and any(
+            re.search(rf"{re.escape(factor.node.name)}\)*\[T\.", name)
+            for each in encoder.terms
+            for name in each.labels
+        )
     )
     return list(dict.fromkeys(found))
 

@@ -101,6 +101,16 @@ def test_the_forest_plot_is_on_the_ratio_scale(cox):
     assert_allclose(drawn, np.exp(cox.confint()))
 
 
+def test_a_part_has_its_own_forest():
+    fit = js.load(cases.SAMPLES / "fit-v1-family.jaxsurv", family=cases.Mixture())
+    ax = fit.plot_forest(part="cured")
+    assert [x.get_text() for x in ax.get_yticklabels()] == ["cured: lab = a", "cured: lab = b"]
+    assert ax.get_xlabel() == "effect on logit(cured)"
+    assert_allclose(
+        ax.collections[0].get_segments()[0][:, 0], fit.confint("cured~lab[T.b]").iloc[0]
+    )
+
+
 def test_intervals_are_drawn_as_they_are():
     rows = {"l": [0, 2, 3, 4], "r": [1, 5, 3, None], "e": [0, 1, 0, 2]}
     ax = js.plot_intervals("Interval(l, r, entry=e) ~ anything", rows)

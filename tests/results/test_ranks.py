@@ -86,6 +86,7 @@ def test_weights_are_rows_written_out(table, response):
     [
         ("1", "columns that make groups"),
         ("arm + s(x)", "columns that make groups"),
+        ("arm + frailty(site)", "columns that make groups"),
         ("x", "makes 200"),
         ("I(treated > 0) + strata(treated)", "cannot be compared"),
     ],
