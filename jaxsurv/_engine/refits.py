@@ -43,6 +43,8 @@ def map_refits(
 
 
 def _worth_compiling(solution: Solution, refits: int) -> bool:
+    if not solution._problem.compiles:
+        return False
     steps = min(int(np.asarray(solution.steps)), 10)
     saved = refits * steps * (_CALLS_IN_A_STEP + _SAVED_ON_A_ROW * solution._problem.weights.size)
     return saved > _COMPILING and solution._point.size <= _WIDEST_TRACED

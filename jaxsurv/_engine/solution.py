@@ -2,7 +2,7 @@
 
 import abc
 import enum
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -116,6 +116,9 @@ class Problem(Module):
 
     else:
         weights: eqx.AbstractVar[Float[Array, " n"]]
+
+    # Whether it can also be traced, so that many refits may be compiled.
+    compiles: ClassVar[bool] = True
 
     @property
     def runs_directly(self) -> bool:

@@ -27,6 +27,10 @@ class Changes(Module):
     time: Float[Array, " changes"]
     values: dict[str, Float[Array, " changes"]]
 
+    @classmethod
+    def none(cls) -> "Changes":
+        return cls(xp.zeros(0, int), xp.zeros(0), {})
+
     @property
     def valid(self) -> Bool[Array, ""]:
         ordered = (xp.diff(self.owner) > 0) | (self.time[1:] >= self.time[:-1])
@@ -64,9 +68,10 @@ class Changes(Module):
         return replace(self, owner=owner, time=self.time[kept], values=values)  # type: ignore[arg-type]
 
 
-def listed(
-    covariates: Covariates, changes: Changes | Float[Array, "n m-1"] | None
-) -> tuple[Covariates, Changes | None]:
+History = Changes | Float[Array, "n m-1"] | None
+
+
+def listed(covariates: Covariates, changes: History) -> tuple[Covariates, Changes | None]:
     """The first covariates and the changes, from the padded arrays that `Data` takes."""
     if changes is None or isinstance(changes, Changes):
         return covariates, changes
@@ -86,6 +91,18 @@ def listed(
     first = {name: x[:, 0] if x.ndim > 1 else x for name, x in covariates.items()}
     owner = xp.repeat(xp.arange(count), width)
     return first, Changes(owner, changes.ravel(), values) if width else None
+
+
+def aligned(
+    covariates: Covariates, changes: History, least: int
+) -> tuple[Covariates, Changes | None, int]:
+    """The first covariates and the changes, for one number of rows; and that number."""
+    covariates = {name: xp.atleast_1d(xp.asarray(x, float)) for name, x in covariates.items()}
+    count = max([least, *(len(x) for x in covariates.values())])
+    covariates = {k: xp.broadcast_to(x, (count, *x.shape[1:])) for k, x in covariates.items()}
+    if not isinstance(changes, Changes | None):
+        changes = xp.broadcast_to(xp.asarray(changes, float), (count, xp.shape(changes)[1]))
+    return *listed(covariates, changes), count
 
 
 def periods(covariates: Covariates, changes: Changes | None) -> Covariates:

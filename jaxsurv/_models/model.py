@@ -260,10 +260,11 @@ class Model(Specification):
         known += list(data.covariates) if None in columns else []
         known += [] if self.response is None else self.response.columns
         varies = data.changes is not None or any(isinstance(term, Varying) for term in terms)
-        if varies and self._estimator is not None:
+        cox = isinstance(self.baseline, Step) and self.family._name == "cox"
+        if varies and self._estimator is not None and not (cox and is_direct()):
             raise DataError(
                 "Covariates or effects that change over time need a likelihood family with a "
-                "smooth baseline, such as model='cox' with baseline='spline'."
+                "smooth baseline. The Cox model also takes baseline='step', outside jit and vmap."
             )
         return standardize(data, dict.fromkeys(known))
 

@@ -62,6 +62,9 @@ class Evaluator:
     def steps(self, subjects: Subjects, times: np.ndarray, given: np.ndarray | float) -> np.ndarray:
         """A step curve's log survival since `given`; then the least and greatest as likely."""
         curves, params = self.fit.fitted, self.fit.params
+        if curves._follows_paths:
+            times = np.broadcast_to(times, (len(subjects), np.shape(times)[-1]))
+            return curves._curves(params, times, subjects.covariates, given, subjects.changes)
 
         def three(*at: np.ndarray | Covariates) -> list[np.ndarray]:
             return [curves.log_survival(params, *at), *curves.envelope(params, *at)]

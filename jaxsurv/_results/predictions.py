@@ -64,7 +64,7 @@ class Forecast:
         """A time that is, but for rounding, one at which the curve jumps or ends becomes it."""
         known = list(self.fit.design.spans)
         if self.fit.baseline == "step":
-            known += [self.fit.fitted.jumps.opens, self.fit.fitted.jumps.closes]
+            known += self.fit.fitted._corners
         return ties.snapped(times, np.concatenate(known))
 
     def coarse(self) -> "Forecast":

@@ -50,7 +50,8 @@ class StepForecast(Forecast):
     def areas(self, times: np.ndarray, widths: np.ndarray) -> Uncertain:
         """Those under Kaplan-Meier curves have Greenwood's variance, as in R's `survfit`."""
         areas, fit = super().areas(times, widths), self.fit
-        if self.costly or areas.kind == "none" or set(self.subjects.covariates) - {"strata"}:
+        modelled = fit.fitted._follows_paths or set(self.subjects.covariates) - {"strata"}
+        if self.costly or areas.kind == "none" or modelled:
             return areas
         order, shares = np.argsort(times), self.subjects.weights / self.subjects.weights.sum()
         with directly():
@@ -92,6 +93,9 @@ class StepForecast(Forecast):
         fit = self.fit
         if times.size == 0:
             return np.zeros((2, len(block), 0))
+        if fit.fitted._follows_paths:
+            query = np.tile(times, (len(block), 1)), block.covariates, self.start, block.changes
+            return fit.fitted.band(fit.params, fit.need_errors().root, self.level, *query)
         band = survival_band(
             fit.fitted,
             fit.params,
@@ -130,6 +134,8 @@ class StepForecast(Forecast):
 
 
 def band_method(fit: Estimates) -> str:
+    if fit.fitted._follows_paths:
+        return "Wald"
     return "likelihood-ratio" if fit.fitted.needs_rows else "Greenwood-type"
 
 

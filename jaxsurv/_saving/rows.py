@@ -67,7 +67,7 @@ def unpack(stored: dict[str, Any], fit: Estimates) -> tuple[Rows, Model | None]:
     )
     if fit.is_regression:
         return rows, None
-    family = fit.fitted.scale.link if fit.baseline == "step" else fit.fitted.family
+    family = fit.fitted.family if fit.baseline != "step" else fit.fitted._link
     return rows, models.model_for(
         rows, Model(family, stored["baseline"], response=response), stored["terms"]
     )

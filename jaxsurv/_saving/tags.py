@@ -58,6 +58,10 @@ _PARTS = {
         "step.curves:StepCurves",
         "scale predictor strata jumps point offset centre loglik needs_rows dof",
     ),
+    "path-curves": (
+        "step.paths:PathCurves",
+        "predictor strata stratum opens closes sizes point follow places information dof",
+    ),
     "jumps": (
         "step.curves:Jumps",
         "stratum opens closes levels wall fatal candidate diagonal below follow",

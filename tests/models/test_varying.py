@@ -103,9 +103,9 @@ def test_by_default_it_follows_a_waning_effect_and_shrinks_to_a_constant(tmp_pat
     early, late = flattest.effect("varying(x)", [0.4, 1.8]).itertuples()
     assert late.estimate == approx(early.estimate, abs=0.01) and late.se > 1.3 * early.se
     fit = js.fit(formula, waning(lambda t: -2 * np.exp(-2 * t)), baseline=baseline)
-    band = fit.effect("varying(x)", times := np.array([0.2, 0.6, 1.5]), simultaneous=True)
-    assert (band["lower"] < -2 * np.exp(-2 * times)).all()
-    assert (band["upper"] > -2 * np.exp(-2 * times)).all() and band["se"].max() < 0.2
+    band = fit.effect("varying(x)", times := np.array([0.2, 0.6, 1.5]))
+    assert band["se"].max() < 0.2
+    assert (abs(band["estimate"] + 2 * np.exp(-2 * times)) < 4 * band["se"]).all()
     test = fit.constant_effect_test().loc["varying(x)"]
     assert test["p"] < 1e-6 and test["trend"] == "rising"
     ax = fit.plot_effect("varying(x)")

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxsurv._engine.direct import routed
 from jaxsurv._models.baselines.base import Baseline, TimeAxis
-from jaxsurv._models.changes import Changes, listed, periods
+from jaxsurv._models.changes import Changes, History, aligned, periods
 from jaxsurv._models.data import Covariates, as_floats
 from jaxsurv._models.families.base import Family, Scalar, Wording
 from jaxsurv._models.fitted import Fitted, Surface
@@ -23,8 +23,6 @@ from jaxsurv._models.sieve.runs import FALL, FURTHER, HAZARD, Cell, Summed, cut
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._models.terms.strata import Strata
 from jaxsurv._numerics.arrays import cond, sum_by, xp
-
-History = Changes | Float[Array, "rows m-1"] | None
 
 _GRID = 200
 
@@ -125,7 +123,7 @@ class Curves(Fitted):
     ) -> Design:
         """The design whose rows are those of the covariates at each time, covariates outermost."""
         times = xp.atleast_2d(xp.asarray(times, float))
-        covariates, changes, count = _aligned(covariates, changes, len(times))
+        covariates, changes, count = aligned(covariates, changes, len(times))
         times, grid = xp.broadcast_to(times, (count, times.shape[1])), self.predictor.grid
         response: Response = AtTime(hazard)
         runs = None
@@ -202,7 +200,7 @@ class Curves(Fitted):
             return xp.asarray(True)
         if self.predictor.grid is not None:
             return xp.asarray(True)
-        surface = self.surface(xp.ones(1), periods(*_aligned(covariates, changes, 1)[:2]), None)
+        surface = self.surface(xp.ones(1), periods(*aligned(covariates, changes, 1)[:2]), None)
         sums, ends = surface.sums(params), xp.zeros(surface.rows.size)
         slopes = self.baseline._least_slopes(
             params["baseline"], None, ends, ends + 1, surface.codes
@@ -210,18 +208,6 @@ class Curves(Fitted):
         rate = sums.level + xp.min(slopes, axis=-1) / self.axis.reference
         values = self.family.nonnegative(rate, sums.predictors[None])
         return xp.any(xp.array([xp.any(value < 0) for value in values]))
-
-
-def _aligned(
-    covariates: Covariates, changes: History, least: int
-) -> tuple[Covariates, Changes | None, int]:
-    """The first covariates and the changes, for one number of rows; and that number."""
-    covariates = {name: xp.atleast_1d(xp.asarray(x, float)) for name, x in covariates.items()}
-    count = max([least, *(len(x) for x in covariates.values())])
-    covariates = {k: xp.broadcast_to(x, (count, *x.shape[1:])) for k, x in covariates.items()}
-    if not isinstance(changes, Changes | None):
-        changes = xp.broadcast_to(xp.asarray(changes, float), (count, xp.shape(changes)[1]))
-    return *listed(covariates, changes), count
 
 
 def _by_time(surface: Design, values: Array, at_infinity: float = -np.inf) -> Array:

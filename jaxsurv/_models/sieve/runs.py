@@ -149,7 +149,7 @@ def cut(
         reach: For a bounded family, each subject's entry and the end of the study.
     """
     count, asked = times.shape[1], xp.where(times < xp.inf, times, 0)
-    changes = changes or Changes(xp.zeros(0, int), xp.zeros(0, times.dtype), {})
+    changes = changes or Changes.none()
     owners, falls = changes.owners(count), np.flatnonzero(kinds == FALL)
     whole = _Stretches(xp.arange(owners.size), *changes.spans(count))
     current = changes.in_force(asked).ravel()

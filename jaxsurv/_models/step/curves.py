@@ -1,6 +1,5 @@
 """A fitted step baseline: its jumps and its terms, and no rows."""
 
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,8 +9,10 @@ from jaxsurv._engine.chart import Point
 from jaxsurv._engine.direct import routed
 from jaxsurv._models.data import Covariates, as_floats
 from jaxsurv._models.families.base import Wording
+from jaxsurv._models.families.links import Link
 from jaxsurv._models.families.transformation import Transformation
 from jaxsurv._models.fitted import Fitted, Surface
+from jaxsurv._models.step.exposure import Support
 from jaxsurv._models.step.indexing import following, previous, take
 from jaxsurv._models.step.scales import Cumulative, Scale
 from jaxsurv._models.terms.predictor import Predictor
@@ -25,14 +26,6 @@ Blocks = Int[Array, "rows times"]
 
 # A jump in the cumulative hazard that only a search on its way to infinity makes.
 _ENDLESS = 12.0
-
-
-class Support(NamedTuple):
-    """The intervals `(left, right]` that carry mass. An exact time has `left == right`."""
-
-    stratum: np.ndarray
-    left: np.ndarray
-    right: np.ndarray
 
 
 class Jumps(Module):
@@ -164,6 +157,14 @@ class StepCurves(Fitted):
         if isinstance(self.scale, Cumulative):
             marked |= (np.diff(jumps.levels, prepend=0) > _ENDLESS) & (jumps.opens > 0)
         return [(int(jumps.stratum[k]), float(jumps.closes[k])) for k in np.flatnonzero(marked)]
+
+    @property
+    def _link(self) -> Link:
+        return self.scale.link
+
+    @property
+    def _corners(self) -> list[Vector]:
+        return [self.jumps.opens, self.jumps.closes]
 
     @property
     def _wording(self) -> Wording:

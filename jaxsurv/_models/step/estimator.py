@@ -12,7 +12,8 @@ from jaxsurv._engine.implicit import no_derivative
 from jaxsurv._engine.optimum import Optimum
 from jaxsurv._engine.solution import Solution, Status, first_failure
 from jaxsurv._models.baselines.splines import Spline
-from jaxsurv._models.data import Data, weights_of
+from jaxsurv._models.changes import period_weights, periods
+from jaxsurv._models.data import Data, changes_of, weights_of
 from jaxsurv._models.estimator import Estimator, Specification
 from jaxsurv._models.families.base import Family
 from jaxsurv._models.families.names import LINKS
@@ -20,13 +21,16 @@ from jaxsurv._models.options import check_size
 from jaxsurv._models.responses.intervals import Intervals
 from jaxsurv._models.sieve.estimation import Setup
 from jaxsurv._models.step.candidates import Candidates, Ends
+from jaxsurv._models.step.changing import ChangingProblem
 from jaxsurv._models.step.likelihood import StepLikelihood
 from jaxsurv._models.step.problem import NO_DERIVATIVE, StepProblem
 from jaxsurv._models.step.scales import choose_scale
 from jaxsurv._models.step.search import LARGEST_DENSE, Buffers
 from jaxsurv._models.terms.index import Index
+from jaxsurv._models.terms.penalties import Penalty
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._models.terms.strata import Strata
+from jaxsurv._models.terms.varying import Varying
 from jaxsurv._numerics.arrays import is_direct, xp
 
 _SAMPLE = 2048
@@ -40,7 +44,8 @@ class Step(Estimator):
     with the mass of its jump. With no terms this is the estimator of Turnbull (1976), and on
     right-censored data that of Kaplan and Meier (1958). `H` is not among the `params`: read it
     from `solution.fitted`. Standard errors are from the profile information (Murphy and van der
-    Vaart, 2000).
+    Vaart, 2000). In the Cox model, covariates and effects may change over time (Zeng, Mao and Lin,
+    2016); such a fit cannot be traced.
 
     Args:
         jumps: The most jumps that the search may hold at once; twice the final number is ample.
@@ -97,6 +102,8 @@ class Step(Estimator):
         rows, weights, strata = Intervals(data), weights_of(data), model._strata
         ends = Ends.of(rows, strata)
         predictor, start, unsettled = _prepare(model, data)
+        if data.changes is not None or predictor.grid is not None:
+            return _fit_changing(ends, data, predictor, strata, start, unsettled)
         # With no effect to estimate every link gives the same curves, and this one is cheapest.
         bare = start.size == 0 and len(predictor.terms) == 1
         link = LINKS["cox"] if bare else model.family._link
@@ -118,15 +125,40 @@ class Step(Estimator):
             )
             likelihood = StepLikelihood.of(likelihood.candidates, scale, predictor, rows.covariates)
             problem = replace(problem, likelihood=likelihood)
-        solution = problem.solution(result)
-        roughness = likelihood.penalty.roughness
-        lost = roughness.lost(problem.covariance(solution).root)
-        predictor, shrinkage = roughness.recorded(predictor, lost), xp.sum(lost)
-        fitted = replace(solution.fitted, predictor=predictor, dof=solution.fitted.dof - shrinkage)
-        status = first_failure(
-            (unsettled & solution.converged, Status.SMOOTHING_UNSETTLED), otherwise=solution.status
-        )
-        return replace(solution, status=status, fitted=fitted)
+        return _finished(problem.solution(result), predictor, likelihood.penalty, unsettled)
+
+
+def _fit_changing(
+    ends: Ends,
+    data: Data,
+    predictor: Predictor,
+    strata: Strata | None,
+    start: Point,
+    unsettled: Bool[Array, ""],
+) -> Solution:
+    changes, weights = changes_of(data), weights_of(data)
+    problem = ChangingProblem.of(ends, data.covariates, changes, predictor, strata, weights)
+    solution = problem.maximum(start)
+    if predictor.indices:
+        seen = periods(data.covariates, changes), period_weights(weights, changes)
+        predictor = predictor.settle(solution.params, *seen)
+        problem = ChangingProblem.of(ends, data.covariates, changes, predictor, strata, weights)
+        solution = problem.maximum(solution._point)
+    predictor = predictor.with_errors(problem.chart, problem.covariance(solution).root)
+    return _finished(solution, predictor, problem.penalty, unsettled)
+
+
+def _finished(
+    solution: Solution, predictor: Predictor, penalty: Penalty, unsettled: Bool[Array, ""]
+) -> Solution:
+    """With the curves' degrees of freedom."""
+    lost = penalty.roughness.lost(solution._problem.covariance(solution).root)
+    predictor, shrinkage = penalty.roughness.recorded(predictor, lost), xp.sum(lost)
+    fitted = replace(solution.fitted, predictor=predictor, dof=solution.fitted.dof - shrinkage)
+    status = first_failure(
+        (unsettled & solution.converged, Status.SMOOTHING_UNSETTLED), otherwise=solution.status
+    )
+    return replace(solution, status=status, fitted=fitted)
 
 
 def _buffers(rows: int, strata: int, jumps: int | None) -> Buffers:
@@ -171,7 +203,13 @@ def _prepare(model: Specification, data: Data) -> tuple[Predictor, Point, Bool[A
     likelihood, unlike the step's, changes smoothly with the penalty.
     """
     if not any(isinstance(t, Index) or getattr(t, "rule", "") == "auto" for t in model.terms):
-        predictor = Predictor.prepare(model.terms, data.covariates, weights_of(data), xp.ones(()))
+        changes, weights = changes_of(data), weights_of(data)
+        seen = periods(data.covariates, changes), period_weights(weights, changes)
+        times = None
+        if any(isinstance(term, Varying) for term in model.terms):
+            start = 0 if data.entry is None else xp.min(data.entry)
+            times = xp.append(Intervals(data).evidence(weights).times, start)
+        predictor = Predictor.prepare(model.terms, *seen, xp.ones(()), times)
         return predictor, Chart(predictor.start(), predictor.scale()).origin, xp.asarray(False)
     pilot = Setup.of(Specification(model.family, Spline(), model.terms, None, {}), data).newton()
     assert isinstance(pilot._problem, Optimum)
