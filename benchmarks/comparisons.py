@@ -126,6 +126,9 @@ COMPARISONS = [
                    "n = 10,000", Job("ours.linear", (10_000, method)), -15)
         for method in ("simple", "efficient", "plugin", "mle")
     ),
+    Comparison("changing", "20,000 subjects with 10 periods each, and one with 500",
+               Job("changing.periods", (20_000, 10, 500)),
+               "200,000 plain rows", Job("changing.periods", (200_000, 1, 1)), -3, 0.05),
     Comparison("command", "`jaxsurv fit` on the mice, whole process", _CLI,
                "a lifelines script", _SCRIPT, 1, 0.2),
 ]

@@ -19,6 +19,7 @@ import jaxsurv as js
 
 SAMPLES = Path(__file__).parent / "samples"
 COHORT = "Interval(left, right, entry=entry) ~ x + arm"
+LONG = {"subject": "id", "since": "since"}
 MICE = "CurrentStatus(time, event) ~ germ_free"
 
 
@@ -101,6 +102,12 @@ class ImperfectTest(js.Response):
         return jnp.log(jnp.where(row["positive"], found, 1 - found))
 
 
+def periods():
+    """The cohort, in which `x` changes at time 3."""
+    first = cohort(n=80).assign(id=np.arange(80), since=0.0)
+    return pd.concat([first, first.assign(since=3.0, x=first.u)], ignore_index=True)
+
+
 def with_cure(seed=0, n=600):
     """Weibull times for those who are not cured, seen at visits and by one imperfect test."""
     rng = np.random.default_rng(seed)
@@ -178,11 +185,15 @@ def write_samples():
     fits["cure"] = lambda: js.fit(
         "Interval(left, right) ~ x; cured ~ w", with_cure(n=200), "cox", js.PiecewiseConstant(3)
     )
+    for name, baseline in (("varying", js.Spline(4)), ("step-varying", "step")):
+        fits[name] = functools.partial(
+            js.fit, "Surv(time, died) ~ x + varying(w)", periods(), "cox", baseline, **LONG
+        )
     for name, make in fits.items():
         path = SAMPLES / f"fit-v{VERSION}-{name}.jaxsurv"
         if not path.exists():
             fit = make()
-            fit.save(path, rows=name in ("additive", "step", "response", "cure"))
+            fit.save(path, rows=name in ("additive", "step", "response", "cure", "varying"))
             path.with_suffix(".json").write_text(json.dumps(describe(fit)) + "\n")
 
 

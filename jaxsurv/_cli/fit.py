@@ -12,6 +12,8 @@ import jaxsurv as js
 from jaxsurv._cli import files, messages
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from jaxsurv._fit.result import Fit
 
 _EPILOG = """\
@@ -23,7 +25,8 @@ responses:
 
 terms:
   age + arm   a * b   C(stage, ref=1)   log(dose)   s(bmi)   s(bmi, df=6)   index(u1, u2)
-  strata(site)   1 (no covariates)   `a name with spaces` (put the formula in single quotes)
+  strata(site)   varying(arm)   1 (no covariates)
+  `a name with spaces` (put the formula in single quotes)
   After a ';', terms for a further parameter:  ...; scale ~ arm   ...; cured ~ arm + age
 
 examples:
@@ -126,6 +129,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--missing", choices=("error", "drop"), default="error", help="for rows with a gap")
     add("--subject", metavar="COLUMN", help="identifies subjects, if a row is one period of one")
     add("--since", metavar="COLUMN", help="the time from which such a row's covariates hold")
+    add(
+        "--visits",
+        nargs=2,
+        metavar=("TIME", "RESULT"),
+        help="a row is one visit of a --subject, with a test's result: they become the columns "
+        "left, right and first_visit. With --since, a row is a period that ends at the visit",
+    )
     add("--json", action="store_true", help="print one JSON object in place of the summary")
     plot_file = files.output_file(".png", ".pdf", ".svg")
     add("--plot", type=plot_file, metavar="F", help="save the curves as .png, .pdf or .svg")
@@ -144,14 +154,18 @@ def run(arguments: argparse.Namespace) -> int:
     for output in (arguments.save, arguments.plot, arguments.report):
         files.check_not_input(output, arguments.file)
     table = files.read(arguments, _columns(arguments))
-    if table.lines is not None:
+    if by_line := table.lines is not None:
         table.frame.index = table.lines
     passed = ("weights", "cluster", "missing", "seed", "subject", "since", "progress")
     options = {name: getattr(arguments, name) for name in passed} | _objects(arguments)
     try:
-        fit = js.fit(arguments.formula, table.frame, **options)
+        frame = table.frame
+        if arguments.visits:
+            frame, options["since"] = _from_visits(arguments, frame)
+            by_line = False
+        fit = js.fit(arguments.formula, frame, **options)
     except js.DataError as error:
-        if table.lines is not None and ("row (" in str(error) or "rows (" in str(error)):
+        if by_line and ("row (" in str(error) or "rows (" in str(error)):
             error.add_note("Rows are named by their line in the file.")
         raise
     if arguments.save:
@@ -172,16 +186,33 @@ def run(arguments: argparse.Namespace) -> int:
     return 0 if fit.converged else 3
 
 
+def _from_visits(
+    arguments: argparse.Namespace, frame: "pd.DataFrame"
+) -> tuple["pd.DataFrame", str]:
+    """The periods of follow-up, and the column that says when each begins."""
+    if arguments.subject is None:
+        raise ValueError("--visits needs --subject, the column that identifies subjects.")
+    since, (time, result) = arguments.since or "(since)", arguments.visits
+    periods = js.intervals_from_visits(
+        frame, arguments.subject, time, result, missing=arguments.missing, since=since
+    )
+    return periods, since
+
+
 def _columns(arguments: argparse.Namespace) -> tuple[str, ...] | None:
     """The columns that the fit reads; None for all."""
     from jaxsurv._formulas.parsing import has_dot, parse
     from jaxsurv._formulas.sample import response_of
+    from jaxsurv._formulas.visits import ADDED
 
     if has_dot(arguments.formula):
         return None
     parsed = parse(arguments.formula)
     named = (arguments.weights, arguments.cluster, arguments.subject, arguments.since)
-    return (*response_of(parsed).columns, *parsed.columns, *parsed.grouping, *filter(None, named))
+    columns = *response_of(parsed).columns, *parsed.columns, *parsed.grouping, *filter(None, named)
+    if arguments.visits:
+        return *(name for name in columns if name not in ADDED), *arguments.visits
+    return columns
 
 
 def _objects(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -36,6 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--quantity", choices=_QUANTITIES, default="survival", help="at --times (default: survival)"
     )
     add("--given", type=float, metavar="T", help="condition on being event-free at this time")
+    add("--subject", metavar="COLUMN", help="identifies paths, if a row is one period of one")
+    add("--since", metavar="COLUMN", help="the time from which such a row's covariates hold")
     add("--level", type=float, default=0.95, metavar="L", help="of the intervals (default: 0.95)")
     add("--json", action="store_true", help="print a JSON list of objects in place of CSV")
     files.add_reading_arguments(parser)
@@ -46,10 +48,12 @@ def run(arguments: argparse.Namespace) -> int:
     columns = fit._estimates.encoder.columns
     if columns and arguments.file is None:
         raise ValueError(f"This fit needs a FILE with the columns {', '.join(map(repr, columns))}.")
+    path = {"subject": arguments.subject, "since": arguments.since}
+    columns = *columns, *filter(None, path.values())
     table = None if arguments.file is None else files.read(arguments, columns).frame
     quantity = "quantile" if arguments.quantiles else arguments.quantity.replace("-", "_")
     at = arguments.quantiles or arguments.times
-    result = getattr(fit, quantity)(at, table, given=arguments.given, level=arguments.level)
+    result = getattr(fit, quantity)(at, table, given=arguments.given, level=arguments.level, **path)
     if arguments.json:
         print(result.to_json(orient="records", double_precision=15))
     else:

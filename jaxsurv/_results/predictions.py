@@ -172,9 +172,9 @@ class Forecast:
             )
         for term in fit.encoder.all_terms:
             if term.kind == "smooth":
-                values = self.subjects.covariates[term.covariates[0]]
+                least, most = self.subjects.extremes(term.covariates[0])
                 low, high = fit.design.ranges[term.covariates[0]]
-                if (beyond := (values < low) | (values > high)).any():
+                if (beyond := (least < low) | (most > high)).any():
                     yield (
                         f"{term.labels[0]!r} is outside the data's range, {low:.6g} to {high:.6g}, "
                         f"in {table.rows(beyond)}. There {term.name} is extrapolated as a line."

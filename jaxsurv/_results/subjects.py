@@ -109,6 +109,14 @@ class Subjects:
         """The follow-up in each subject's stratum, as columns."""
         return Spans(*(x[self.strata, None] for x in fit.design.spans))
 
+    def extremes(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """Each subject's least and greatest value of a covariate."""
+        least, most = self.covariates[name].copy(), self.covariates[name].copy()
+        if self.changes is not None and name in self.changes.values:
+            np.minimum.at(least, self.changes.owner, self.changes.values[name])
+            np.maximum.at(most, self.changes.owner, self.changes.values[name])
+        return least, most
+
     def take(self, positions: np.ndarray) -> "Subjects":
         covariates = {name: x[positions] for name, x in self.covariates.items()}
         changes = None if self.changes is None else self.changes[positions]

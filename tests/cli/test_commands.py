@@ -10,6 +10,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv._cli import main
+from tests.formulas.test_visits import panel
 
 FORMULA = "CurrentStatus(time, event) ~ germ_free"
 ADDITIVE = (FORMULA, "--model", "additive")
@@ -144,3 +145,17 @@ def test_no_cache_leaves_jaxs_folder_empty(tmp_path):
     }
     result = python("-m", "jaxsurv", "fit", "example:mice", FORMULA, "--no-cache", **cache)
     assert "germ_free" in result.stdout and not list(tmp_path.iterdir())
+
+
+def test_visits_and_start_stop_tables_fit_and_predict_along_a_path(run):
+    visits, gaps = panel()
+    visits.to_csv("visits.csv", index=False), gaps.to_csv("gaps.csv", index=False)
+    low, high = 1 - gaps.groupby("dose").found.mean()
+    common = "Interval(left, right) ~ dose", "--baseline", "constant:1", "--subject", "id", "--json"
+    one = run("fit", "visits.csv", *common, "--visits", "time", "found", "--save", "fit")
+    other = run("fit", "gaps.csv", *common, "--visits", "stop", "found", "--since", "time")
+    assert json.loads(one[1])["coef"] == pytest.approx(json.loads(other[1])["coef"])
+    Path("path.csv").write_text("plan,from,dose\nlate,0,0\nlate,2,1\n")
+    path = "--subject", "plan", "--since", "from"
+    (found,) = json.loads(run("predict", "fit", "path.csv", "--times", "3", *path, "--json")[1])
+    assert (found["row"], found["estimate"]) == ("late", pytest.approx(low**2 * high, rel=1e-5))

@@ -1,5 +1,7 @@
 """Covariates that change over time, from a long table."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from pytest import approx
 from scipy.optimize import minimize
 
 import jaxsurv as js
+from tests.conftest import real_file
 
 FORMULA = "CurrentStatus(time, event) ~ dose"
 
@@ -69,3 +72,34 @@ def test_a_missing_value_drops_the_whole_subject(periods):
     subject = periods.id.value_counts().index[0]
     table = periods.assign(dose=periods.dose.mask((periods.id == subject) & (periods.start == 0)))
     assert fit(table, baseline=js.PiecewiseLinear(1), se=None, missing="drop").n == 149
+
+
+@pytest.mark.parametrize(
+    ("starts", "events", "message"),
+    [
+        ([0, 1], [0, 1], "periods of subject 'a' overlap"),
+        ([0, 3], [0, 1], "periods of subject 'a' leave a gap"),
+        ([0, 2], [1, 0], "periods after the event for subject 'a'"),
+    ],
+)
+def test_start_stop_rows_that_cannot_be_joined(starts, events, message):
+    table = {"id": ["a", "a", "b"], "start": [*starts, 0], "stop": [2, 4, 3], "dose": [1, 2, 3]}
+    with pytest.raises(js.DataError, match=message):
+        fit(table | {"event": [*events, 1]}, "Surv(stop, event, entry=start) ~ dose")
+
+
+@pytest.mark.parametrize("name", ["2_heart_pwc", "2_cav_panel_pwc"])
+def test_real_tables_agree_with_r(name, real_table):
+    stored = json.loads(real_file("extensions/references.json").read_text())
+    theirs = next(each for each in stored if each["id"] == name)
+    table, response = real_table(f"extensions/{theirs['data']}"), "Surv(stop, event, entry=start)"
+    if "panel" in name:
+        table = js.intervals_from_visits(table, "id", "stop", "event", since="start")
+        response = "Interval(left, right, entry=first_visit)"
+    terms = theirs["columns"][4:]
+    baseline = js.PiecewiseConstant(knots=theirs["cuts"])
+    ours = fit(table, f"{response} ~ {' + '.join(terms)}", "cox", baseline=baseline)
+    assert ours.loglik == approx(theirs["loglik"], abs=0.01)
+    for term in terms:
+        assert ours.coef[term] == approx(theirs["estimates"][term], abs=0.02 * theirs["se"][term])
+        assert ours.se[term] == approx(theirs["se"][term], rel=0.01)

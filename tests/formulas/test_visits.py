@@ -56,3 +56,41 @@ def test_missed_visits():
         intervals(table)
     with pytest.warns(UserWarning, match=r"no complete visit: 1 subject \('c'\)"):
         assert intervals(table, missing="drop").left.tolist() == [3, 8]
+
+
+def panel():
+    """Visits at times 0 to 4 until the first positive test, with a dose measured at each."""
+    rng = np.random.default_rng(0)
+    dose = rng.integers(0, 2, (200, 5))
+    found = np.cumsum(rng.random((200, 4)) < 0.1 + 0.2 * dose[:, :4], axis=1) > 0
+    found = np.pad(found, ((0, 0), (1, 0)))
+    columns = {"id": np.repeat(np.arange(200), 5), "time": np.tile(np.arange(5.0), 200)}
+    visits = pd.DataFrame(columns | {"found": found.ravel(), "dose": dose.ravel()})
+    following = visits.groupby("id").shift(-1)
+    gaps = visits.assign(stop=following.time, found=following.found)[~visits.found].dropna()
+    return visits, gaps.astype({"found": bool})
+
+
+@pytest.mark.parametrize("layout", ["visits", "dates", "start-stop"])
+def test_visits_with_covariates_give_the_chance_of_the_event_in_each_gap(layout):
+    visits, gaps = panel()
+    low, high = -np.log1p(-gaps.groupby("dose").found.mean())
+    formula = "Interval(left, right) ~ dose"
+    if layout == "dates":
+        visits["time"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(visits.time, "D")
+        formula = "Interval(left, right, origin=first_visit) ~ dose"
+    table, time, since = (gaps, "stop", "time") if "-" in layout else (visits, "time", "since")
+    periods = js.intervals_from_visits(table[::-1], "id", time, "found", since=since)
+    assert len(periods) == len(gaps)
+    fit = js.fit(formula, periods, "cox", js.PiecewiseConstant(1), subject="id", since=since)
+    assert (fit.n, fit.coef["dose"]) == pytest.approx((200, np.log(high / low)), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("starts", "message"),
+    [([0, 1], "subject 'a' overlap"), ([0, 3], "subject 'a' leave a gap"), ([0, 4], "not before")],
+)
+def test_periods_that_do_not_join(starts, message):
+    table = {"id": ["a", "a"], "start": starts, "stop": [2, 4], "found": [0, 1]}
+    with pytest.raises(js.DataError, match=message):
+        js.intervals_from_visits(table, "id", "stop", "found", since="start")

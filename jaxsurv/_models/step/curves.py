@@ -1,6 +1,5 @@
 """A fitted step baseline: its jumps and its terms, and no rows."""
 
-
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
