@@ -32,6 +32,7 @@ from ._formulas.visits import intervals_from_visits as intervals_from_visits
 from ._models.baselines.base import Baseline as Baseline
 from ._models.baselines.constant import PiecewiseConstant as PiecewiseConstant
 from ._models.baselines.splines import PiecewiseLinear as PiecewiseLinear, Spline as Spline
+from ._models.causes import Causes as Causes
 from ._models.data import Data as Data
 from ._models.families.additive import Additive as Additive
 from ._models.families.base import Family as Family

@@ -3,7 +3,7 @@
 A key gives the same draws in float32 and float64, up to rounding.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from jaxsurv._models.families.links import Link
 from jaxsurv._models.families.names import FAMILIES, as_family
 
 __all__ = [
+    "competing_events",
     "event_times",
     "exponential",
     "frailties",
@@ -203,6 +204,28 @@ def from_family(
     return event_times(key, cumulative_hazard, eta.size, entry=entry)
 
 
+def competing_events(
+    key: PRNGKeyArray,
+    cumulative_hazards: Sequence[Callable[[Float[Array, " n"]], Float[Array, " n"]]],
+    n: int,
+    *,
+    entry: ArrayLike | None = None,
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """The time of the first event and its cause, from 1, given each cause's cumulative hazard.
+
+    Example:
+        >>> import jax
+        >>> import jaxsurv as js
+        >>> hazards = [lambda t: t, lambda t: t**2]
+        >>> time, cause = js.simulate.competing_events(jax.random.key(0), hazards, 100)
+        >>> js.simulate.inspect_at_visits(time, [0.5, 1.0], cause=cause).cause.shape
+        (100,)
+    """
+    pairs = zip(jax.random.split(key, len(cumulative_hazards)), cumulative_hazards, strict=True)
+    times = jnp.stack([event_times(own, hazard, n, entry=entry) for own, hazard in pairs])
+    return times.min(axis=0), times.argmin(axis=0) + 1.0
+
+
 def inspect_once(
     event_time: ArrayLike,
     time: ArrayLike,
@@ -233,6 +256,8 @@ def inspect_at_visits(
     attended: ArrayLike | None = None,
     entry: ArrayLike | None = None,
     covariates: Mapping[str, ArrayLike] | None = None,
+    origin: tuple[ArrayLike, ArrayLike] | None = None,
+    cause: ArrayLike | None = None,
 ) -> Data:
     """Interval-censored data: each event lies between the last visit before it and the next.
 
@@ -242,6 +267,8 @@ def inspect_at_visits(
         attended: True where a visit takes place, `(n, m)`. By default all do.
         entry: Left-truncation times. Visits before entry are not made.
         covariates: Passed on to `Data`.
+        origin: So is this window, in which case `event_time` is the origin plus the delay.
+        cause: And so is this.
 
     Example:
         >>> import jax.numpy as jnp
@@ -262,7 +289,8 @@ def inspect_at_visits(
     left = jnp.where(made & ~happened, visits, start[:, None]).max(axis=1)
     right = jnp.where(made & happened, visits, jnp.inf).min(axis=1)
     left, right = (jnp.where(jnp.isnan(event_time), jnp.nan, end) for end in (left, right))
-    return Data(left, right, None if entry is None else start, covariates=dict(covariates or {}))
+    entry, columns = None if entry is None else start, dict(covariates or {})
+    return Data(left, right, entry, covariates=columns, origin=origin, cause=cause)
 
 
 def left_truncate(

@@ -88,7 +88,8 @@ _ADVICE = {
     "difference between two parameters' effects. Centre covariates such as a calendar year, and "
     "use float64, by jax.config.update('jax_enable_x64', True).",
     Status.INEXACT: "An integral in the likelihood is not accurate enough. Under jit, give it more "
-    "points, as in Frailty(points=100). Otherwise the data may allow an infinite variance.",
+    "points, as in Frailty(points=100) or Data(points=48). Otherwise the data may allow an "
+    "infinite variance of the frailty, or a curve that falls all at once.",
 }
 
 

@@ -21,6 +21,7 @@ from jaxsurv._results import (
     frailties,
     functionals,
     hypotheses,
+    incidence,
     intervals,
     likelihood,
     overview,
@@ -409,6 +410,79 @@ class Fit:
         """In a cure model, `survival` among those who are not cured."""
         rest = Fit._restored(cure.uncured(self._estimates), self._source)
         return rest.survival(times, table, given=given, level=level)
+
+    # ---- Competing risks
+
+    def incidence(
+        self,
+        times: object,
+        table: object = None,
+        *,
+        given: object = None,
+        level: float | None = 0.95,
+    ) -> pd.DataFrame:
+        """The chance of an event of each cause by each time: `survival`'s columns, and `cause`.
+
+        It is the integral of the cause's hazard times `survival`, which is from all causes. So the
+        incidences and `survival` add up to one.
+        """
+        forecast, at = self._forecast_at(times, table, Path(None, None), given, level)
+        return incidence.frame(forecast, at)
+
+    def standardized_incidence(
+        self,
+        times: object,
+        table: object = None,
+        *,
+        by: str | None = None,
+        values: object = None,
+        weights: object = None,
+        given: object = None,
+        level: float | None = 0.95,
+    ) -> pd.DataFrame:
+        """`incidence`, averaged over the rows of a table as in `standardized_survival`."""
+        at = read_times(self._estimates, times)
+        subjects = self._population(table, Path(None, None), given, weights)
+        return incidence.standardized_frame(
+            self._standardized(at, subjects, by, values, given, level), at
+        )
+
+    def incidence_difference(
+        self,
+        times: object,
+        table: object = None,
+        *,
+        by: str,
+        reference: object = None,
+        values: object = None,
+        weights: object = None,
+        given: object = None,
+        level: float | None = 0.95,
+    ) -> pd.DataFrame:
+        """Each group's `standardized_incidence` less that of `reference`, by default the first."""
+        at = read_times(self._estimates, times)
+        subjects = self._population(table, Path(None, None), given, weights)
+        curves = self._standardized(at, subjects, by, values, given, level)
+        return incidence.difference(curves, at, by, reference)
+
+    def plot_incidence(
+        self,
+        table: object = None,
+        *,
+        by: str | None = None,
+        given: object = None,
+        level: float | None = 0.95,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draws `incidence` for each row of a table; with `by` or no table, its average."""
+        from jaxsurv._plots.incidence import plot
+
+        subjects = self._population(table, Path(None, None), given)
+        if table is None or by is not None:
+            curves = self._standardized(np.zeros(1), subjects, by, None, given, level)
+            return plot({f"{by} = {key}" * bool(by): x for key, x in curves.items()}, ax)
+        rows = zip(subjects.table.row_labels, subjects.blocks(1), strict=True)
+        return plot({f"row {name}": self._forecast(x, given, level) for name, (_, x) in rows}, ax)
 
     # ---- A frailty
 

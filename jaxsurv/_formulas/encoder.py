@@ -71,6 +71,7 @@ class Encoder:
             `loading_names` leave the parts out; `columns`, `all_terms` and `covariates` cover them.
         part: which of those this is; None for the whole formula's.
         zones: the time zones of the columns that had any, in which dates that name none are read.
+        causes: under competing risks, their names. Each is a part, with the formula's terms.
     """
 
     formula: str
@@ -82,20 +83,26 @@ class Encoder:
     parts: dict[str, "Encoder"] = field(default_factory=dict)
     part: str | None = None
     zones: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    causes: tuple[str, ...] = ()
 
     @classmethod
     def learn(
-        cls, formula: str, available: tuple[str, ...], evaluate: Evaluator, extra: tuple[str, ...]
+        cls,
+        formula: str,
+        available: tuple[str, ...],
+        evaluate: Evaluator,
+        extra: tuple[str, ...],
+        causes: tuple[str, ...] = (),
     ) -> "Encoder":
         """Freezes the levels and moments of a table that has no missing covariate."""
-        parsed = parse(formula, available)
+        parsed = parse(formula, available).for_causes(causes)
         strata = evaluate.strata(parsed.strata)[1] if parsed.strata else ()
         levels = _find_levels(parsed, evaluate)
         parts = {name: _find_levels(part, evaluate) for name, part in parsed.parts.items()}
         own = {name: evaluate.dated(Node("column", name)).zones for name in parsed.columns}
         zones = {name: dates.zone_names(found) for name, found in own.items() if found}
         whole = cls(formula, available, levels, strata, evaluate.moments, extra, zones=zones)
-        encoder = whole._with_parts(parts)
+        encoder = replace(whole, causes=causes)._with_parts(parts)
         names = Counter(f"{name}~Intercept" for name in parts)
         for term in encoder.all_terms:
             names.update({"smooth": (term.name,), "strata": ()}.get(term.kind, term.labels))
@@ -105,7 +112,7 @@ class Encoder:
 
     @functools.cached_property
     def parsed(self) -> Formula:
-        whole = parse(self.formula, self.available)
+        whole = parse(self.formula, self.available).for_causes(self.causes)
         return whole if self.part is None else whole.parts[self.part]
 
     @property
@@ -260,6 +267,7 @@ class Encoder:
         """Plain lists, dicts, strings and numbers. The file that holds them carries the version."""
         parts = {name: {"levels": part.to_json()["levels"]} for name, part in self.parts.items()}
         optional = {"parts": parts, "zones": {k: list(x) for k, x in self.zones.items()}}
+        optional |= {"causes": list(self.causes)}
         return {
             "formula": self.formula,
             "available": list(self.available),
@@ -285,6 +293,7 @@ class Encoder:
                 {str(name): (float(m), float(s)) for name, (m, s) in stored["moments"].items()},
                 tuple(map(str, stored["extra"])),
                 zones={str(k): tuple(map(str, x)) for k, x in stored.get("zones", {}).items()},
+                causes=tuple(map(str, stored.get("causes", ()))),
             )._with_parts({str(k): levels(part) for k, part in stored.get("parts", {}).items()})
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise DataError(f"The stored formula is damaged: {error!r}.") from None

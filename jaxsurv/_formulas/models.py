@@ -12,6 +12,7 @@ from jaxsurv._errors import DataError
 from jaxsurv._formulas import clusters
 from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._formulas.rows import Rows
+from jaxsurv._models.causes import Causes
 from jaxsurv._models.data import Data
 from jaxsurv._models.estimator import Estimator
 from jaxsurv._models.frailty import Frailty
@@ -24,7 +25,7 @@ from jaxsurv._models.terms.strata import Strata
 from jaxsurv._models.terms.varying import Varying
 from jaxsurv._text import label
 
-FORMULA_TERMS = (Linear, Smooth, Index, Varying, Strata, Frailty)
+FORMULA_TERMS = (Linear, Smooth, Index, Varying, Strata, Frailty, Causes)
 
 
 def model_for(rows: Rows, bare: Model, own: tuple[Term, ...]) -> Model:
@@ -35,6 +36,7 @@ def model_for(rows: Rows, bare: Model, own: tuple[Term, ...]) -> Model:
     parts = {name: _terms(part) for name, part in rows.encoder.parts.items()}
     shared = rows.encoder.parsed.frailty
     terms = [*_terms(rows.encoder), *own, *([Frailty(clusters.KEY, shared.law)] if shared else [])]
+    terms += [Causes(*rows.encoder.causes)] if rows.encoder.causes else []
     model = Model(bare.family, bare.baseline, terms, response=bare.response, parts=parts)
     if "Intercept" in rows.encoder.coef_names and model.baseline is None:
         raise DataError("The name 'Intercept' is taken in this model. Rename that column.")
@@ -77,6 +79,12 @@ def data_of(rows: Rows) -> Data:
         return Data.from_columns(
             covariates | rows.observed.columns, weights=rows.weights, changes=rows.changes
         )
+    if rows.onset is not None:
+        width, left, entry = rows.onset.T
+        rest |= {"origin": (0.0, width), "cause": rows.cause}
+        return Data(left, rows.right, None if rows.entry is None else entry, **rest)  # type: ignore[arg-type]
+    if rows.cause is not None:
+        return Data(rows.left, rows.right, rows.entry, cause=rows.cause, **rest)  # type: ignore[arg-type]
     event = rows.right < np.inf
     if rows.entry is None and not (event & (rows.left > rows.origin)).any():
         return Data.current_status(np.where(event, rows.right, rows.left), event, **rest)  # type: ignore[arg-type]
@@ -90,7 +98,7 @@ def start_of_time(model: Model) -> float:
 
 
 def own_terms(terms: Term | Iterable[Term]) -> tuple[Term, ...]:
-    given = (terms,) if isinstance(terms, Term | Strata | Frailty | str) else tuple(terms)
+    given = (terms,) if isinstance(terms, Term | Strata | Frailty | Causes | str) else tuple(terms)
     for term in given:
         if not isinstance(term, Term) or isinstance(term, FORMULA_TERMS):
             raise TypeError(
@@ -122,7 +130,7 @@ def columns_read(terms: tuple[Term, ...]) -> tuple[str, ...]:
 
 def not_current_status(rows: Rows) -> np.ndarray:
     other = (rows.left > rows.origin) & np.isfinite(rows.right)
-    return other | (rows.entry is not None and rows.entry > 0)
+    return other | (rows.onset is not None) | (rows.entry is not None and rows.entry > 0)
 
 
 def _check_for_regression(rows: Rows) -> None:

@@ -15,9 +15,9 @@ from jaxsurv._formulas.expressions import check, increasing
 from jaxsurv._formulas.syntax import Node, Token, arguments, expression, tokenize
 
 _RESPONSES = {
-    "Interval": (("left", "right"), ("entry", "origin")),
-    "CurrentStatus": (("time", "event"), ("origin",)),
-    "Surv": (("time", "event"), ("entry", "origin")),
+    "Interval": (("left", "right"), ("entry", "origin", "cause")),
+    "CurrentStatus": (("time", "event"), ("origin", "cause")),
+    "Surv": (("time", "event"), ("entry", "origin", "cause")),
 }
 _FORMS = "Interval(left, right), CurrentStatus(time, event) or Surv(time, event)"
 _DEPTH = {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}
@@ -78,6 +78,14 @@ class Formula:
     parts: dict[str, "Formula"] = field(default_factory=dict)
     varying: tuple[tuple[Factor, dict[str, Any]], ...] = ()
     frailty: Shared | None = None
+
+    def for_causes(self, causes: tuple[str, ...]) -> "Formula":
+        """With the terms as a part for each cause. The strata stay, since they split baselines."""
+        if not causes:
+            return self
+        own = replace(self, response=None, strata=(), parts={}, frailty=None)
+        parts = dict.fromkeys(causes, own) | self.parts
+        return Formula(self.response, (), (), None, self.strata, parts, frailty=self.frailty)
 
     @property
     def grouping(self) -> tuple[str, ...]:
@@ -249,6 +257,9 @@ def _response(tokens: list[Token]) -> Response:
             "empty for a subject who had the event and 'right' empty for one who had not."
         )
     parts = arguments(call, *_RESPONSES[call.value])
+    if "origin" in parts and parts["origin"].calls("Interval"):
+        window = arguments(parts["origin"], ("left", "right"), ())
+        parts |= {"origin": window["left"], "origin_end": window["right"]}
     for part in parts.values():
         check(part)
     return Response(call.value, parts)

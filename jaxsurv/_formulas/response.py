@@ -18,7 +18,7 @@ _TRUTHS = {
     **dict.fromkeys(("true", "t", "yes", "y"), 1.0),
     **dict.fromkeys(("false", "f", "no", "n"), 0.0),
 }
-_TIMES = ("left", "right", "time", "entry", "origin")
+_TIMES = ("left", "right", "time", "entry", "origin", "origin_end")
 _LOCAL_DATE = re.compile(r"\s*\d{1,4}[-./ ](\d\d?|[^\W\d]{3,9})[-./ ]\d{1,4}\b")
 
 
@@ -32,6 +32,7 @@ class Times:
         raised: the number of rows whose `left` was raised to `entry`.
         rounded: the number of rows with a time that was moved onto another, equal but for rounding.
         since: in a long table, the time from which each row holds.
+        width: of the origin's window, if any is not a point. Times count from its start.
     """
 
     left: np.ndarray
@@ -40,6 +41,7 @@ class Times:
     raised: int
     rounded: int
     since: np.ndarray | None
+    width: np.ndarray | None = None
 
 
 def missing_responses(response: Response, table: Table) -> dict[str, np.ndarray]:
@@ -49,10 +51,18 @@ def missing_responses(response: Response, table: Table) -> dict[str, np.ndarray]
     for role, node in parts.items():
         if role == "event":
             masks[f"{node.name!r} is missing"] = np.isnan(event_flags(evaluate(node), table, node))
-        elif role == "origin":
+        elif role in ("origin", "origin_end"):
             masks[f"{node.name!r} is missing"] = np.isnan(times_or_dates(node, evaluate).values)
         elif role in ("time", "entry"):
             masks[f"{node.name!r} is missing"] = np.isnan(times[role])
+    if "cause" in parts:
+        event = times.get("right", np.inf) < np.inf
+        if "event" in parts:
+            event = event_flags(evaluate(parts["event"]), table, parts["event"]) == 1
+        cause = evaluate(parts["cause"])
+        masks[f"There is an event, but its cause {cause.name!r} is missing"] = event & np.isnan(
+            cause.values
+        )
     if response.form == "Interval":
         ends = f"Both {parts['left'].name!r} and {parts['right'].name!r} are missing"
         masks[ends] = ~(times["left"] > -np.inf) & ~(times["right"] < np.inf)
@@ -86,6 +96,7 @@ def read_response(
             example = ", ".join(f"{role}={label(times[role][first])}" for role in shown)
             raise DataError(f"{problem} in {table.rows(mask)}, for example {example}. {remedy}")
 
+    width = _window(times, names, refuse) if "origin_end" in times else None
     _check_each(times, names, start, refuse, dated="origin" in parts)
     if response.form == "Interval":
         end = "right"
@@ -114,7 +125,7 @@ def read_response(
     )
     entry = times.get("entry")
     if entry is None or not entry.any():
-        return Times(left, right, None, 0, rounded, periods)
+        return Times(left, right, None, 0, rounded, periods, width)
     early = (right <= entry) if end == "right" else (right <= entry) | (left < entry)
     refuse(
         early,
@@ -124,7 +135,7 @@ def read_response(
         "and see that all times count from the same origin.",
     )
     raised = np.count_nonzero((left < entry) & (left > start))
-    return Times(np.maximum(left, entry), right, entry, int(raised), rounded, periods)
+    return Times(np.maximum(left, entry), right, entry, int(raised), rounded, periods, width)
 
 
 def read_since(response: Response | None, table: Table, since: str) -> np.ndarray:
@@ -137,6 +148,29 @@ def read_since(response: Response | None, table: Table, since: str) -> np.ndarra
     return _from_origin(
         Response(response.form, {"origin": response.parts["origin"]}), table, since
     )[0]["since"]
+
+
+def _window(
+    times: dict[str, np.ndarray], names: dict[str, str], refuse: Callable[..., None]
+) -> np.ndarray | None:
+    """The width of each origin's window. A `left` or an entry before it is moved to its start."""
+    width, end = times["origin_end"], "right" if "right" in times else "time"
+    refuse(
+        width < 0,
+        f"{names['origin_end']} is below {names['origin']}",
+        ("origin_end",),
+        "That is counted from the window's start. Swap the columns if they are reversed.",
+    )
+    refuse(
+        (times[end] < 0) | ((times[end] == 0) & (end == "right")),
+        f"{names[end]} is not after {names['origin']}, so the row lies wholly before its origin,",
+        (end,),
+        "That is counted from the window's start. Correct or remove those rows. If both fell on "
+        "one day, give each window as that whole day, as in Interval(day, day + 1).",
+    )
+    for role in times.keys() & {"left", "entry"}:
+        times[role] = np.maximum(times[role], 0)
+    return width if width.any() else None
 
 
 def _check_each(

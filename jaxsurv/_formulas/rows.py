@@ -39,6 +39,8 @@ class Rows:
         notes: what the summary should say about the way the table was read.
         observed: for a user's own response. Then nothing is known of the events, and each row
             stands as right-censored at the last time that it reads.
+        cause: under competing risks, each event's code from 1, and 0 for none.
+        onset: for an uncertain origin, as in `Data`. The other times are then the widest delays.
     """
 
     table: Table
@@ -55,6 +57,8 @@ class Rows:
     origin: float
     notes: tuple[str, ...]
     observed: Observed | None = None
+    cause: np.ndarray | None = None
+    onset: np.ndarray | None = None
 
     @property
     def n(self) -> int:
@@ -83,6 +87,11 @@ class Rows:
             raise DataError(
                 f"{purpose} needs the interval in which each event lies, which your own response "
                 "does not give. To check such a fit, use jaxsurv.compare or constant_effect_test."
+            )
+        if self.onset is not None:
+            raise DataError(
+                f"{purpose} needs each event's time from a known origin. To check such a fit, use "
+                "jaxsurv.compare or constant_effect_test, or count from the windows' middles."
             )
         return self
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv._errors import DataError
-from jaxsurv._formulas import histories
+from jaxsurv._formulas import causes, histories
 from jaxsurv._formulas.columns import Column, Table
 from jaxsurv._formulas.design import check_design
 from jaxsurv._formulas.encoder import Encoder
@@ -15,6 +15,7 @@ from jaxsurv._formulas.own_response import columns_of, observe
 from jaxsurv._formulas.parsing import Formula, Response, has_dot, parse
 from jaxsurv._formulas.response import Times, missing_responses, read_response, read_since
 from jaxsurv._formulas.rows import Rows
+from jaxsurv._models.data import Data
 from jaxsurv._models.responses.base import Response as OwnResponse
 from jaxsurv._text import label, plural
 
@@ -118,11 +119,15 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
         since = None if sample.since is None else read_since(None, table, sample.since)
         times = Times(last, np.full(table.size, np.inf), None, 0, 0, since)
     weights = np.ones(table.size) if sample.weights is None else sample.weights.values
-    if sample.cluster is not None:
+    if sample.cluster is not None and parsed.frailty is None:
         weights = _relative(weights, sample.subject)
     for node in parsed.nodes:
         check_codes(node, table)
-    encoder = Encoder.learn(formula, available, Evaluator(table, {}, weights), extra)
+    names, cause = (), None
+    if parsed.response and "cause" in parsed.response.parts:
+        column = Evaluator(table, {})(parsed.response.parts["cause"])
+        names, cause = causes.read(column, np.isfinite(times.right), table)
+    encoder = Encoder.learn(formula, available, Evaluator(table, {}, weights), extra, names)
     if observed is None and not np.isfinite(times.right).any():
         raise DataError(
             f"There are no events: all {plural(table.size, 'row')} are right-censored, so nothing "
@@ -151,11 +156,20 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
         origin=origin,
         notes=tuple(_notes(sample, parsed, times)),
         observed=observed,
+        cause=cause,
     )
+    if sample.subject is not None and (cause is not None or times.width is not None):
+        raise DataError(
+            "Competing causes and an uncertain origin take no long table. Give each subject one "
+            "row, and leave out subject= and since=."
+        )
+    if times.width is not None:
+        delays = Data(rows.left, rows.right, rows.entry, origin=(0.0, times.width))
+        rows = replace(rows, **{key: getattr(delays, key) for key in ("left", "entry", "onset")})
     if parsed.frailty is not None:
         parsed.frailty.check(table, rows.cluster)
         if sample.subject is not None:
-            histories.check_constant(table[parsed.frailty.column], sample.subject, table)
+            histories.check_constant([table[parsed.frailty.column]], sample.subject, table)
     if sample.subject is None or times.since is None:
         check_design(encoder, covariates)
         return rows
@@ -236,7 +250,7 @@ def _notes(sample: Sample, parsed: Formula, times: Times) -> list[str]:
         notes.append(f"Left out for missing values: {plural(len(sample.dropped), 'row')}.")
     if sample.weightless:
         notes.append(f"Left out for a weight of zero: {plural(sample.weightless, 'row')}.")
-    if sample.cluster is not None and sample.weights is not None:
+    if sample.cluster is not None and sample.weights is not None and parsed.frailty is None:
         notes.append("With clusters only the weights' ratios matter: they were scaled to mean 1.")
     if times.rounded:
         notes.append(
@@ -247,5 +261,8 @@ def _notes(sample: Sample, parsed: Formula, times: Times) -> list[str]:
     origin = parsed.response and parsed.response.parts.get("origin")
     if origin is not None:
         days = Evaluator(sample.table, {}).dated(origin).kind == "date"
-        notes.append(f"Times are {'in days' if days else 'counted'} from {origin}.")
+        start = str(origin)
+        if parsed.response and (end := parsed.response.parts.get("origin_end")):
+            start = f"a uniform time between {origin} and {end}"
+        notes.append(f"Times are {'in days' if days else 'counted'} from {start}.")
     return notes

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxsurv._engine.labels import Labels, shared_labels, with_labels
 from jaxsurv._errors import DataError
 from jaxsurv._models.changes import Changes, Covariates, listed
+from jaxsurv._models.options import check_size
 from jaxsurv._numerics.arrays import (
     is_direct,
     xp,
@@ -50,6 +51,10 @@ class Data(Module):
         covariates: One array for each name.
         changes: For covariates that change over time: the `m - 1` sorted times at which each
             row's change, padded with inf. Such a covariate has shape `(n, m)`.
+        origin: Two arrays, if the clock started at a uniform time between them. The other times
+            are then on their axis, and `left` and `right` become the least and greatest delay.
+        cause: Of each event, from 1, for a model with `Causes`.
+        points: Of the quadrature that those two need under `jit`, where it cannot adapt.
 
     Example:
         >>> import numpy as np
@@ -66,6 +71,10 @@ class Data(Module):
     covariates: Covariates
     changes: Float[Array, "n m-1"] | Changes | None
     is_current_status: bool = eqx.field(static=True)
+    cause: Float[Array, " n"] | None
+    # The width of the origin's window; then `left` and `entry`, counted from its start.
+    onset: Float[Array, "n 3"] | None
+    points: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -76,8 +85,13 @@ class Data(Module):
         covariates: Mapping[str, ArrayLike] | None = None,
         *,
         changes: ArrayLike | None = None,
+        origin: tuple[ArrayLike, ArrayLike] | None = None,
+        cause: ArrayLike | None = None,
+        points: int = 12,
     ) -> None:
-        given = {"left": left, "right": right, "entry": entry, "weights": weights}
+        check_size("points", points, 4)
+        given = {"left": left, "right": right, "entry": entry, "weights": weights, "cause": cause}
+        given |= {f"origin[{k}]": end for k, end in enumerate(() if origin is None else origin)}
         labels = _labels(given | {"changes": changes}, covariates)
         self.left, self.right = as_floats(left), as_floats(right)
         shape = self.left.shape
@@ -90,10 +104,13 @@ class Data(Module):
             name: as_floats(values)
             for name, values in ({} if covariates is None else covariates).items()
         }
-        self.is_current_status = False
+        self.is_current_status, self.onset, self.points = False, None, points
+        self.cause = None if cause is None else as_floats(cause)
         if not shape or shape[-1] == 0:
             raise DataError("'left' must be an array with one entry per row, and at least one row.")
         vectors = {"right": self.right, "entry": self.entry, "weights": self.weights}
+        ends = [] if origin is None else list(map(as_floats, origin))
+        vectors |= {"cause": self.cause} | {f"origin[{k}]": x for k, x in enumerate(ends) if x.ndim}
         found = [(name, x.shape) for name, x in vectors.items() if x is not None]
         tables = [*self.covariates.items(), ("changes", padded)]
         found += [(name, x.shape[: len(shape)]) for name, x in tables if x is not None]
@@ -103,6 +120,8 @@ class Data(Module):
                     f"'{name}' has shape {other}, but the times have shape {shape}. "
                     "Give one entry for each row, and flatten an (n, 1) column with .ravel()."
                 )
+        if ends:
+            self.left, self.right, self.entry, self.onset = _delays(self, *ends)
         with_labels(self, labels)
 
     @classmethod
@@ -156,6 +175,18 @@ class Data(Module):
     def time(self) -> Float[Array, " n"]:
         """The inspection time of a current-status row: `right` if finite, else `left`."""
         return _namespace(self.left, self.right).where(self.event, self.right, self.left)
+
+
+def _delays(data: Data, first: Array, last: Array) -> tuple[Array, Array, Array | None, Array]:
+    """`left`, `right` and `entry` as the widest that an origin in a window allows; and `onset`."""
+    xp = _namespace(data.left, data.right, first, last, *[data.entry] * (data.entry is not None))
+    width, right = last - first + xp.zeros_like(data.left), data.right - first
+    entry = xp.zeros_like(width) if data.entry is None else xp.maximum(data.entry - first, 0)
+    left, right = xp.fmax(data.left - first, entry), xp.where(xp.isnan(right), xp.inf, right)
+    possible = (width >= 0) & (width < xp.inf) & (right >= left) & (right > entry)
+    least = xp.where(possible, xp.maximum(data.left - last, 0), xp.inf)
+    entered = None if data.entry is None else xp.maximum(entry - width, 0)
+    return least, right, entered, xp.stack([width, left, entry], axis=-1)
 
 
 def standardize(data: Data, names: Iterable[str] | None) -> Data:

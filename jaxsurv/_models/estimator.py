@@ -6,6 +6,7 @@ import equinox as eqx
 
 from jaxsurv._engine.solution import Solution
 from jaxsurv._models.baselines.base import Baseline
+from jaxsurv._models.causes import Causes
 from jaxsurv._models.data import Data
 from jaxsurv._models.families.base import Family
 from jaxsurv._models.frailty import Frailty
@@ -20,7 +21,7 @@ class Specification(eqx.Module):
 
     family: "Family | Estimator"
     baseline: "Baseline | Estimator | None"
-    terms: tuple[Term | Strata | Frailty, ...]
+    terms: tuple[Term | Strata | Frailty | Causes, ...]
     response: Response | None
     parts: dict[str, tuple[Term, ...]]
 
@@ -34,6 +35,10 @@ class Specification(eqx.Module):
     @property
     def _frailty(self) -> Frailty | None:
         return next((term for term in self.terms if isinstance(term, Frailty)), None)
+
+    @property
+    def _causes(self) -> tuple[str, ...]:
+        return next((term.names for term in self.terms if isinstance(term, Causes)), ())
 
 
 class Estimator(Module):

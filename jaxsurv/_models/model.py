@@ -17,6 +17,7 @@ from jaxsurv._errors import DataError
 from jaxsurv._models.baselines.base import Baseline
 from jaxsurv._models.baselines.constant import PiecewiseConstant
 from jaxsurv._models.baselines.splines import PiecewiseLinear, Spline
+from jaxsurv._models.causes import Causes
 from jaxsurv._models.changes import period_weights, periods
 from jaxsurv._models.data import Data, changes_of, standardize, weights_of
 from jaxsurv._models.estimator import Estimator, Specification
@@ -43,7 +44,7 @@ from jaxsurv._numerics.arrays import is_direct, using, xp
 
 AnyFamily = str | Family | Link | Estimator
 AnyBaseline = str | Baseline | Estimator | None
-Terms = Term | Strata | Frailty | Iterable[Term | Strata | Frailty]
+Terms = Term | Strata | Frailty | Causes | Iterable[Term | Strata | Frailty | Causes]
 
 MODELS = (*FAMILIES, "linear")
 BASELINES = {
@@ -100,9 +101,9 @@ def _further(family: Family, response: Response | None) -> list[str]:
 
 
 def _terms(given: Terms) -> tuple:
-    terms = (given,) if isinstance(given, Term | Strata | Frailty | str) else tuple(given)
+    terms = (given,) if isinstance(given, Term | Strata | Frailty | Causes | str) else tuple(given)
     for term in terms:
-        if not isinstance(term, Term | Strata | Frailty):
+        if not isinstance(term, Term | Strata | Frailty | Causes):
             raise TypeError(f"A term is, for instance, Linear('age'); {term!r} is not one.")
     check_names("Linear", tuple(n for t in terms if isinstance(t, Linear) for n in t.names))
     return terms
@@ -118,8 +119,8 @@ class Model(Specification):
             with the baseline "spline" takes any rows. A law: "exponential", "weibull", "lognormal",
             "loglogistic", "gamma", "gengamma" or "gompertz". Or a `Family`, such as `Cure`.
         baseline: "spline" (the default), "piecewise", "constant", "step", or an instance of one.
-        terms: `Linear`, `Smooth`, `Index`, `Varying`, `Strata`, `Frailty`, `Network`, or your own
-            `Term`.
+        terms: `Linear`, `Smooth`, `Index`, `Varying`, `Strata`, `Frailty`, `Causes`, `Network`,
+            or your own `Term`.
         response: Your own `Response`. By default the rows are the intervals of a `Data`.
         parts: For further parameters that are not to be constants, the terms of each one's
             predictor, as in `{"cured": [Linear("arm")]}`.
@@ -158,6 +159,8 @@ class Model(Specification):
             raise ValueError("A model takes one Frailty. Allow for larger groups with cluster=.")
         if self._frailty is not None:
             self._frailty._check(self.family, self._estimator is None)
+        if self._causes:
+            _check_causes(self)
         if self._estimator is not None:
             self._estimator._check(self)
         _check_names(self)
@@ -273,7 +276,7 @@ def _check_names(model: Model) -> None:
     """That every part is of a further parameter, and no two things share a key of `params`."""
     further = _further(model.family, model.response) if isinstance(model.family, Family) else []
     for name, terms in model.parts.items():
-        if name not in further:
+        if name not in (*further, *model._causes):
             raise DataError(
                 f"There is a part for {name!r}, but the model has no such parameter. The further "
                 f"parameters of its family and response are {further or 'none'}."
@@ -285,7 +288,7 @@ def _check_names(model: Model) -> None:
     keys = ["coef", "baseline", "intercept", VARIANCE.name, *further]
     for part, terms in {None: model.terms, **model.parts}.items():
         for term in terms:
-            if isinstance(term, Linear | Strata | Frailty):
+            if isinstance(term, Linear | Strata | Frailty | Causes):
                 continue
             key = (
                 term.name
@@ -295,6 +298,22 @@ def _check_names(model: Model) -> None:
             if key in keys:
                 raise ValueError(f"The name {term.name!r} is taken in params. Rename the term.")
             keys.append(key)
+
+
+def _check_causes(model: Model) -> None:
+    causes, *more = (term for term in model.terms if isinstance(term, Causes))
+    causes._check(model.family)
+    terms = [*model.terms, *(term for part in model.parts.values() for term in part)]
+    if more or not all(isinstance(term, Linear | Smooth | Strata | Causes) for term in terms):
+        raise ValueError(
+            "Competing risks take columns, categories, smooths and strata. Take the other terms "
+            "out; for clusters, use cluster=."
+        )
+    if model.response is not None or model.parts.keys() - causes.names:
+        raise ValueError(
+            "With competing risks each further parameter is a constant of its cause, and the "
+            "response is a built-in one. Take out response=, and any part after a ';'."
+        )
 
 
 def _check_baseline(family: Family, model: Model) -> None:
@@ -324,6 +343,8 @@ def _fit(model: Model, data: Data, solver: Descent | None) -> Solution:
     data = model._standardize(data)
     if solver is not None:
         model._need_smooth_likelihood("a choice of solver")
+    if data.cause is not None or data.onset is not None:
+        model._need_smooth_likelihood("competing causes or an uncertain origin")
     if isinstance(model.family, Estimator):
         return model.family._fit(model, data)
     if model._estimator is not None:
@@ -347,6 +368,8 @@ def _judge(model: Model, data: Data, solution: Solution, valid: Array, informed:
         valid &= xp.all(xp.isfinite(values) | (name in read))
     if (changes := changes_of(data)) is not None:
         valid &= changes.valid
+    if data.cause is not None:
+        valid &= xp.all(xp.isin(data.cause, np.arange(len(model._causes)) + 1) | ~data.event)
     if model._strata is not None:
         valid &= xp.all(model._strata._known(periods(data.covariates, changes)))
     status = first_failure(

@@ -98,7 +98,7 @@ def plot_effect(
 
 
 def scale_name(fit: Estimates, term: FormulaTerm) -> str:
-    if term.part is None:
+    if term.part in (None, *fit.encoder.causes):
         return fit.fitted._wording.effect or "effect"
     link = next(each.link for each in fit.fitted.further if each.name == term.part)
     return f"effect on {term.part if link == 'identity' else f'{link}({term.part})'}"

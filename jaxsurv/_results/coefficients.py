@@ -17,13 +17,13 @@ def index(names: tuple[str, ...] | list[str]) -> pd.Index:
 
 
 def table(fit: Estimates, level: float) -> pd.DataFrame:
-    effects = np.isin(fit.names, fit.encoder.coef_names)
+    effects = np.isin(fit.names, fit.linear_names if fit.encoder.causes else fit.encoder.coef_names)
     return wald_table(fit, fit.names, fit.coef, fit.se, level, effects)
 
 
 def constants(fit: Estimates, level: float) -> pd.DataFrame:
     """The further parameters that have no predictor, on their own scale."""
-    further = [x for x in getattr(fit.fitted, "further", ()) if x.name in fit.params]
+    further = getattr(fit.fitted, "constants", [])
     rows = []
     for each in further:
         estimate = float(fit.params[each.name])

@@ -20,6 +20,11 @@ _DEPARTURES = 2  # about a trend and a bend
 
 
 def _check_applies(fit: Estimates) -> None:
+    if fit.encoder.causes:
+        raise ValueError(
+            "This check takes one kind of event. Fit each cause alone, with the others as "
+            "censoring, and check those fits."
+        )
     if fit.is_regression:
         raise ValueError(
             "This check needs a likelihood family, such as model='cox' or 'probit'. For linear "

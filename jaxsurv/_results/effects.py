@@ -118,7 +118,7 @@ def ratio_name(fit: Estimates, term: FormulaTerm) -> str | None:
     """What the exponential of a difference in the term is called, if anything."""
     if term.kind == "varying" and fit.family == "odds":
         return None  # hazards add up over time, and odds do not
-    return fit.fitted._wording.ratio if term.part is None else None
+    return fit.fitted._wording.ratio if term.part in (None, *fit.encoder.causes) else None
 
 
 def shape(fit: Estimates, term: FormulaTerm, values: np.ndarray) -> Shape:

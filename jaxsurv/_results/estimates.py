@@ -241,7 +241,11 @@ class Digest(NamedTuple):
         if rows.observed is not None or response is None:
             return cls("", _of_each(rows.observed.columns.values() if rows.observed else (), rows))
         entry = np.zeros(rows.n) if rows.entry is None else rows.entry
-        intervals = _digest([np.maximum(rows.left, 0), rows.right, entry], rows.weights)
+        more = [
+            *([] if rows.cause is None else [rows.cause]),
+            *([] if rows.onset is None else rows.onset.T),
+        ]
+        intervals = _digest([np.maximum(rows.left, 0), rows.right, entry, *more], rows.weights)
         return cls(
             intervals, _of_each((rows.table[name].values for name in response.columns), rows)
         )

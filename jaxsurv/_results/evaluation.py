@@ -88,13 +88,19 @@ class Evaluator:
         found, curves = [], self.fit.fitted
         with directly():
             for _, block in subjects.blocks(_MOST_SUBJECTS):
-                flags = curves.negative_hazard(
-                    self.fit.params, block.covariates, block.changes, since
-                )
-                found.append(np.broadcast_to(flags, len(block)))
+                flags = [
+                    curves.negative_hazard(self.fit.params, own.covariates, own.changes, since)
+                    for own in block.by_cause(len(curves.causes))
+                ]
+                found.append(np.broadcast_to(np.any(flags, axis=0), len(block)))
         return np.concatenate(found)
 
     def _smooth(self, subjects: Subjects, times: np.ndarray, *, hazard: bool) -> Uncertain:
+        each = subjects.by_cause(len(self.fit.encoder.causes))
+        first, *rest = (self._of_cause(own, times, hazard) for own in each)
+        return sum(rest, first)
+
+    def _of_cause(self, subjects: Subjects, times: np.ndarray, hazard: bool) -> Uncertain:
         curves, params, values, others = self.fit.fitted, self.fit.params, [], []
         times = np.broadcast_to(times, (len(subjects), np.shape(times)[-1]))
         with directly():

@@ -78,12 +78,13 @@ def judge(
     if (
         model._estimator is None
         and rows.observed is None
+        and rows.onset is None
         and (reason := data_warnings.no_maximum(rows, step))
     ):
         warnings.append(reason)
         unidentified |= dict.fromkeys(names)
     else:
-        if model._estimator is None and rows.observed is None:
+        if model._estimator is None and rows.observed is None and rows.onset is None:
             warnings += data_warnings.against_smoothness(rows, step)
         fit = rows, model, solution, spread
         for found, reason in chain(
@@ -234,7 +235,7 @@ def _further_unbounded(rows: Rows, solution: Solution, spread: Uncertainty | Non
     bad = solution.runaway if spread is None else jax.tree.map(np.isinf, spread.se)
     names = [name for name, flag in zip(layout.names, layout.flags(bad), strict=True) if flag]
     names = [n for n in names if n not in (*rows.encoder.coef_names, *rows.encoder.loading_names)]
-    names += [each.name for each in fitted.further if bad.get(each.name)]
+    names += [each.name for each in fitted.constants if bad.get(each.name)]
     if not names:
         return []
     return [

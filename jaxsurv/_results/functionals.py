@@ -178,7 +178,7 @@ def standardized(
 
 def standardized_frame(curves: dict, times: np.ndarray) -> pd.DataFrame:
     bands = {key: forecast.standardized(times) for key, forecast in curves.items()}
-    frame = _stacked(bands, times)
+    frame = stacked(bands, times)
     return frame.drop(columns="group") if None in curves else frame
 
 
@@ -186,7 +186,7 @@ def survival_difference(
     curves: dict, times: np.ndarray, by: str, reference: object
 ) -> pd.DataFrame:
     means = {key: forecast.mean_over_subjects(times) for key, forecast in curves.items()}
-    return _differences(curves, means, 1, times, by, reference)
+    return differences(curves, means, 1, times, by, reference)
 
 
 def restricted_mean_difference(
@@ -206,10 +206,10 @@ def restricted_mean_difference(
     shares = np.concatenate([shares for _, shares in rules])
     widths = (owner[:, None] == np.arange(len(spans))) * shares[:, None] * spans
     areas = {key: forecast.coarse().areas(times, widths) for key, forecast in curves.items()}
-    return _differences(curves, areas, spans, horizons, by, reference)
+    return differences(curves, areas, spans, horizons, by, reference)
 
 
-def _differences(
+def differences(
     curves: dict,
     means: dict[object, Uncertain],
     limit: np.ndarray | float,
@@ -226,11 +226,11 @@ def _differences(
         raise DataError(f"The reference {reference!r} is not among {listing(names, 10)}.")
     subtracted, level = means.pop(base), curves[base].level
     bands = {key: (mean - subtracted).band(level, -limit, limit) for key, mean in means.items()}
-    frame = _stacked(bands, times)
+    frame = stacked(bands, times)
     frame.insert(1, "reference", base)
     return frame
 
 
-def _stacked(bands: dict[Any, Band], times: np.ndarray) -> pd.DataFrame:
+def stacked(bands: dict[Any, Band], times: np.ndarray) -> pd.DataFrame:
     parts = [{"group": key, "time": times, **band._asdict()} for key, band in bands.items()]
     return pd.concat(map(pd.DataFrame, parts), ignore_index=True)

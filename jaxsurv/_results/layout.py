@@ -19,9 +19,11 @@ class _Block(NamedTuple):
     inner: str | None = None
     slopes: str | None = None
     centre: np.ndarray | None = None
+    cause: int | None = None  # whose intercept it is
 
     def of(self, tree: PyTree) -> np.ndarray:
         values = np.asarray(tree[self.key] if self.inner is None else tree[self.key][self.inner])
+        values = values if self.cause is None else values[..., self.cause]
         return values if self.slopes is None else values[..., None]
 
 
@@ -29,9 +31,9 @@ class Layout:
     """The main predictor's coefficients, then each part's: an intercept, slopes and loadings."""
 
     def __init__(self, encoder: Encoder, fitted: Fitted, intercept: bool) -> None:
-        self._blocks = list(_blocks(encoder, fitted, intercept))
-        for part in encoder.parts.values():
-            self._blocks += _blocks(part, fitted, True)
+        self._blocks = list(_blocks(encoder, fitted, intercept and not encoder.causes))
+        for name, part in encoder.parts.items():
+            self._blocks += _blocks(part, fitted, intercept or name not in encoder.causes)
         self.names = tuple(name for block in self._blocks for name in block.names)
 
     def of(self, tree: PyTree) -> np.ndarray:
@@ -65,7 +67,10 @@ def _blocks(encoder: Encoder, fitted: Fitted, intercept: bool) -> Iterator[_Bloc
     if intercept:
         assert isinstance(linear, CentredLinear)
         centre = np.asarray(linear.moments.centre) if fitted._centres_intercept else None
-        yield _Block((f"{prefix}Intercept",), f"{prefix}intercept", None, linear.name, centre)
+        block = _Block((f"{prefix}Intercept",), f"{prefix}intercept", None, linear.name, centre)
+        if encoder.part in encoder.causes:
+            block = block._replace(key="intercept", cause=encoder.causes.index(encoder.part))
+        yield block
     yield _Block(encoder.coef_names, linear.name)
     if encoder.loading_names:
         yield _Block(encoder.loading_names, f"{prefix}index", "direction")

@@ -16,6 +16,7 @@ from jaxsurv._formulas import dates, histories
 from jaxsurv._formulas.columns import Column, Table
 from jaxsurv._formulas.frames import as_array
 from jaxsurv._formulas.rows import Rows
+from jaxsurv._models.causes import CAUSE
 from jaxsurv._models.changes import Changes
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.spans import Spans
@@ -126,6 +127,13 @@ class Subjects:
         for start in range(0, len(self), size):
             where = np.arange(start, min(start + size, len(self)))
             yield where, self if size >= len(self) else self.take(where)
+
+    def by_cause(self, count: int) -> list["Subjects"]:
+        """The same subjects, at risk of each of `count` causes alone; if none, of the one event."""
+        if not count or CAUSE in self.covariates:
+            return [self]
+        codes = (np.full(len(self), float(k)) for k in range(count))
+        return [replace(self, covariates=self.covariates | {CAUSE: code}) for code in codes]
 
     def merged(self) -> "Subjects":
         """For averages: each distinct row once, with the sum of its weights."""

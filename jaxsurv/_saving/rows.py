@@ -16,6 +16,7 @@ from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.subjects import plain
 
 _VECTORS = ("left", "right", "entry", "weights", "cluster")
+_OPTIONAL = ("cause", "onset")
 
 
 def pack(rows: Rows, model: Model | None) -> dict[str, Any]:
@@ -28,6 +29,7 @@ def pack(rows: Rows, model: Model | None) -> dict[str, Any]:
     terms = () if model is None else model.terms
     return {
         **{name: getattr(rows, name) for name in _VECTORS},
+        **{name: x for name in _OPTIONAL if (x := getattr(rows, name)) is not None},
         "covariates": rows.covariates,
         "changes": rows.changes,
         "labels": labels.to_numpy() if labels.dtype == np.int64 else list(map(str, labels)),
@@ -43,7 +45,7 @@ def pack(rows: Rows, model: Model | None) -> dict[str, Any]:
 
 def unpack(stored: dict[str, Any], fit: Estimates) -> tuple[Rows, Model | None]:
     """The rows, and the model to refit them with. Nothing refits a linear regression."""
-    vectors = {name: stored[name] for name in _VECTORS}
+    vectors = {name: stored[name] for name in _VECTORS} | {k: stored.get(k) for k in _OPTIONAL}
     arrays = [*stored["covariates"].values(), *(x for x in vectors.values() if x is not None)]
     if any(len(x) != fit.design.n for x in (*arrays, vectors["left"], stored["labels"])):
         raise ValueError("its rows differ in number")

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxsurv._engine.direct import routed
 from jaxsurv._models.baselines.base import Baseline, TimeAxis
+from jaxsurv._models.causes import CAUSE
 from jaxsurv._models.changes import Changes, History, aligned, periods
 from jaxsurv._models.data import Covariates, as_floats
 from jaxsurv._models.families.base import Family, Scalar, Wording
@@ -57,12 +58,19 @@ class Curves(Fitted):
     dof: Float[Array, ""]
     further: tuple[Further, ...] = eqx.field(static=True, default=())
     frailty: Law | None = None
+    causes: tuple[str, ...] = eqx.field(static=True, default=())
     _follows_paths: ClassVar[bool] = True
 
     def log_survival(
         self, params: PyTree, times: ArrayLike, covariates: Covariates, changes: History = None
     ) -> Surface:
-        return _log_survival(self, params, as_floats(times), _floats(covariates), changes)
+        each = [covariates]
+        if self.causes and CAUSE not in covariates:
+            each = [covariates | {CAUSE: k} for k in range(len(self.causes))]
+        first, *rest = (
+            _log_survival(self, params, as_floats(times), _floats(x), changes) for x in each
+        )
+        return sum(rest, first)
 
     def negative_hazard(
         self, params: PyTree, covariates: Covariates, changes: History = None, since: float = 0.0
@@ -76,7 +84,14 @@ class Curves(Fitted):
 
     def is_linked(self, further: Further) -> bool:
         """Whether a further parameter has a predictor, and is not a constant."""
-        return further.name not in dict(self.predictor.parts)
+        return not self.causes and further.name not in dict(self.predictor.parts)
+
+    @property
+    def constants(self) -> list[Further]:
+        """The further parameters that have no predictor, under their keys."""
+        if not self.causes:
+            return [x for x in self.further if not self.is_linked(x)]
+        return [x._replace(name=f"{cause}~{x.name}") for cause in self.causes for x in self.further]
 
     def function(self, response: Response, count: int, seen: Row) -> RowFunction:
         """For a response with `count` times. A prediction reads only the family's parameters."""
@@ -96,7 +111,8 @@ class Curves(Fitted):
         """Of the rows themselves or, if anything changes with time, of their cells."""
         function, grid = self.function(response, len(rows.times), rows.seen), self.predictor.grid
         if changes is None and grid is None:
-            return Design(function, self.baseline, self.predictor, self.strata, rows)
+            parts = self.baseline, self.predictor, self.strata
+            return Design(function, *parts, rows, causes=self.causes)
         own = tuple(x for x in self.further if not x.of_family)
         axis = TimeAxis(xp.ones_like(self.axis.reference), logarithmic=False)
         function = replace(
@@ -137,7 +153,8 @@ class Curves(Fitted):
             rows = replace(rows, times=rows.times[:1]) if hazard else rows
             response = response if hazard else Cell(False)
         function = self.function(response, len(rows.times), rows.seen)
-        return Design(function, self.baseline, self.predictor, self.strata, rows, runs)
+        parts = self.baseline, self.predictor, self.strata
+        return Design(function, *parts, rows, runs, causes=self.causes)
 
     def linearized(self, surface: Design, params: PyTree, moves: PyTree) -> tuple[Surface, Array]:
         """A surface's values, and their derivatives along a stack of moves."""

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxsurv._engine.jacobians import PerRow
 from jaxsurv._models.baselines.base import Baseline, Codes, Values
+from jaxsurv._models.causes import CAUSE
 from jaxsurv._models.data import Covariates
 from jaxsurv._models.responses.base import Row, Times
 from jaxsurv._models.sieve.row import Arguments, RowFunction
@@ -68,6 +69,9 @@ class Design(Module):
     # Whether the bound is asked only of the times at which a row's covariates hold.
     windowed: bool = eqx.field(static=True, default=True)
 
+    # If there are any, a row is of one, and reads its baseline and the parts under its name.
+    causes: tuple[str, ...] = eqx.field(static=True, default=())
+
     def loglik(self, params: PyTree, rows: Observations) -> PerRow:
         values, runs = self.function.values(replace(self, rows=rows).arguments(params)), self.runs
         if runs is None or runs.function is None:
@@ -95,10 +99,21 @@ class Design(Module):
 
     @property
     def codes(self) -> Codes:
-        """Each row's stratum."""
-        if self.strata is None:
-            return None
-        return self._repeat(self.strata._codes(self.rows.covariates))
+        """Each row's baseline: that of its stratum, or of its cause in its stratum."""
+        strata = self.strata and self._repeat(self.strata._codes(self.rows.covariates))
+        if not self.causes:
+            return strata
+        return self._cause if self.strata is None else self._cause * self.strata.levels + strata
+
+    @property
+    def baselines(self) -> int:
+        return max(len(self.causes), 1) * (1 if self.strata is None else self.strata.levels)
+
+    @property
+    def _cause(self) -> Array:
+        """The first, if the rows name none."""
+        codes = self.rows.covariates.get(CAUSE, xp.zeros(self.rows.size // self.rows.each))
+        return self._repeat(codes.astype(xp.int32))
 
     def sums(self, params: PyTree, moves: PyTree = None, keys: Keys = None) -> Sums:
         covariates, zero = self.rows.covariates, xp.zeros(1, self.predictor.unit.dtype)
@@ -113,12 +128,18 @@ class Design(Module):
                     values = term._value(params[name], covariates)
                 else:
                     values = term._push(params[name], moves[name], covariates)
-                part = self.predictor.part_of(term)
-                predictors[part] = predictors.get(part, zero) + self._by_row(values)
+                part, values = self.predictor.part_of(term), self._by_row(values)
+                if self.causes and part is not None:
+                    cause, _, further = part.partition("~")
+                    part, values = (
+                        further or None,
+                        values * (self._cause == self.causes.index(cause)),
+                    )
+                predictors[part] = predictors.get(part, zero) + values
         level = zero
         if wanted("intercept"):
             level = xp.asarray((params if moves is None else moves)["intercept"])
-            level = level[..., None] if self.strata is None else level[..., self.codes]
+            level = level[..., None] if (codes := self.codes) is None else level[..., codes]
         own = (params["baseline"], moves and moves["baseline"]) if wanted("baseline") else None
         return Sums(level, predictors, own)
 

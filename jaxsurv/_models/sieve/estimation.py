@@ -25,7 +25,10 @@ from jaxsurv._models.sieve.acceleration import Pilot
 from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._models.sieve.design import Design, Observations
 from jaxsurv._models.sieve.guarding import solve_guarded
+from jaxsurv._models.sieve.integrated import IntegratedLikelihood, refined
 from jaxsurv._models.sieve.likelihood import SieveLikelihood
+from jaxsurv._models.sieve.nodes import judged
+from jaxsurv._models.sieve.panels import Integrals, integrals_of
 from jaxsurv._models.sieve.run_likelihood import likelihood_of
 from jaxsurv._models.sieve.shared import SharedLikelihood
 from jaxsurv._models.sieve.starting import Probe, guess, ridge_of
@@ -35,7 +38,7 @@ from jaxsurv._models.terms.index import Index
 from jaxsurv._models.terms.linear import Level
 from jaxsurv._models.terms.penalties import Roughness
 from jaxsurv._models.terms.predictor import Predictor
-from jaxsurv._numerics.arrays import sum_by, xp
+from jaxsurv._numerics.arrays import stop_gradient, sum_by, xp
 from jaxsurv._numerics.pytrees import Module
 
 
@@ -57,6 +60,7 @@ class Setup(Module):
     usable: tuple[Array, Array]
     pilot: dict[str, PyTree] | None = None
     frailty: Frailty | None = None
+    integrals: Integrals | None = None
 
     @classmethod
     def of(cls, model: Specification, data: Data) -> "Setup":
@@ -72,7 +76,13 @@ class Setup(Module):
         changes = changes_of(data)
         covariates, shares = periods(data.covariates, changes), period_weights(weights, changes)
         times = xp.append(evidence.times, 0 if data.entry is None else xp.min(data.entry))
-        predictor = Predictor.prepare(model.terms, covariates, shares, unit, times)
+        causes = model._causes
+        predictor = Predictor.prepare(
+            () if causes else model.terms, covariates, shares, unit, times
+        )
+        for cause in causes:
+            own = Predictor.prepare(model.parts.get(cause, model.terms), covariates, shares, unit)
+            predictor = predictor.with_part(cause, *own.terms)
         for each, first in further.items():
             size = family._units(evidence.last).get(each.name)
             if each.name in model.parts:
@@ -80,19 +90,24 @@ class Setup(Module):
                 own = Predictor.prepare(model.parts[each.name], covariates, shares, own_unit, times)
                 level = Level(f"{each.name}~intercept", each.to_predictor(first), unit=size)
                 predictor = predictor.with_part(each.name, level, *own.terms)
-            else:
-                predictor = predictor.with_part(each.name, Level(each.name, first, each.link, size))
+                continue
+            for name in [f"{cause}~{each.name}" for cause in causes] or [each.name]:
+                predictor = predictor.with_part(name, Level(name, first, each.link, size))
         dof = xp.zeros(())
         curves = Curves(family, line.axis, None, predictor, model._strata, dof, tuple(further))
-        curves = replace(curves, frailty=frailty and LAWS[frailty.law]())
+        curves = replace(curves, frailty=frailty and LAWS[frailty.law](), causes=causes)
         seen = response._read(data)
         rows = Observations(seen, response._times(seen), data.covariates)
         usable = evidence.valid, evidence.informed
-        setup = cls(
-            curves, response, rows, changes, weights, intercept, probe, usable, None, frailty
-        )
+        setup = cls(curves, response, rows, changes, weights, intercept, probe, usable)
+        setup = replace(setup, frailty=frailty, integrals=integrals_of(data, len(causes)))
+        if setup.integrals and (frailty or changes or predictor.grid or model.response):
+            raise ValueError(
+                "Competing causes and an uncertain origin take no frailty, and nothing that "
+                "changes over time. Use fixed covariates and effects, with cluster= for clusters."
+            )
         if baseline is not None:
-            strata = 1 if model._strata is None else model._strata.levels
+            strata = (1 if model._strata is None else model._strata.levels) * max(len(causes), 1)
             baseline = baseline._sized(weights.size / strata, strata)
             setup = setup._with_baseline(
                 baseline, evidence.times, line._replace(on_ridge=setup.on_ridge)
@@ -114,8 +129,9 @@ class Setup(Module):
             own["baseline"] = curves.baseline.start()
         if curves.family._has_intercept:
             own["intercept"] = self.intercept
-        if (strata := curves.strata) is not None:
-            own = jax.tree.map(lambda x: xp.broadcast_to(x, (strata.levels, *xp.shape(x))), own)
+        if curves.strata is not None or curves.causes:
+            count = self.design.baselines
+            own = jax.tree.map(lambda x: xp.broadcast_to(x, (count, *xp.shape(x))), own)
         return own | curves.predictor.start() | (self.pilot or {})
 
     def scale(self, start: dict[str, PyTree]) -> dict[str, PyTree]:
@@ -141,14 +157,27 @@ class Setup(Module):
         chart = Chart(start, self.scale(start))
         if self.on_ridge:
             ridge = ridge_of(self.probe, chart)
-        likelihood = likelihood_of(design or self.design, chart, ridge and ridge.limit)
+        limit = None if ridge is None else ridge.limit
+        if self.integrals is None:
+            likelihood = likelihood_of(design or self.design, chart, limit)
+        else:
+            likelihood = IntegratedLikelihood.over(self.curves, self.integrals, chart, limit)
         if (frailty := self.frailty) is not None:
             labels = self.rows.covariates[frailty.name]
             likelihood = SharedLikelihood.over(likelihood, labels, self.weights, frailty.points)
         return Optimum(likelihood, self.weights, self.nuisance, MAX_STEPS, ridge=ridge)
 
     def newton(self) -> Solution:
-        problem, result = solve_guarded(self.design, lambda x: solve_in_rounds(self.problem(x)))
+        if self.integrals is None:
+            problem, result = solve_guarded(self.design, lambda x: solve_in_rounds(self.problem(x)))
+        else:
+            problem, result = solve_in_rounds(self.problem())
+            at, fixed, point = stop_gradient((self, problem.likelihood, result.point))
+            rows = fixed.chart(point), fixed.rows(point), at.weights
+            error, finer = refined(at.curves, at.integrals or self.integrals, *rows)
+            if finer is not None:
+                return replace(self, integrals=finer).newton()
+            result = judged(result, error)
         likelihood = problem.likelihood
         assert isinstance(likelihood, SieveLikelihood)
         result = likelihood.checked(result)

@@ -292,11 +292,11 @@ def _add_to_end(whole: Array, end: Array) -> Array:
 def _moves(design: Design, chart: Chart) -> tuple[np.ndarray, np.ndarray, Groups | None]:
     """The moves, each coordinate's stratum, and the rows' groups if there are any."""
     size = len(chart.lower)
-    if design.strata is None or not is_direct() or (codes := design.codes) is None:
+    if not is_direct() or (codes := design.codes) is None:
         return np.eye(size), np.zeros(size, int), None
     own = chart.select(["baseline", "intercept"])
     stratum = np.where(own, chart.leading_index(), 0)
-    places = np.stack([np.flatnonzero(~own | (stratum == k)) for k in range(design.strata.levels)])
+    places = np.stack([np.flatnonzero(~own | (stratum == k)) for k in range(design.baselines)])
     moves = np.zeros((places.shape[1], size))
     moves[np.arange(len(moves)), places] = 1
     return moves, stratum, Groups(codes, xp.asarray(places), size)

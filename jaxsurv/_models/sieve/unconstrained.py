@@ -109,8 +109,11 @@ def _functions(setup: Setup) -> Functions:
 
     That can keep it only over all times, whenever a row's covariates hold.
     """
-    if setup.frailty is not None:
-        raise ValueError("Only Newton's method fits a frailty. Use Model.fit, without solver=.")
+    if setup.frailty is not None or setup.integrals is not None:
+        raise ValueError(
+            "Only Newton's method fits a frailty, competing causes or an uncertain origin. Use "
+            "Model.fit, without solver=."
+        )
     design, start, family = (
         replace(setup.design, windowed=False),
         setup.start(),

@@ -11,7 +11,7 @@ from jaxsurv._engine.chart import Chart
 from jaxsurv._models.data import Covariates, Weights
 from jaxsurv._models.terms.base import TIME, Term
 from jaxsurv._models.terms.index import Index, IndexCurve
-from jaxsurv._models.terms.linear import Linear
+from jaxsurv._models.terms.linear import Level, Linear
 from jaxsurv._models.terms.moments import Standardizer
 from jaxsurv._models.terms.smooth import Curved
 from jaxsurv._models.terms.varying import Varying, VaryingCurve
@@ -77,8 +77,9 @@ class Predictor(Module):
     def unit_of(self, term: Term) -> Float[Array, ""]:
         if (part := self.part_of(term)) is None:
             return self.unit
-        own = getattr(self.of(part)[0], "unit", None)
-        return xp.ones_like(self.unit) if own is None else own
+        if not isinstance(first := self.of(part)[0], Level):
+            return self.unit  # the part is a cause's eta
+        return xp.ones_like(self.unit) if first.unit is None else first.unit
 
     @property
     def curves(self) -> tuple[Curved, ...]:
