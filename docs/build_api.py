@@ -13,8 +13,8 @@ from typing import Any
 import jaxsurv as js
 
 SECTIONS = {
-    "Tables": "fit Fit load compare read_table intervals_from_visits plot_intervals datasets "
-    "DataError FitWarning",
+    "Tables": "fit Fit load compare logrank_test read_table intervals_from_visits plot_intervals "
+    "datasets DataError FitWarning",
     "Models": "Model Data Solution Status Family Response Additive Link OddsRate "
     "ExponentialPower LinearRegression Baseline "
     "Spline PiecewiseLinear Step Term Linear Smooth Index Varying Strata Network select_by_bic",
