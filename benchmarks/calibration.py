@@ -1,6 +1,7 @@
 """How often the bands of `Fit` cover the truth, and how often its tests reject a true null.
 
-Run `python benchmarks/calibration.py [REPLICATES [SCENARIO ...]]`. It prints a Markdown table.
+Run `python benchmarks/calibration.py [REPLICATES [SCENARIO ...]]`, or for the self-tuned baseline
+`python -m benchmarks.calibration REPLICATES baselines [MODEL [ROWS ...]]`. It prints a table.
 """
 
 import sys
@@ -101,6 +102,12 @@ def outcomes(scenario: Scenario, table: pd.DataFrame, seed: int) -> Iterator[tup
 
 def main(replicates: int, names: list[str]) -> None:
     warnings.simplefilter("ignore", js.FitWarning)
+    if names[:1] == ["baselines"]:
+        from benchmarks.baselines import study  # only `python -m` can find it
+
+        for line in study(replicates, [*names, "cox"][1], list(map(int, names[2:]))):
+            print(line, flush=True)
+        return
     for name in names or SCENARIOS:
         scenario, found = SCENARIOS[name], dict[str, list]()
         count = round(replicates * scenario.share)

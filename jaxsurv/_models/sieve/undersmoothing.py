@@ -19,7 +19,7 @@ Blocks = Float[Array, "strata k k"]
 
 # Both were set by benchmarks/calibration.py. Each bend's prior variance is multiplied by the first,
 # and gains what would give a straight baseline as many degrees of freedom as a spline of df=6.
-_WIDER, _SPARE_EDF = 2.0, 4.0
+_WIDER, _SPARE_EDF = 4.0, 4.0
 _WEAKEST = 0.1  # a strength at which a bend may be three times the whole slope
 
 
