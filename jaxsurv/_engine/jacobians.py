@@ -1,5 +1,6 @@
 """The derivatives of one number for each row, and the products that Newton's method needs."""
 
+import functools
 from collections.abc import Iterator, Sequence
 
 import equinox as eqx
@@ -95,19 +96,24 @@ def chain_rule(
 
 def _products(jacobians: Sequence[Jacobian], weights: Sequence[Sequence[PerRow]]) -> Matrix:
     """The sum of `J[j]' diag(weights[k][j]) J[k]`."""
-
-    def total(left: Sequence[Array], right: Sequence[Array], weights: Sequence) -> Array:
-        terms = (sum(map(xp.multiply, w, left)) @ x for w, x in zip(weights, right, strict=True))
-        return sum(terms, next(terms))
-
     if not is_direct():
         left = [j.dense for j in jacobians]
         right = [j.dense.T if j.transposed is None else j.transposed for j in jacobians]
-        return total(left, right, [list(map(computed_once, each)) for each in weights])
+        weights = [list(map(computed_once, each)) for each in weights]
+        terms = (sum(map(xp.multiply, w, left)) @ x for w, x in zip(weights, right, strict=True))
+        return sum(terms, next(terms))
+
+    # A table seldom has every kind of row, so many pairs of inputs have no weight at all.
+    pairs = [[(j, w) for j, w in enumerate(each) if np.any(w)] for each in weights]
 
     def over(rows: slice | np.ndarray) -> Array:
-        left = [j.matrix[:, rows] for j in jacobians]
-        return total(left, [x.T for x in left], [[w[rows] for w in each] for each in weights])
+        parts = [j.matrix[:, rows] for j in jacobians]
+        terms = (
+            functools.reduce(xp.add, (w[rows] * parts[j] for j, w in each)) @ part.T
+            for each, part in zip(pairs, parts, strict=True)
+            if each
+        )
+        return sum(terms, xp.zeros(()))
 
     lines, count = jacobians[0].matrix.shape
     step = max(_CACHED_VALUES // max(lines, 1), 1024)
