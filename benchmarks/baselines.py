@@ -33,6 +33,7 @@ def _measured(cell: tuple[str, str, str], table: pd.DataFrame, baseline: object)
 
 def _cell(cell: tuple[str, str, str], n: int, replicates: int, seed: int) -> str:
     tuned, fixed = [], []
+    _measured(cell, hazards.draw(np.random.default_rng(0), *cell, n), js.Spline(df=6))  # compiles
     for number in range(replicates):
         table = hazards.draw(np.random.default_rng([n, seed, number]), *cell, n)
         tuned.append(_measured(cell, table, "spline"))
@@ -53,8 +54,23 @@ def _cell(cell: tuple[str, str, str], n: int, replicates: int, seed: int) -> str
     return f"| {n} | {' | '.join(cell)} | {replicates} | {ours['df'].isna().sum()} | {shown} |"
 
 
+def false_alarms(replicates: int) -> Iterator[str]:
+    """How often a baseline that is right gets the warning that the data reject it."""
+    cases = [("cox", js.Spline(df=2)), ("cox", js.Spline(df=6)), ("weibull", "auto")]
+    for (model, baseline), rows in itertools.product(cases, hazards.RESPONSES):
+        count, formula = 0, f"{hazards.RESPONSES[rows]} ~ x"
+        for number in range(replicates):
+            table = hazards.draw(np.random.default_rng(number), "Weibull", "cox", rows, 1000)
+            summary = js.fit(formula, table, model, baseline, se=None).summary()
+            count += any("reject the shape" in warning for warning in summary.warnings)
+        yield f"| {summary.title} | {rows} | {count} of {replicates} |"
+
+
 def study(replicates: int, model: str, sizes: list[int]) -> Iterator[str]:
-    """The lines of a Markdown table. The last two columns are ratios to `Spline(df=6)`."""
+    """The lines of a Markdown table. The last two columns are ratios to `Spline(df=6)`.
+
+    Where the data reject that spline, its cost includes the second fit that tells so.
+    """
     yield (
         "| n | hazard | model | rows | replicates | failed | mean coverage | least coverage "
         "| coefficient's | df | width | cost |"

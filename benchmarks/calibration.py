@@ -1,7 +1,8 @@
 """How often the bands of `Fit` cover the truth, and how often its tests reject a true null.
 
 Run `python benchmarks/calibration.py [REPLICATES [SCENARIO ...]]`, or for the self-tuned baseline
-`python -m benchmarks.calibration REPLICATES baselines [MODEL [ROWS ...]]`. It prints a table.
+`python -m benchmarks.calibration REPLICATES baselines [MODEL [ROWS ...]]`, or `alarms` for the
+warning about a fixed one. It prints a Markdown table.
 """
 
 import sys
@@ -102,10 +103,11 @@ def outcomes(scenario: Scenario, table: pd.DataFrame, seed: int) -> Iterator[tup
 
 def main(replicates: int, names: list[str]) -> None:
     warnings.simplefilter("ignore", js.FitWarning)
-    if names[:1] == ["baselines"]:
-        from benchmarks.baselines import study  # only `python -m` can find it
+    if names[:1] in (["baselines"], ["alarms"]):
+        from benchmarks.baselines import false_alarms, study  # only `python -m` can find them
 
-        for line in study(replicates, [*names, "cox"][1], list(map(int, names[2:]))):
+        lines = study(replicates, [*names, "cox"][1], list(map(int, names[2:])))
+        for line in false_alarms(replicates) if names == ["alarms"] else lines:
             print(line, flush=True)
         return
     for name in names or SCENARIOS:

@@ -77,6 +77,10 @@ def _choice(plain: tuple[str, ...], sized: dict[str, tuple[str, Callable]]) -> C
     return parse
 
 
+def _size(text: str) -> int | str:
+    return text if text == "bic" else int(text)
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EPILOG
     parser.usage = "%(prog)s FILE FORMULA [--model M] [--baseline B] [--se S] [options]"
@@ -99,10 +103,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ":efficient, :plugin or :mle",
     )
     sizes: dict[str, tuple[str, Callable]] = {
-        "spline": ("DF", int),
-        "piecewise": ("PIECES", int),
+        "spline": ("DF|bic", _size),
+        "piecewise": ("PIECES|bic", _size),
         "knots": ("T1,T2", _times),
-        "constant": ("PIECES", int),
+        "constant": ("PIECES|bic", _size),
         "cuts": ("T1,T2", _times),
     }
     add(
@@ -110,9 +114,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=_choice(("auto", "spline", "piecewise", "constant", "step"), sizes),
         default="auto",
         metavar="B",
-        help="spline (the default) or spline:DF; piecewise, piecewise:PIECES or knots:T1,T2,...; "
+        help="spline (the default, self-tuned) or spline:DF; "
+        "piecewise, piecewise:PIECES or knots:T1,T2,...; "
         "for a hazard that is constant in pieces, constant, constant:PIECES or cuts:T1,T2,...; "
-        "or step, the nonparametric estimate",
+        "or step, the nonparametric estimate. DF or PIECES may be bic, to choose it",
     )
     named = ("auto", "information", "sandwich", "profile", "bootstrap", "jackknife", "none")
     add(

@@ -1,14 +1,18 @@
-"""A baseline that was asked to be larger than the distinct times can identify."""
+"""The size of a baseline: chosen by BIC, or cut to what the distinct times can identify."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxsurv._engine.direct import directly
+from jaxsurv._formulas.models import data_of
 from jaxsurv._formulas.rows import Rows
+from jaxsurv._models.baselines.base import Baseline
 from jaxsurv._models.baselines.splines import PiecewiseLinear, Spline
 from jaxsurv._models.families.base import Family
 from jaxsurv._models.model import Model
+from jaxsurv._models.selection import default_sizes, select_by_bic
 from jaxsurv._results.spans import members, within
 from jaxsurv._text import label, plural
 
@@ -19,6 +23,24 @@ class Reduction(NamedTuple):
     model: Model
     notes: tuple[str, ...] = ()
     idle: int = 0
+
+
+def chosen_by_bic(rows: Rows, model: Model) -> tuple[Model, tuple[str, ...]]:
+    """The model with its size settled, if that was left to BIC, and a note that says so."""
+    sizes = default_sizes(float(rows.weights.sum()))
+    if not isinstance(model.baseline, Baseline) or not (each := model.baseline._candidates(sizes)):
+        return model, ()
+
+    def model_for(size: int) -> Model:
+        return reduced(rows, replace(model, baseline=each[size])).model
+
+    with directly():
+        chosen = select_by_bic(model_for, data_of(rows), sizes=each, keep=lambda _: None)
+    tried = [size for size, bic in zip(each, chosen.bic, strict=True) if not np.isnan(bic)]
+    return model_for(int(chosen.df)), (
+        f"The baseline's size is the first minimum of BIC, among {tried[0]} to {tried[-1]}. "
+        "Standard errors do not allow for that choice.",
+    )
 
 
 def reduced(rows: Rows, model: Model) -> Reduction:
@@ -62,8 +84,8 @@ def reduced(rows: Rows, model: Model) -> Reduction:
 def _increments(baseline: Spline | PiecewiseLinear) -> int:
     """0 if the size was left to the library, or a penalty makes up for the lack of times."""
     if isinstance(baseline, Spline):
-        return baseline.df - 1 if baseline.df and not baseline.penalty else 0
-    return (baseline.pieces or 0) if baseline.knots is None else len(baseline.knots) + 1
+        return int(baseline.df) - 1 if baseline.df and not baseline.penalty else 0
+    return int(baseline.pieces or 0) if baseline.knots is None else len(baseline.knots) + 1
 
 
 def _identified_knots(knots: np.ndarray, times: np.ndarray, logarithmic: bool) -> list[float]:

@@ -55,8 +55,8 @@ def fit(
             `LinearRegression`, for `T` or `log T = eta(x) + error`; "aft" is a likelihood with a
             spline unless every row is current status. A law: "exponential", "weibull", "lognormal",
             "loglogistic", "gamma", "gengamma" or "gompertz". Or a `Family`, such as `Cure`.
-        baseline: "spline" (the default), "piecewise", "constant", "step", or an instance such as
-            `Spline(8)`.
+        baseline: "spline" (the default), which takes its flexibility from the data; "piecewise",
+            "constant", "step", or an instance such as `Spline(8)` or `Spline("bic")`.
         se: "information" (the default for a likelihood; with clusters, "sandwich"), "sandwich",
             "profile", "bootstrap", "jackknife", a `Bootstrap`, a `Jackknife`, or None.
         weights: Frequencies, as a column's name or an array. They are never normalised.

@@ -12,7 +12,8 @@ from jaxsurv._engine.progress import progress_bar
 from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._engine.uncertainty import Uncertainty, resolve, uncertainty
 from jaxsurv._errors import DataError
-from jaxsurv._fit.baseline_size import reduced
+from jaxsurv._fit.baseline_check import rejections
+from jaxsurv._fit.baseline_size import chosen_by_bic, reduced
 from jaxsurv._formulas import models
 from jaxsurv._formulas.columns import Column
 from jaxsurv._formulas.rows import Rows
@@ -57,7 +58,11 @@ def fit_record(request: Request, sample: Sample) -> FitRecord:
         bare = Model("aft", "spline")
     if isinstance(bare.baseline, Baseline) and request.solver is None:
         bare = replace(bare, baseline=bare.baseline._for_tables())
-    return _fit_model(rows, models.model_for(rows, bare, request.terms), request, sample)
+    model, notes = chosen_by_bic(rows, models.model_for(rows, bare, request.terms))
+    record = _fit_model(rows, model, request, sample)
+    with directly():
+        doubts = [] if request.solver else rejections(rows, model, record.data, record.solution)
+    return replace(record, notes=(*notes, *record.notes), warnings=(*record.warnings, *doubts))
 
 
 def fit_rows(rows: Rows, model: Model) -> FitRecord:

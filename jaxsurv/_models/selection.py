@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsurv._engine.solution import Solution
 from jaxsurv._engine.uncertainty import standard_errors
-from jaxsurv._models.data import Data
+from jaxsurv._models.data import Data, weights_of
 from jaxsurv._models.families.base import Family
 from jaxsurv._models.model import Model
+from jaxsurv._numerics.arrays import set_at, xp
 
 
 class Selection(NamedTuple):
@@ -62,11 +62,11 @@ def select_by_bic(
     """
     if isinstance(model_for, Model) or not callable(model_for):
         raise TypeError("model_for must be a function that gives the Model for a size.")
-    rows = data.left.shape[-1]
-    candidates = _default_sizes(rows) if sizes is None else list(sizes)
+    weights = weights_of(data)
+    candidates = default_sizes(weights.shape[-1]) if sizes is None else list(sizes)
     if not candidates or candidates != sorted(set(candidates)):
         raise ValueError(f"sizes must hold one or more sizes in increasing order: {candidates}.")
-    log_n = jnp.log(rows if data.weights is None else jnp.sum(data.weights))
+    log_n = xp.log(xp.sum(weights))
     extract = _coefficients if keep is None else keep
 
     def fit(i: int, bic: Array) -> tuple[Solution, Array]:
@@ -75,13 +75,13 @@ def select_by_bic(
             raise ValueError("BIC needs a likelihood family, such as 'additive' or 'cox'.")
         solution = model.fit(data)
         value = -2 * solution.loglik + log_n * solution.fitted.dof
-        return solution, bic.at[i].set(jnp.where(solution.converged, value, jnp.inf))
+        return solution, set_at(bic, i, xp.where(solution.converged, value, xp.inf))
 
     def choose(i: int, solution: Solution, bic: Array) -> Selection:
         """The choice, given that BIC has not stopped falling before size `i`."""
 
         def stop(bic: Array) -> Selection:
-            return Selection(jnp.asarray(candidates[i], int), bic, extract(solution))
+            return Selection(xp.asarray(candidates[i], int), bic, extract(solution))
 
         if i + 1 == len(candidates):
             return stop(bic)
@@ -91,10 +91,10 @@ def select_by_bic(
             return jax.lax.cond(go_on, lambda bic: choose(i + 1, following, bic), stop, bic)
         return choose(i + 1, following, bic) if go_on else stop(bic)
 
-    return choose(0, *fit(0, jnp.full(len(candidates), jnp.nan)))
+    return choose(0, *fit(0, xp.full(len(candidates), xp.nan)))
 
 
-def _default_sizes(rows: int) -> list[int]:
+def default_sizes(rows: float) -> list[int]:
     root = round(rows**0.2, 9)
     return list(range(max(math.ceil(root), 4), math.floor(10 + 2 * root) + 1))
 

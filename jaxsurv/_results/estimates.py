@@ -215,7 +215,7 @@ def _baseline(baseline: object) -> tuple[str, str]:
         return "spline", f"spline baseline (df={baseline.df})"
     if isinstance(baseline, PiecewiseLinear):
         pieces = baseline.pieces if baseline.knots is None else len(baseline.knots) + 1
-        count = plural(pieces or 0, "piece")
+        count = plural(int(pieces or 0), "piece")
         if isinstance(baseline, PiecewiseConstant):
             return "constant", f"piecewise-constant baseline hazard ({count})"
         return "piecewise", f"piecewise-linear baseline ({count})"

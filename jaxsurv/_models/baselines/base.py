@@ -92,6 +92,10 @@ class Baseline(Module):
         """What `jaxsurv.fit` takes this request to mean."""
         return self
 
+    def _candidates(self, sizes: list[int]) -> dict[int, "Baseline"]:
+        """If its size is left to BIC, one for each size, given those of a cubic spline."""
+        return {}
+
     def _sized(self, events: float, strata: int, identified: float = math.inf) -> "Baseline":
         """Settle the size of a self-tuned basis, given the events in the largest stratum."""
         return self

@@ -11,7 +11,7 @@ class PiecewiseConstant(PiecewiseLinear):
 
     Args:
         pieces: How many, cut at quantiles of the distinct times. By default the cube root of the
-            number of rows, rounded down.
+            number of rows, rounded down. In `jaxsurv.fit`, "bic" chooses it.
         knots: Or the interior knots, in the data's time units.
 
     Example:

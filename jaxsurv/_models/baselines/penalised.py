@@ -38,7 +38,7 @@ class PenalisedSpline(MonotoneSpline):
     @classmethod
     def on(cls, u: Times, line: Line, df: int) -> "PenalisedSpline":
         degree = min(3, df - 1)
-        knots = _reaching_knots(u, df - degree, line.axis.logarithmic)
+        knots = reaching_knots(u, df - degree, line.axis.logarithmic)
         # It starts rough: the marginal likelihood can have a second maximum at the straight line.
         strengths = xp.full(df - 2, _FIRST_STRENGTH * (df - 2), knots.dtype)
         edf = xp.asarray(df, knots.dtype)
@@ -71,7 +71,7 @@ def rich_size(events: float, strata: int) -> int:
     return max(_FEWEST, min(math.ceil(3.2 * events**0.25), _MOST, _MOST_IN_ALL // strata))
 
 
-def _reaching_knots(u: Times, pieces: int, logarithmic: bool) -> Float[Array, " pieces+1"]:
+def reaching_knots(u: Times, pieces: int, logarithmic: bool) -> Float[Array, " pieces+1"]:
     """Half follow the times' quantiles, a quarter are even in time, and a quarter in log time."""
     count = _FINE * pieces
     quantiles = distinct_quantiles(u, 2 * count)

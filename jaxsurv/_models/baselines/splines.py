@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Literal
 
 import equinox as eqx
 import numpy as np
@@ -15,6 +16,7 @@ from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.quantiles import distinct_quantiles
 
 DEFAULT_DF = 6
+Size = int | Literal["bic"] | None
 
 
 def _quantile_knots(u: Times, pieces: int, line: Line) -> Float[Array, " pieces+1"]:
@@ -42,6 +44,7 @@ class Spline(_Recipe):
     Args:
         df: The number of B-splines: 4 is a cubic with no interior knot, and fewer lower the
             degree. With neither argument it is 6 in a `Model`, and `jaxsurv.fit` tunes it.
+            In `jaxsurv.fit`, "bic" chooses it as `select_by_bic` does.
         penalty: "auto" for a self-tuned baseline: many B-splines (`df`, if given), on knots that
             also reach where times are few, with a penalty on changes of slope. Its strength varies
             along the curve, and is chosen with that of the smooths.
@@ -52,16 +55,16 @@ class Spline(_Recipe):
         >>> model = js.Model("cox", baseline=js.Spline(penalty="auto"))
     """
 
-    df: int | None = eqx.field(static=True, default=None)
+    df: Size = eqx.field(static=True, default=None)
     penalty: str | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_size("df", self.df, 2)
+        check_size("df", None if self.df == "bic" and not self.penalty else self.df, 2)
         if self.penalty not in (None, "auto"):
             raise ValueError(f"A Spline's penalty is 'auto' or None, not {self.penalty!r}.")
 
     def _prepare(self, u: Times, line: Line, rows: int) -> Baseline:
-        df = int(self.df or DEFAULT_DF)
+        df = _settled(self.df, DEFAULT_DF)
         if self.penalty and df > 2:
             return PenalisedSpline.on(u, line, df)
         degree = min(3, df - 1)
@@ -72,6 +75,9 @@ class Spline(_Recipe):
 
     def _for_tables(self) -> Baseline:
         return self if self.df else replace(self, penalty="auto")
+
+    def _candidates(self, sizes: list[int]) -> dict[int, Baseline]:
+        return {df: replace(self, df=df) for df in sizes if self.df == "bic"}
 
     def _sized(self, events: float, strata: int, identified: float = math.inf) -> Baseline:
         if self.df or not self.penalty:
@@ -87,7 +93,7 @@ class PiecewiseLinear(_Recipe):
 
     Args:
         pieces: How many, cut at quantiles of the distinct times. By default the cube root of the
-            number of rows, rounded down (Wang et al., 2015).
+            number of rows, rounded down (Wang et al., 2015). In `jaxsurv.fit`, "bic" chooses it.
         knots: Or the interior knots, in the data's time units. The last piece runs on.
 
     Example:
@@ -95,11 +101,11 @@ class PiecewiseLinear(_Recipe):
         >>> model = js.Model("additive", baseline=js.PiecewiseLinear(knots=[6.0, 12.0]))
     """
 
-    pieces: int | None = eqx.field(static=True, default=None)
+    pieces: Size = eqx.field(static=True, default=None)
     knots: Float[Array, " knots"] | None = eqx.field(default=None, converter=as_knots)
 
     def __check_init__(self) -> None:
-        check_size("pieces", self.pieces, 1)
+        check_size("pieces", None if self.pieces == "bic" else self.pieces, 1)
         if self.knots is None:
             return
         if self.pieces not in (None, self.knots.size + 1):
@@ -109,7 +115,7 @@ class PiecewiseLinear(_Recipe):
 
     def _prepare(self, u: Times, line: Line, rows: int) -> Baseline:
         if self.knots is None:
-            knots = _quantile_knots(u, int(self.pieces or _cube_root(rows)), line)
+            knots = _quantile_knots(u, _settled(self.pieces, _cube_root(rows)), line)
         else:
             knots = enclose(line.axis(xp.asarray(self.knots)), _quantile_knots(u, 1, line))
         return MonotoneSpline(knots, line.slope, 1)
@@ -118,6 +124,16 @@ class PiecewiseLinear(_Recipe):
         if self.knots is not None:
             return self
         return replace(self, pieces=self.pieces or max(1, min(_cube_root(rows), identified, 100)))
+
+    def _candidates(self, sizes: list[int]) -> dict[int, Baseline]:
+        # As many knots as the splines have.
+        return {df - 3: replace(self, pieces=df - 3) for df in sizes if self.pieces == "bic"}
+
+
+def _settled(size: Size, default: int) -> int:
+    if size == "bic":
+        raise ValueError("Only jaxsurv.fit takes 'bic'. With a Model, use jaxsurv.select_by_bic.")
+    return int(size or default)
 
 
 def _cube_root(rows: float) -> int:

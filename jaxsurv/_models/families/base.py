@@ -153,6 +153,10 @@ class Family(Module):
         """The same model with a cumulative hazard as its baseline, if it can be written so."""
         return self if self.baseline == "cumulative_hazard" else None
 
+    def _with_any_baseline(self) -> "Family | None":
+        """For a parametric law, the family that keeps its effects and frees its shape."""
+        return None if self.baseline is None else self
+
     @property
     def _special_cases(self) -> tuple[str, ...]:
         """The families, by name, that this one becomes inside its parameters' range."""

@@ -121,6 +121,10 @@ class Cure(Family):
     def _weaker(self) -> Family | None:
         return (weaker := self.latency._weaker()) and replace(self, latency=weaker)
 
+    def _with_any_baseline(self) -> Family | None:
+        free = self.latency._with_any_baseline()
+        return self if free is self.latency else free and Cure(free)
+
     def _on_cumulative_hazard(self) -> Family | None:
         return (same := self.latency._on_cumulative_hazard()) and replace(self, latency=same)
 

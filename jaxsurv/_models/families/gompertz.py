@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from jaxsurv._models.families.base import HAZARD_RATIOS, Family, Scalar, Start
 from jaxsurv._models.families.odds_rate import OddsRate
+from jaxsurv._models.families.transformation import Transformation
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.logs import log1mexp
 
@@ -41,6 +42,9 @@ class Gompertz(Family):
 
     def _level(self, share: Scalar, time: Scalar) -> Scalar:
         return xp.log(-xp.log1p(-share) / time)
+
+    def _with_any_baseline(self) -> Family:
+        return Transformation(OddsRate(0))
 
     def _units(self, time: Scalar) -> dict[str, Scalar]:
         return {"shape": 1 / time}

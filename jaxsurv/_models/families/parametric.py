@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from jaxsurv._engine.parameters import Positive
+from jaxsurv._models.families.accelerated import Accelerated
 from jaxsurv._models.families.base import TIME_RATIOS, Family, Scalar, Start
 from jaxsurv._models.families.links import Link
 from jaxsurv._models.families.odds_rate import OddsRate
@@ -43,6 +44,9 @@ class Parametric(Family):
 
     def _level(self, share: Scalar, time: Scalar) -> Scalar:
         return xp.log(time / -xp.log1p(-share))
+
+    def _with_any_baseline(self) -> Family:
+        return Accelerated()
 
 
 class LocationScale(Parametric):

@@ -1,0 +1,105 @@
+"""Whether the data clearly reject a baseline that was fixed, or a parametric law.
+
+The verdict is a likelihood ratio against the self-tuned baseline. That costs a second fit, so a
+score test first lets nearly every sound fit pass.
+"""
+
+import numpy as np
+from scipy.special import chdtri
+
+from jaxsurv._engine.solution import Solution
+from jaxsurv._formulas.rows import Rows
+from jaxsurv._models.baselines.penalised import reaching_knots, rich_size
+from jaxsurv._models.baselines.splines import Spline
+from jaxsurv._models.data import Data
+from jaxsurv._models.families.base import Family
+from jaxsurv._models.model import Model
+from jaxsurv._numerics.arrays import sum_by, xp
+from jaxsurv._numerics.splines import derivative_basis
+
+_LEVEL = 0.001  # and one more degree of freedom, since the rival's were chosen to fit
+_DOUBTFUL = 5.0  # the excess of the score statistic over its number of directions
+_MOST_DIRECTIONS = 20
+_STEP = 1e-6  # in log time, for a hazard by differences
+
+
+def rejections(rows: Rows, model: Model, data: Data, solution: Solution) -> list[str]:
+    """To be called on the direct route."""
+    if not solution.converged or (rival := _rival(model)) is None:
+        return []
+    inflation = 1.0
+    if rows.observed is None and rows.changes is None:
+        scores = _scores(rows, solution)
+        weighted = scores * rows.weights
+        statistic = _statistic(weighted.sum(axis=1), weighted @ scores.T)
+        if statistic < len(scores) + _DOUBTFUL:
+            return []
+        if rows.cluster is not None:
+            sums = sum_by(xp.asarray(rows.cluster), xp.asarray(weighted.T), rows.cluster.max() + 1)
+            robust = _statistic(weighted.sum(axis=1), np.asarray(sums.T @ sums))
+            inflation = max(statistic / robust, 1.0)
+    elif rows.cluster is not None:
+        return []
+    better = rival.adapt(data).fit(data)
+    gain, extra = better.loglik - solution.loglik, better.fitted.dof - solution.fitted.dof
+    if not (better.converged and 2 * gain / inflation > chdtri(max(extra, 1) + 1, _LEVEL)):
+        return []
+    remedy = "Leave baseline= out"
+    if model.baseline is None:
+        assert isinstance(rival.family, Family)
+        cured, _, law = rival.family._name.rpartition(":")
+        law = f"js.Cure({law!r})" if cured else repr(law)
+        remedy = f"Use model={law} with baseline='spline'"
+    return [
+        f"The data reject the shape of this {'law' if model.baseline is None else 'baseline'}: a "
+        f"self-tuned baseline raises the log-likelihood by {gain:,.1f}, on {better.fitted.dof:.1f} "
+        f"df against {solution.fitted.dof:.4g}. Curves and their bands may be well off, and "
+        f"coefficients less so. {remedy}."
+    ]
+
+
+def _rival(model: Model) -> Model | None:
+    """The same model with a self-tuned baseline; None if it has one, or can have none."""
+    family, baseline = model.family, model.baseline
+    if model._estimator is not None or not isinstance(family, Family):
+        return None
+    if isinstance(baseline, Spline) and (baseline.penalty or not baseline.df):
+        return None
+    if (free := family._with_any_baseline()) is None:
+        return None
+    lost = family.start().keys() - free.start().keys()
+    parts = {name: terms for name, terms in model.parts.items() if name not in lost}
+    return Model(free, Spline(penalty="auto"), model.terms, response=model.response, parts=parts)
+
+
+def _scores(rows: Rows, solution: Solution) -> np.ndarray:
+    """The rows' scores for adding each of some tents in log time to the log cumulative hazard."""
+    curves, seen, exact = solution.fitted, rows.times, rows.left == rows.right
+    events = rows.weights @ np.isfinite(rows.right)
+    pieces = min(rich_size(events, 1), _MOST_DIRECTIONS) - 1
+    knots = reaching_knots(xp.log(seen[seen > 0]), pieces, logarithmic=True)
+
+    def read(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cumulative hazard, and the log of a time that is usable."""
+        usable = np.where((times > 0) & (times < np.inf), times, 1.0)
+        surface = curves.surface(usable[:, None], rows.covariates, None)
+        values = -curves.values(surface, solution.params)[:, 0]
+        return np.where(times == usable, values, times), np.log(usable)
+
+    def tents(u: np.ndarray, weights: np.ndarray, order: int = 0) -> np.ndarray:
+        weights = np.where(np.isfinite(weights), weights, 0)
+        return np.asarray(derivative_basis(xp.asarray(u), knots, 1, order)) * weights
+
+    (low, left), (high, right) = read(rows.left), read(rows.right * np.exp(_STEP * exact))
+    odds = np.where(exact, 0, 1 / np.expm1(high - low))
+    scores = tents(left, exact - low * (1 + odds)) + tents(right, high * odds)
+    if exact.any():
+        scores += tents(left, np.where(exact, low * _STEP / (high - low), 0), order=1)
+    if rows.entry is not None:
+        before, entry = read(rows.entry)
+        scores += tents(entry, before)
+    return scores
+
+
+def _statistic(total: np.ndarray, variance: np.ndarray) -> float:
+    return float(total @ np.linalg.lstsq(variance, total)[0])
