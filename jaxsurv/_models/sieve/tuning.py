@@ -22,7 +22,7 @@ _SETTLED_EDF = 0.01
 _STRAIGHT_EDF = 0.005
 # A baseline's bends are many, and some would fit noise. Charging this much more than their degrees
 # of freedom straightens those, and a fraction of one degree changes no curve that can be seen.
-_BEND_CHARGE, _SETTLED_BEND_EDF = 0.1, 0.25
+_BEND_CHARGE, _SETTLED_BEND_EDF = 0.3, 0.25
 
 
 class _Round(NamedTuple):

@@ -18,8 +18,8 @@ from jaxsurv._numerics.arrays import fori_loop, stop_gradient, xp
 Blocks = Float[Array, "strata k k"]
 
 # Both were set by benchmarks/calibration.py. Each bend's prior variance is multiplied by the first,
-# and gains what would give a straight baseline as many degrees of freedom as a spline of df=6.
-_WIDER, _SPARE_EDF = 4.0, 4.0
+# and gains what would give a straight baseline as many degrees of freedom as a spline of df=7.
+_WIDER, _SPARE_EDF = 4.0, 5.0
 _WEAKEST = 0.1  # a strength at which a bend may be three times the whole slope
 
 
