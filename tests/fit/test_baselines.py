@@ -48,9 +48,14 @@ def test_the_default_follows_a_mortality_curve(model):
     assert (band["upper"] - band["lower"]).to_numpy() == approx(binomial, rel=0.15)
 
 
+def test_a_weibull_truth_shrinks_it_to_the_line():
+    found = [degrees(js.fit(SURV, lives(weibull, 600, seed), se=None)) for seed in range(9)]
+    assert np.median(found) < 2.5
+
+
 def test_each_stratum_gets_the_flexibility_that_it_needs():
     simple, hard = lives(weibull, 1500), lives(mortality, 1500)
-    assert degrees(js.fit(SURV, simple)) < 3 and degrees(js.fit(SURV, hard)) > 8
+    assert degrees(js.fit(SURV, hard)) > 8
     both = pd.concat([simple.assign(g="a"), hard.assign(g="b")], ignore_index=True)
     fit = js.fit(f"{SURV} + strata(g)", both)
     band = fit.survival([5, 45], {"x": 0, "g": ["a", "b"]})
