@@ -28,7 +28,7 @@ def rejections(rows: Rows, model: Model, data: Data, solution: Solution) -> list
     if not solution.converged or (rival := _rival(model)) is None:
         return []
     inflation = 1.0
-    if rows.observed is None and rows.changes is None:
+    if all(part is None for part in (rows.observed, rows.changes, rows.cause, rows.onset)):
         scores = _scores(rows, solution)
         weighted = scores * rows.weights
         statistic = _statistic(weighted.sum(axis=1), weighted @ scores.T)
@@ -69,7 +69,11 @@ def _rival(model: Model) -> Model | None:
         return None
     lost = family.start().keys() - free.start().keys()
     parts = {name: terms for name, terms in model.parts.items() if name not in lost}
-    return Model(free, Spline(penalty="auto"), model.terms, response=model.response, parts=parts)
+    try:
+        tuned = Spline(penalty="auto")
+        return Model(free, tuned, model.terms, response=model.response, parts=parts)
+    except ValueError:  # the freer family does not take one of the terms
+        return None
 
 
 def _scores(rows: Rows, solution: Solution) -> np.ndarray:

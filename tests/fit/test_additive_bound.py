@@ -89,17 +89,22 @@ def test_both_rules_match_a_general_optimiser(valid):
     assert_allclose(fit.coef, best.x[3:], atol=1e-5)
 
 
+def only_the_shape(fit):
+    """Six functions are too few for this hazard, and nothing else is amiss."""
+    return all("reject the shape" in warning for warning in fit.summary().warnings)
+
+
 def test_a_fading_hazard_is_warned_of_and_the_remedies_work():
     table, formula, six = fading(), "Surv(t, e, entry=entry) ~ x + z", js.Spline(df=6)
     fit, text = said(js.fit, formula, table, "additive", six)
     assert "has moved 'x'" in text and "js.Additive(valid='rows')" in text and "'cox'" in text
     assert "held at its bound" in str(fit.summary().notes)
     weaker, text = said(js.fit, formula, table, js.Additive(valid="rows"), six)
-    assert not text and weaker.converged and weaker.loglik > fit.loglik
+    assert only_the_shape(weaker) and weaker.converged and weaker.loglik > fit.loglik
     curve = said(weaker.standardized_survival, [0.5, 1, 2, 6])[0]
     assert (np.diff(curve.estimate) <= 0).all() and (curve.upper - curve.lower < 0.2).all()
     cox, text = said(js.fit, formula, table, "cox", six)
-    assert not text and abs(cox.coef["x"] + 1.2) < 2 * cox.se["x"]
+    assert only_the_shape(cox) and abs(cox.coef["x"] + 1.2) < 2 * cox.se["x"]
 
 
 def test_least_squares_matches_timereg():
