@@ -1,6 +1,6 @@
 """Covariates and effects that change over time: their cost, and the coverage of their intervals.
 
-For the coverage, run `python -m benchmarks.changing [REPLICATES]`.
+For the coverage, run `python -m benchmarks.changing [REPLICATES [DESIGN ...]]`.
 """
 
 import sys
@@ -17,8 +17,8 @@ ROWS, SWITCH = 400, -0.7
 TIMES = np.linspace(0.2, 2.6, 13)
 EFFECTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "waning": lambda t: -1.2 * np.exp(-t),
-    "waning slowly": lambda t: -0.8 * (1 - t / 3),
-    "waning from a strong start": lambda t: -2 / (1 + np.exp(3 * (t - 1.2))),
+    "slow": lambda t: -0.8 * (1 - t / 3),
+    "strong": lambda t: -2 / (1 + np.exp(3 * (t - 1.2))),
     "constant": lambda t: -0.5 + 0 * t,
 }
 _GRID = (np.arange(600) + 0.5) / 200
@@ -81,8 +81,9 @@ def periods(subjects: int, each: int, longest: int) -> Work:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", js.FitWarning)
-    replicates, generator = int(sys.argv[1]) if len(sys.argv) > 1 else 500, np.random.default_rng(0)
-    studies = [(switching, "spline"), (switching, "step"), *((varying, name) for name in EFFECTS)]
-    for study, design in studies:
-        means = np.mean([study(generator, design) for _ in range(replicates)], axis=0)
-        print(f"{study.__name__}, {design}: {means.round(3)}", flush=True)
+    replicates = int(sys.argv[1]) if len(sys.argv) > 1 else 500
+    for design in sys.argv[2:] or ["spline", "step", *EFFECTS]:
+        study, generator = varying if design in EFFECTS else switching, np.random.default_rng(0)
+        found = np.array([study(generator, design) for _ in range(replicates)], float)
+        means, errors = found.mean(axis=0), found.std(axis=0) / replicates**0.5
+        print(f"{design}: {means.round(3)} +- {errors.round(3)}", flush=True)

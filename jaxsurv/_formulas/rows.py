@@ -78,9 +78,8 @@ class Rows:
     def periods(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The covariates and a share of its subject's weight, for every period."""
         with using(np):
-            return periods(self.covariates, self.changes), period_weights(
-                self.weights, self.changes
-            )  # type: ignore[arg-type, return-value]
+            weights = period_weights(self.weights, self.changes)  # type: ignore[arg-type]
+            return periods(self.covariates, self.changes), weights  # type: ignore[arg-type, return-value]
 
     def need_intervals(self, purpose: str) -> "Rows":
         if self.observed is not None:

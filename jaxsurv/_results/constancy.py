@@ -8,7 +8,6 @@ from jaxsurv._engine.direct import directly
 from jaxsurv._engine.solution import Solution
 from jaxsurv._models.sieve.design import Design
 from jaxsurv._models.sieve.likelihood import SieveLikelihood
-from jaxsurv._models.sieve.run_likelihood import RunLikelihood, Stage
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._results import hypotheses
 from jaxsurv._results.drift import with_trend
@@ -125,28 +124,8 @@ def _efficient_scores(solution: Solution, curves: tuple[str, ...]) -> Float[Arra
         drifts = [0 * effects] * len(at.jacobians) + [effects]
         likelihood, at = with_trend(likelihood, at)
     root, p = problem.covariance(solution).root, point.size
-    if not isinstance(likelihood, RunLikelihood):
-        scores, hessian = likelihood.with_further(at, drifts, problem.weights)
-        return scores[:, p:] + scores[:, :p] @ (root.T @ (root @ hessian[:p, p:]))
-    _, cells, subjects, falls = likelihood.stages(at, problem.weights)
-    cross = _cross(cells, drifts)
-    drifts = list(xp.swapaxes(likelihood.runs.add_up(_along(falls, drifts)), 0, 1))
-    cross += _cross(subjects, drifts)
-    scores = (_along(subjects.slopes, drifts) / problem.weights).T
-    return scores + problem.scores(solution) @ (root.T @ (root @ cross.T))
-
-
-def _along(slopes: list[Array], drifts: list[Array]) -> Float[Array, "effects n"]:
-    return xp.asarray(sum(map(xp.multiply, slopes, drifts)))
-
-
-def _cross(stage: Stage, drifts: list[Array]) -> Float[Array, "effects p"]:
-    """The second derivatives in each trend and each parameter."""
-    lower, cross = stage.curvatures, []
-    for j, jacobian in enumerate(stage.jacobians):
-        pulls = _along([lower[max(j, k)][min(j, k)] for k in range(len(drifts))], drifts)
-        cross.append([jacobian.pull(pull) for pull in pulls])
-    return xp.sum(xp.array(cross), axis=0)
+    scores, hessian = likelihood.with_further(at, drifts, problem.weights)
+    return scores[:, p:] + scores[:, :p] @ (root.T @ (root @ hessian[:p, p:]))
 
 
 def _drift(design: Design, effects: Array, time: Array, order: int) -> Float[Array, "effects n"]:

@@ -79,7 +79,7 @@ def _name_what_is_not_finite(
 ) -> None:
     at = likelihood.linearized(likelihood.chart.origin, derivatives=False)
     if isinstance(likelihood, RunLikelihood):
-        value, _, (_, slopes, curvatures), _ = likelihood.stages(at)
+        value, slopes, curvatures = likelihood.stages(at)[:3]
     else:
         function, ones = likelihood.design.function, np.ones(rows.n)
         value, slopes, curvatures = function.second_order(at.arguments, ones)  # type: ignore[arg-type]

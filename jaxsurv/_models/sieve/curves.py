@@ -224,7 +224,7 @@ class Curves(Fitted):
         )
         rate = sums.level + xp.min(slopes, axis=-1) / self.axis.reference
         values = self.family.nonnegative(rate, sums.predictors[None])
-        return xp.any(xp.array([xp.any(value < 0) for value in values]))
+        return xp.any(xp.array([xp.any(xp.less(value, 0)) for value in values]))
 
 
 def _by_time(surface: Design, values: Array, at_infinity: float = -np.inf) -> Array:

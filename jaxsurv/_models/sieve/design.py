@@ -184,7 +184,7 @@ class Design(Module):
             rate = rate + self._least_rates(sums, *windows)
         values = zip(family.nonnegative(rate, eta), family.nonnegative(0.0, 0.0), strict=True)
         walls = xp.stack(
-            [xp.asarray(value - offset) + 0 * (rate + eta) for value, offset in values], -1
+            [xp.subtract(value, offset) + 0 * (rate + eta) for value, offset in values], -1
         )
         walls = xp.where(self._holds()[..., None, None], walls / self.predictor.unit, 0)
         return walls.reshape(*walls.shape[:-2], -1)

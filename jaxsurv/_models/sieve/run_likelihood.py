@@ -1,6 +1,6 @@
 """The likelihood of subjects that are runs of cells: the chain rule, taken twice."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,31 +13,24 @@ from jaxsurv._engine.jacobians import Jacobian, PerRow, chain_rule
 from jaxsurv._engine.likelihood import Expansion
 from jaxsurv._engine.newton import Local, Result, Scalar, Slacks
 from jaxsurv._models.sieve.design import Design, rising_order
-from jaxsurv._models.sieve.likelihood import Linearized, SieveLikelihood
+from jaxsurv._models.sieve.likelihood import Derivatives, Linearized, SieveLikelihood, chained
 from jaxsurv._models.sieve.row import RowFunction
 from jaxsurv._models.sieve.runs import Runs, Tally
 from jaxsurv._numerics.arrays import is_direct, sum_by, xp
 
 
-class Stage(NamedTuple):
-    """What `chain_rule` takes."""
-
-    jacobians: list[Jacobian]
-    slopes: list[PerRow]
-    curvatures: list[list[PerRow]]
-
-
-class Stages(NamedTuple):
-    """A weighted sum of the subjects' log-likelihoods, by the cells' inputs and by their own.
+class _Stages(NamedTuple):
+    """Each subject's weighted log-likelihood, with its derivatives in the subject's own inputs.
 
     Attributes:
-        falls: The derivatives of what each cell gives, in its inputs.
+        falls, bends: The first and second derivatives of what each cell gives, in its inputs.
     """
 
     rows: PerRow
-    cells: Stage
-    subjects: Stage
+    slopes: list[PerRow]
+    curvatures: list[list[PerRow]]
     falls: list[PerRow]
+    bends: list[list[PerRow]]
 
 
 class RunLikelihood(SieveLikelihood):
@@ -61,8 +54,7 @@ class RunLikelihood(SieveLikelihood):
         groups, runs = cells.inputs[0].groups, design.runs
         # The first cells are one for each subject.
         stays = not (groups and runs) or np.array_equal(groups.code[runs.owner], groups.code)
-        own = {x.name: getattr(cells, x.name) for x in fields(cells)}
-        return cls(**own, rises=rises, stays=stays)
+        return cells.extended(cls, rises=rises, stays=stays)
 
     @property
     def runs(self) -> Runs:
@@ -80,30 +72,31 @@ class RunLikelihood(SieveLikelihood):
     def slacks(self, point: Point) -> Slacks:
         return self._of_subjects(super().slacks(point))
 
-    def scores(self, point: Point) -> Float[Array, "n p"]:
-        jacobians, slopes, _ = self.stages(self.linearized(point)).subjects
-        matrix = sum(s * j.matrix for s, j in zip(slopes, jacobians, strict=True))
-        return Jacobian(xp.asarray(matrix), None, jacobians[0].groups).dense.T
+    def scores_at(self, at: Linearized) -> Float[Array, "n p"]:
+        found = self.stages(at)
+        return chained(self._summed(at, found.falls), found.slopes)
+
+    def differentiated(self, at: Linearized, weights: PerRow) -> Derivatives:
+        rows, slopes, curvatures, falls, bends = self.stages(at, weights)
+        pulls = self.runs.tally.transposed(xp.concatenate(slopes))
+        return Derivatives(
+            xp.sum(rows),
+            [weigh(x, pulls) for x in falls],
+            [[weigh(x, pulls) for x in each] for each in bends],
+            chain_rule(self._summed(at, falls), slopes, curvatures)[1],
+        )
 
     def derivatives(self, point: Point, weights: PerRow) -> Expansion:
         return Expansion(*self.local(point, 0 * self._of_subjects(self.walls.offset), weights)[:3])
 
     def local(self, point: Point, multipliers: Slacks, weights: PerRow) -> Local:
-        at, total = self.linearized(point), xp.sum(weights)
-        rows, cells, subjects, _ = self.stages(at, weights / -total)
-        gradient, hessian = chain_rule(*cells)
-        loss = Expansion(xp.sum(rows), gradient, hessian + chain_rule(*subjects)[1])
-        if not self.penalty.is_zero:
-            penalty = self.penalty.expansion(point)
-            loss = Expansion(*(a + b / total for a, b in zip(loss, penalty, strict=True)))
-        slacks, normals = self._of_subjects(at.slacks), at.normals
-        if self.rises is not None:
-            normals = Jacobian.of(self.rises[0](normals.dense))
-            multipliers = self.rises[0].transposed(multipliers)
-        if not self.moving:
-            return Local(*loss, slacks, normals, 0)
-        observed, bend = self._curvature(point, at, cells.slopes, multipliers)
-        return Local(loss.value, loss.gradient, loss.hessian + observed, slacks, normals, bend)
+        if self.rises is None:
+            return super().local(point, multipliers, weights)
+        tally = self.rises[0]
+        *loss, slacks, normals, bend = super().local(point, tally.transposed(multipliers), weights)
+        return Local._make(
+            [*loss, self._of_subjects(slacks), Jacobian.of(tally(normals.dense)), bend]
+        )
 
     def on_bound(self, result: Result) -> Bool[Array, " n"]:
         count = self.runs.times.shape[1]
@@ -111,30 +104,27 @@ class RunLikelihood(SieveLikelihood):
             return self._held(result, count)
         return sum_by(self.runs.owner, super().on_bound(result).astype(float), count) > 0
 
-    def stages(self, at: Linearized, weights: PerRow | None = None) -> Stages:
+    def stages(self, at: Linearized, weights: PerRow | None = None) -> _Stages:
         runs, ones = self.runs, xp.ones(self.design.rows.size)
         values, falls, bends = self.design.function.second_order(at.arguments, ones)
         weights = xp.ones(runs.times.shape[1]) if weights is None else weights
-        rows, slopes, curvatures = self.response.second_order(runs.arguments(values), weights)
-        pulls = runs.tally.transposed(xp.concatenate(slopes))
-        cells = Stage(
-            at.jacobians,
-            [weigh(x, pulls) for x in falls],
-            [[weigh(x, pulls) for x in each] for each in bends],
-        )
-        return Stages(rows, cells, Stage(self._summed(at, falls), slopes, curvatures), falls)
+        return _Stages(*self.response.second_order(runs.arguments(values), weights), falls, bends)
 
     def _slopes(self, at: Linearized) -> list[PerRow]:
-        return self.stages(at).cells.slopes
+        found = self.stages(at)
+        pulls = self.runs.tally.transposed(xp.concatenate(found.slopes))
+        return [weigh(x, pulls) for x in found.falls]
 
     def _summed(self, at: Linearized, falls: list[PerRow]) -> list[Jacobian]:
         """The derivatives of each subject's inputs."""
         runs, groups = self.runs, at.jacobians[0].groups
         lines = zip(*(jacobian.matrix for jacobian in at.jacobians), strict=True)
-        if is_direct():  # a line at a time, which stays in the processor's cache
-            matrix = xp.array([sum(map(xp.multiply, falls, line)) for line in lines])
-        else:
-            matrix = sum(x * j.matrix for x, j in zip(falls, at.jacobians, strict=True))  # type: ignore[assignment]
+        if not is_direct():
+            matrix = xp.asarray(sum(x * j.matrix for x, j in zip(falls, at.jacobians, strict=True)))
+        else:  # a line at a time, which stays in the processor's cache
+            matrix = np.empty(at.jacobians[0].matrix.shape)  # type: ignore[assignment]
+            for total, each in zip(matrix, lines, strict=True):
+                total[:] = sum(map(xp.multiply, falls, each))
         if groups is not None:
             own = replace(groups, code=groups.code[: runs.times.shape[1]])
             matrix = matrix if self.stays else Jacobian(matrix, None, groups).dense

@@ -116,10 +116,8 @@ class ChangingProblem(Problem):
         self, start: Point, sizes: Numbers | None = None, pin: Pin | None = None
     ) -> Solution:
         exposure = Exposure.of(self.stretches, np.asarray(self.weights), len(self.candidates.right))
-        fixed = np.zeros(start.size, bool) if pin is None else np.asarray(pin.where)
-        at, found = self._profile(
-            exposure, np.where(fixed, pin and pin.point, start).astype(float), sizes
-        )
+        fixed, held = (np.zeros(start.size, bool), start) if pin is None else map(np.asarray, pin)
+        at, found = self._profile(exposure, np.where(fixed, held, start), sizes)
         status, steps, step = Status.STEP_LIMIT, 0, np.zeros(start.size)
         while np.isfinite(at.value) and (steps := steps + 1) <= _MOST_STEPS:
             step = self._step(at, fixed)

@@ -21,6 +21,7 @@ from jaxsurv._models.step.likelihood import slopes_of
 from jaxsurv._models.terms.base import TIME
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._models.terms.strata import Strata
+from jaxsurv._numerics.arrays import xp
 
 if TYPE_CHECKING:
     from scipy.sparse import coo_array
@@ -80,17 +81,19 @@ class PathCurves(Fitted):
         place[kept] = np.arange(kept.size)
         place, moves = place[sizes > 0], np.zeros((kept.size, point.size))
         moves[place] = follow
-        jumps = *(x[kept] for x in candidates), np.where(endless, np.inf, sizes)[kept]
-        entries = place[np.stack(information.coords)], information.data
         return cls(
-            predictor,
-            strata,
-            *jumps,
-            point,
-            moves,
-            *entries,
-            np.asarray(1.0 * place.size + point.size),
-        )  # type: ignore[call-arg, arg-type]
+            predictor=predictor,
+            strata=strata,
+            stratum=candidates.stratum[kept],
+            opens=candidates.left[kept],
+            closes=candidates.right[kept],
+            sizes=np.where(endless, np.inf, sizes)[kept],
+            point=point,
+            follow=moves,
+            places=place[np.stack([information.row, information.col])],
+            information=information.data,
+            dof=xp.asarray(place.size + point.size, float),
+        )
 
     def log_survival(
         self,
@@ -136,10 +139,10 @@ class PathCurves(Fitted):
             moves = np.linalg.lstsq(units.T, _flat(root).T)[0]
             for block in self._blocks(params, times, covariates, given, changes):
                 slopes = slopes_of(self.predictor.terms, chart, self.point, block.covariates)  # type: ignore[arg-type]
-                slopes = np.broadcast_to(slopes, (self.point.size, block.ratio.size))
+                lines = np.broadcast_to(slopes, (self.point.size, block.ratio.size))
                 for row, (ratio, at, since) in enumerate(zip(*block[1:], strict=True)):
                     counted = (self.closes > since) & (self.closes <= at[:, None])
-                    own = slopes[:, row * sizes.size : (row + 1) * sizes.size].T
+                    own = lines[:, row * sizes.size : (row + 1) * sizes.size].T
                     by_size = counted * ratio * finite
                     by_point = by_size @ (own * sizes[:, None] + self.follow) @ moves
                     variance = np.sum(by_size.T * solve(information, by_size.T), axis=0)
@@ -218,7 +221,8 @@ class PathCurves(Fitted):
             period = own.in_force(at).T.ravel()  # type: ignore[arg-type]
             first = {name: x[rows] for name, x in covariates.items()}
             columns = {name: x[period] for name, x in periods(first, own).items()}
-            eta = self.predictor(params, columns := columns | {TIME: at.T.ravel()})  # type: ignore[dict-item]
+            columns[TIME] = xp.ravel(at.T)
+            eta = self.predictor(params, columns)
             ratio = (np.exp(eta) + np.zeros(at.size)).reshape(at.T.shape)
             if self.strata is not None:
                 known = np.where(self.strata._known(columns), columns[self.strata.name], np.nan)
