@@ -23,8 +23,10 @@ __all__ = [
     "frailties",
     "from_family",
     "inspect_at_visits",
+    "inspect_by_test",
     "inspect_once",
     "left_truncate",
+    "right_truncate",
     "uniform",
 ]
 
@@ -249,12 +251,43 @@ def inspect_once(
     return Data.current_status(time, event_time <= time, covariates=dict(covariates or {}))
 
 
+def inspect_by_test(
+    key: PRNGKeyArray,
+    event_time: ArrayLike,
+    time: ArrayLike,
+    *,
+    sensitivity: ArrayLike = 1.0,
+    specificity: ArrayLike = 1.0,
+    covariates: Mapping[str, ArrayLike] | None = None,
+) -> Data:
+    """Current-status data from a test that can be wrong. They carry its accuracy to the fit.
+
+    Example:
+        >>> import jax
+        >>> import jaxsurv as js
+        >>> event_time = js.simulate.exponential(jax.random.key(0), 100)
+        >>> data = js.simulate.inspect_by_test(jax.random.key(1), event_time, 1.0, sensitivity=0.9)
+        >>> data.event.shape
+        (100,)
+    """
+    truth = inspect_once(event_time, time)
+    chance = jnp.where(truth.event, sensitivity, 1 - jnp.asarray(specificity))
+    return Data.current_status(
+        truth.time,
+        uniform(key, chance.shape) < chance,
+        covariates=covariates,
+        sensitivity=sensitivity,
+        specificity=specificity,
+    )
+
+
 def inspect_at_visits(
     event_time: ArrayLike,
     visits: ArrayLike,
     *,
     attended: ArrayLike | None = None,
     entry: ArrayLike | None = None,
+    cutoff: ArrayLike | None = None,
     covariates: Mapping[str, ArrayLike] | None = None,
     origin: tuple[ArrayLike, ArrayLike] | None = None,
     cause: ArrayLike | None = None,
@@ -266,6 +299,7 @@ def inspect_at_visits(
         visits: Times in any order: `(m,)` for a common schedule, or `(n, m)`.
         attended: True where a visit takes place, `(n, m)`. By default all do.
         entry: Left-truncation times. Visits before entry are not made.
+        cutoff: Right-truncation times, as from `right_truncate`.
         covariates: Passed on to `Data`.
         origin: So is this window, in which case `event_time` is the origin plus the delay.
         cause: And so is this.
@@ -290,7 +324,7 @@ def inspect_at_visits(
     right = jnp.where(made & happened, visits, jnp.inf).min(axis=1)
     left, right = (jnp.where(jnp.isnan(event_time), jnp.nan, end) for end in (left, right))
     entry, columns = None if entry is None else start, dict(covariates or {})
-    return Data(left, right, entry, covariates=columns, origin=origin, cause=cause)
+    return Data(left, right, entry, covariates=columns, origin=origin, cause=cause, cutoff=cutoff)
 
 
 def left_truncate(
@@ -321,7 +355,38 @@ def left_truncate(
         >>> int((event_time > entry).sum())
         100
     """
+    return _recruit(key, draw, n, max_rounds, jnp.less_equal, "entry")
 
+
+def right_truncate(
+    key: PRNGKeyArray, draw: Callable[[PRNGKeyArray, int], tuple], n: int, *, max_rounds: int = 1000
+) -> tuple:
+    """Sample until `n` subjects have been seen, that is, have `T <= cutoff`.
+
+    As `left_truncate`, but `draw` gives `(event_time, cutoff, ...)`. For both kinds of truncation,
+    let `draw` call `left_truncate`.
+
+    Example:
+        >>> import jax
+        >>> import jaxsurv as js
+        >>> def draw(key, n):
+        ...     return tuple(js.simulate.exponential(key, (2, n)))
+        >>> event_time, cutoff = js.simulate.right_truncate(jax.random.key(0), draw, 100)
+        >>> data = js.Data(event_time, event_time, cutoff=cutoff)
+        >>> int((event_time <= cutoff).sum())
+        100
+    """
+    return _recruit(key, draw, n, max_rounds, jnp.greater, "cutoff")
+
+
+def _recruit(
+    key: PRNGKeyArray,
+    draw: Callable[[PRNGKeyArray, int], tuple],
+    n: int,
+    max_rounds: int,
+    missed: Callable[[Array, Array], Array],
+    limit: str,
+) -> tuple:
     def blank(leaf: Array) -> Array:
         if leaf.shape[:1] != (n,):
             raise ValueError(f"Every array from draw must have {n} rows; one is {leaf.shape}.")
@@ -332,14 +397,14 @@ def left_truncate(
         sample, filled, rounds = state
         batch = draw(jax.random.fold_in(key, rounds), n)
         # A NaN is kept, so that a faulty draw shows.
-        seen = ~(batch[0] <= batch[1])
+        seen = ~missed(batch[0], batch[1])
         rows = jnp.where(seen, filled + jnp.cumsum(seen) - 1, n)
         sample = jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), sample, batch)
         return sample, filled + seen.sum(), rounds + 1
 
     shapes = jax.eval_shape(lambda key: draw(key, n), key)
     if not isinstance(shapes, tuple) or len(shapes) < 2:
-        raise TypeError("draw must return a tuple that starts with the event and entry times.")
+        raise TypeError(f"draw must return a tuple that starts with the event and {limit} times.")
     start = jax.tree.map(blank, shapes), jnp.zeros((), int), 0
     return jax.lax.while_loop(lambda s: (s[1] < n) & (s[2] < max_rounds), recruit, start)[0]
 

@@ -54,7 +54,7 @@ def fit_record(request: Request, sample: Sample) -> FitRecord:
     sample = usable(sample, request.formula, extra, request.missing)
     rows = encode(sample, request.formula, extra, models.start_of_time(bare))
     is_open = request.model == "aft" and bare.baseline is None
-    if is_open and (rows.encoder.parts or models.not_current_status(rows).any()):
+    if is_open and (rows.encoder.parts or rows.details or models.not_current_status(rows).any()):
         bare = Model("aft", "spline")
     if isinstance(bare.baseline, Baseline) and request.solver is None:
         bare = replace(bare, baseline=bare.baseline._for_tables())

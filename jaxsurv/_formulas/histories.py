@@ -54,6 +54,7 @@ def by_subject(rows: Rows, subject: Column, since: Column) -> Rows:
     entry = np.zeros(rows.n) if rows.entry is None else rows.entry
     seen = {} if rows.observed is None else rows.observed.columns
     fixed = [("The response", x) for x in (rows.left, rows.right, entry, *seen.values())]
+    fixed += [(f"The {name}", x) for name, x in rows.details.items()]
     fixed += [("The weight", rows.weights)]
     fixed += [] if rows.cluster is None else [("The cluster", rows.cluster)]
     check_constant([Column(name, "number", x) for name, x in fixed], subject, rows.table)
@@ -80,6 +81,7 @@ def by_subject(rows: Rows, subject: Column, since: Column) -> Rows:
         cluster=None if rows.cluster is None else rows.cluster[heads],
         notes=(*rows.notes, note),
         observed=observed,
+        details={name: x[heads] for name, x in rows.details.items()},
     )
 
 

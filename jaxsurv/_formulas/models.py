@@ -79,6 +79,7 @@ def data_of(rows: Rows) -> Data:
         return Data.from_columns(
             covariates | rows.observed.columns, weights=rows.weights, changes=rows.changes
         )
+    rest |= rows.details
     if rows.onset is not None:
         width, left, entry = rows.onset.T
         rest |= {"origin": (0.0, width), "cause": rows.cause}
@@ -86,7 +87,7 @@ def data_of(rows: Rows) -> Data:
     if rows.cause is not None:
         return Data(rows.left, rows.right, rows.entry, cause=rows.cause, **rest)  # type: ignore[arg-type]
     event = rows.right < np.inf
-    if rows.entry is None and not (event & (rows.left > rows.origin)).any():
+    if not not_current_status(rows).any() and rows.entry is None:
         return Data.current_status(np.where(event, rows.right, rows.left), event, **rest)  # type: ignore[arg-type]
     return Data(rows.left, rows.right, rows.entry, **rest)  # type: ignore[arg-type]
 
@@ -130,7 +131,8 @@ def columns_read(terms: tuple[Term, ...]) -> tuple[str, ...]:
 
 def not_current_status(rows: Rows) -> np.ndarray:
     other = (rows.left > rows.origin) & np.isfinite(rows.right)
-    return other | (rows.onset is not None) | (rows.entry is not None and rows.entry > 0)
+    other |= rows.onset is not None or "cutoff" in rows.details
+    return other | (rows.entry is not None and rows.entry > 0)
 
 
 def _check_for_regression(rows: Rows) -> None:

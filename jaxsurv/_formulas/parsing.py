@@ -15,9 +15,9 @@ from jaxsurv._formulas.expressions import check, increasing
 from jaxsurv._formulas.syntax import Node, Token, arguments, expression, tokenize
 
 _RESPONSES = {
-    "Interval": (("left", "right"), ("entry", "origin", "cause")),
-    "CurrentStatus": (("time", "event"), ("origin", "cause")),
-    "Surv": (("time", "event"), ("entry", "origin", "cause")),
+    "Interval": (("left", "right"), ("entry", "origin", "cause", "cutoff")),
+    "CurrentStatus": (("time", "event"), ("origin", "cause", "sensitivity", "specificity")),
+    "Surv": (("time", "event"), ("entry", "origin", "cause", "cutoff")),
 }
 _FORMS = "Interval(left, right), CurrentStatus(time, event) or Surv(time, event)"
 _DEPTH = {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}
@@ -251,17 +251,27 @@ def _response(tokens: list[Token]) -> Response:
             f"Surv() takes entry by name: Surv({stop}, {event}, entry={start}). For events between "
             "two times, use Interval(left, right)."
         )
-    if call.value == "CurrentStatus" and "entry" in dict(call.options):
-        raise DataError(
-            "CurrentStatus() takes no entry. Use Interval(left, right, entry=...), with 'left' "
-            "empty for a subject who had the event and 'right' empty for one who had not."
-        )
+    for name in ("entry", "cutoff"):
+        if call.value == "CurrentStatus" and name in dict(call.options):
+            raise DataError(
+                f"CurrentStatus() takes no {name}. Use Interval(left, right, {name}=...), with "
+                "'left' empty for one who had the event and 'right' empty for one who had not."
+            )
     parts = arguments(call, *_RESPONSES[call.value])
     if "origin" in parts and parts["origin"].calls("Interval"):
         window = arguments(parts["origin"], ("left", "right"), ())
         parts |= {"origin": window["left"], "origin_end": window["right"]}
     for part in parts.values():
         check(part)
+    if "cause" in parts and (other := parts.keys() & {"cutoff", "sensitivity", "specificity"}):
+        raise DataError(
+            f"Competing risks take no {min(other)}=. Leave cause= out, to model the first event of "
+            "any cause."
+        )
+    if "origin_end" in parts and parts.keys() & {"sensitivity", "specificity"}:
+        raise DataError(
+            "An imperfect test takes no uncertain origin. Count from the middle of each window."
+        )
     return Response(call.value, parts)
 
 

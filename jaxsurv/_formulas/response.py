@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from jaxsurv._errors import DataError
-from jaxsurv._formulas import dates, ties
+from jaxsurv._formulas import accuracy, dates, ties
 from jaxsurv._formulas.columns import Column, Table, on_one_clock
 from jaxsurv._formulas.expressions import Evaluator, check_codes
 from jaxsurv._formulas.parsing import Response
@@ -18,7 +18,7 @@ _TRUTHS = {
     **dict.fromkeys(("true", "t", "yes", "y"), 1.0),
     **dict.fromkeys(("false", "f", "no", "n"), 0.0),
 }
-_TIMES = ("left", "right", "time", "entry", "origin", "origin_end")
+_TIMES = ("left", "right", "time", "entry", "cutoff", "origin", "origin_end")
 _LOCAL_DATE = re.compile(r"\s*\d{1,4}[-./ ](\d\d?|[^\W\d]{3,9})[-./ ]\d{1,4}\b")
 
 
@@ -33,6 +33,8 @@ class Times:
         rounded: the number of rows with a time that was moved onto another, equal but for rounding.
         since: in a long table, the time from which each row holds.
         width: of the origin's window, if any is not a point. Times count from its start.
+        details: what else is known of how each row was observed, as in `Data`.
+        lowered: the number of rows whose `right` was lowered to their cutoff.
     """
 
     left: np.ndarray
@@ -42,6 +44,8 @@ class Times:
     rounded: int
     since: np.ndarray | None
     width: np.ndarray | None = None
+    details: dict[str, np.ndarray] = field(default_factory=dict)
+    lowered: int = 0
 
 
 def missing_responses(response: Response, table: Table) -> dict[str, np.ndarray]:
@@ -53,7 +57,9 @@ def missing_responses(response: Response, table: Table) -> dict[str, np.ndarray]
             masks[f"{node.name!r} is missing"] = np.isnan(event_flags(evaluate(node), table, node))
         elif role in ("origin", "origin_end"):
             masks[f"{node.name!r} is missing"] = np.isnan(times_or_dates(node, evaluate).values)
-        elif role in ("time", "entry"):
+        elif role in accuracy.ROLES:
+            masks[f"{node.name!r} is missing"] = np.isnan(evaluate.numbers(node))
+        elif role in ("time", "entry", "cutoff"):
             masks[f"{node.name!r} is missing"] = np.isnan(times[role])
     if "cause" in parts:
         event = times.get("right", np.inf) < np.inf
@@ -123,9 +129,28 @@ def read_response(
         "Times must be positive: count them from an earlier origin, or give the interval in "
         "which the event fell, such as (0, 1].",
     )
+    details, lowered = accuracy.read_accuracy(response, table), 0
+    if (cutoff := times.get("cutoff")) is not None:
+        begin = "left" if end == "right" else end
+        refuse(
+            (left >= cutoff) & (right > cutoff),
+            f"By {names[begin]}, the event comes after the cutoff {names['cutoff']}",
+            (begin, "cutoff"),
+            "A subject is sampled only if the event has come by its cutoff. Correct or remove "
+            "those rows, and see that all times count from the same origin.",
+        )
+        details, lowered = {"cutoff": cutoff}, int(np.count_nonzero(right > cutoff))
+        right = np.minimum(right, cutoff)
+        if "entry" in times:
+            refuse(
+                cutoff <= times["entry"],
+                f"{names['cutoff']} is not after {names['entry']}",
+                ("entry", "cutoff"),
+                "The event must fall between them. Correct or remove those rows.",
+            )
     entry = times.get("entry")
     if entry is None or not entry.any():
-        return Times(left, right, None, 0, rounded, periods, width)
+        return Times(left, right, None, 0, rounded, periods, width, details, lowered)
     early = (right <= entry) if end == "right" else (right <= entry) | (left < entry)
     refuse(
         early,
@@ -135,7 +160,8 @@ def read_response(
         "and see that all times count from the same origin.",
     )
     raised = np.count_nonzero((left < entry) & (left > start))
-    return Times(np.maximum(left, entry), right, entry, int(raised), rounded, periods, width)
+    left = np.maximum(left, entry)
+    return Times(left, right, entry, int(raised), rounded, periods, width, details, lowered)
 
 
 def read_since(response: Response | None, table: Table, since: str) -> np.ndarray:
@@ -183,6 +209,7 @@ def _check_each(
 ) -> None:
     for role, values in times.items():
         impossible = {"left": values == np.inf, "right": values == -np.inf}
+        impossible["cutoff"] = impossible["right"]
         refuse(
             impossible[role] if role in impossible else np.isinf(values),
             f"{names[role]} is infinite",
@@ -225,7 +252,7 @@ def _check_origin(column: Column, origin: Column | None, response: Response) -> 
     if origin is None and column.kind == "date":
         parts = response.parts
         given = [str(parts[role]) for role in ("left", "right", "time", "event") if role in parts]
-        given += [f"entry={parts['entry']}"] if "entry" in parts else []
+        given += [f"{role}={parts[role]}" for role in ("entry", "cutoff") if role in parts]
         raise DataError(
             f"{column.name!r} holds dates. Say where time starts, with a column of dates or one "
             f"date: {response.form}({', '.join(given)}, origin=born) or origin='2020-01-01'. Times "

@@ -1,6 +1,6 @@
 """The checked rows of a fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +41,7 @@ class Rows:
             stands as right-censored at the last time that it reads.
         cause: under competing risks, each event's code from 1, and 0 for none.
         onset: for an uncertain origin, as in `Data`. The other times are then the widest delays.
+        details: what else is known of how each row was observed, as in `Data`.
     """
 
     table: Table
@@ -59,6 +60,7 @@ class Rows:
     observed: Observed | None = None
     cause: np.ndarray | None = None
     onset: np.ndarray | None = None
+    details: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def n(self) -> int:
@@ -91,6 +93,12 @@ class Rows:
             raise DataError(
                 f"{purpose} needs each event's time from a known origin. To check such a fit, use "
                 "jaxsurv.compare or constant_effect_test, or count from the windows' middles."
+            )
+        if self.details:
+            raise DataError(
+                f"{purpose} needs plain intervals, which a response with "
+                f"{next(iter(self.details))}= does not give. To check such a fit, use "
+                "jaxsurv.compare or constant_effect_test."
             )
         return self
 

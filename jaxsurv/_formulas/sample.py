@@ -157,6 +157,7 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
         notes=tuple(_notes(sample, parsed, times)),
         observed=observed,
         cause=cause,
+        details=times.details,
     )
     if sample.subject is not None and (cause is not None or times.width is not None):
         raise DataError(
@@ -258,6 +259,13 @@ def _notes(sample: Sample, parsed: Formula, times: Times) -> list[str]:
         )
     if raised := times.raised:
         notes.append(f"The left end was raised to the entry time in {plural(raised, 'row')}.")
+    if lowered := times.lowered:
+        notes.append(f"The right end was lowered to the cutoff in {plural(lowered, 'row')}.")
+    if "sensitivity" in times.details:
+        notes.append(
+            "Rows are counted by their test's result. Its sensitivity and specificity are taken as "
+            "known: the standard errors allow for no doubt about them."
+        )
     origin = parsed.response and parsed.response.parts.get("origin")
     if origin is not None:
         days = Evaluator(sample.table, {}).dated(origin).kind == "date"

@@ -36,6 +36,17 @@ def _labels(given: Mapping[str, object], covariates: Mapping[str, ArrayLike] | N
     return shared_labels({} if covariates is None else covariates, shared_labels(given))
 
 
+def _each_row(shape: tuple[int, ...], **given: ArrayLike) -> dict[str, Array]:
+    arrays = {name: as_floats(values) for name, values in given.items()}
+    for name, values in arrays.items():
+        if values.shape not in ((), shape):
+            raise DataError(
+                f"'{name}' has shape {values.shape}, but the times have shape {shape}. Give one "
+                "number, or one for each row."
+            )
+    return {name: _namespace(x).broadcast_to(x, shape) for name, x in arrays.items()}
+
+
 class Data(Module):
     """Rows that each say: the event lies in `(left, right]`, and had not happened by `entry`.
 
@@ -55,6 +66,8 @@ class Data(Module):
             are then on their axis, and `left` and `right` become the least and greatest delay.
         cause: Of each event, from 1, for a model with `Causes`.
         points: Of the quadrature that those two need under `jit`, where it cannot adapt.
+        cutoff: The right-truncation time: the row was sampled only because its event had come by
+            then, so `right` is lowered to it. inf for a row that was not selected so.
 
     Example:
         >>> import numpy as np
@@ -70,6 +83,7 @@ class Data(Module):
     weights: Float[Array, " n"] | None
     covariates: Covariates
     changes: Float[Array, "n m-1"] | Changes | None
+    details: dict[str, Float[Array, " n"]]  # what else is known of how each row was observed
     is_current_status: bool = eqx.field(static=True)
     cause: Float[Array, " n"] | None
     # The width of the origin's window; then `left` and `entry`, counted from its start.
@@ -88,11 +102,12 @@ class Data(Module):
         origin: tuple[ArrayLike, ArrayLike] | None = None,
         cause: ArrayLike | None = None,
         points: int = 12,
+        cutoff: ArrayLike | None = None,
     ) -> None:
         check_size("points", points, 4)
         given = {"left": left, "right": right, "entry": entry, "weights": weights, "cause": cause}
         given |= {f"origin[{k}]": end for k, end in enumerate(() if origin is None else origin)}
-        labels = _labels(given | {"changes": changes}, covariates)
+        labels = _labels(given | {"changes": changes, "cutoff": cutoff}, covariates)
         self.left, self.right = as_floats(left), as_floats(right)
         shape = self.left.shape
         if entry is not None and np.ndim(entry) == 0:
@@ -120,6 +135,11 @@ class Data(Module):
                     f"'{name}' has shape {other}, but the times have shape {shape}. "
                     "Give one entry for each row, and flatten an (n, 1) column with .ravel()."
                 )
+        self.details = {} if cutoff is None else _each_row(shape, cutoff=cutoff)
+        if (last := self.details.get("cutoff")) is not None:
+            spans = ~(self.left >= last) & ~(self.right <= last) & (last < np.inf)
+            self.right = _namespace(spans).where(spans, last, self.right)
+            self.details = {"cutoff": last - ends[0] if ends else last}
         if ends:
             self.left, self.right, self.entry, self.onset = _delays(self, *ends)
         with_labels(self, labels)
@@ -133,10 +153,17 @@ class Data(Module):
         weights: ArrayLike | None = None,
         covariates: Mapping[str, ArrayLike] | None = None,
         changes: ArrayLike | None = None,
+        sensitivity: ArrayLike | None = None,
+        specificity: ArrayLike | None = None,
     ) -> "Data":
-        """Rows inspected once, at `time`; `event` is true if it had already happened by then."""
+        """Rows inspected once, at `time`; `event` is true if it had already happened by then.
+
+        With a `sensitivity` or a `specificity`, for all rows or for each, `event` is the result of
+        a test that can be wrong.
+        """
         given = {"time": time, "event": event, "weights": weights, "changes": changes}
-        labels = _labels(given, covariates)
+        accuracy = {"sensitivity": sensitivity, "specificity": specificity}
+        labels = _labels(given | accuracy, covariates)
         time, event = as_floats(time), as_floats(event)
         if time.shape != event.shape:
             raise DataError(f"'event' has shape {event.shape}, but 'time' has shape {time.shape}.")
@@ -147,6 +174,9 @@ class Data(Module):
         left, right = xp.where(event == 1, start, time), xp.where(event == 1, time, xp.inf)
         data = cls(left, right, None, weights, covariates, changes=changes)
         object.__setattr__(data, "is_current_status", True)
+        if sensitivity is not None or specificity is not None:
+            known = {name: 1.0 if x is None else x for name, x in accuracy.items()}
+            object.__setattr__(data, "details", _each_row(time.shape, **known))
         return with_labels(data, labels)
 
     @classmethod

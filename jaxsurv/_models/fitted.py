@@ -33,6 +33,11 @@ class Fitted(eqx.Module):
     @abc.abstractmethod
     def _wording(self) -> Wording: ...
 
+    @property
+    def _horizon(self) -> Float[Array, " strata"] | None:
+        """Each stratum's last cutoff, if the curve is known only given an event by then."""
+        return None
+
     @abc.abstractmethod
     def log_survival(self, params: PyTree, times: ArrayLike, covariates: Covariates) -> Surface:
         """log S(t | x), for each row of the covariates at each time."""

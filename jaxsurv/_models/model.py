@@ -29,7 +29,7 @@ from jaxsurv._models.frailty import VARIANCE, Frailty
 from jaxsurv._models.further import declared
 from jaxsurv._models.linear import LinearRegression
 from jaxsurv._models.responses.base import Response
-from jaxsurv._models.responses.interval import response_of
+from jaxsurv._models.responses.choice import response_of
 from jaxsurv._models.responses.intervals import Intervals
 from jaxsurv._models.sieve.estimation import Setup
 from jaxsurv._models.sieve.unconstrained import LogDensity, fit_by_descent, log_density
@@ -268,6 +268,11 @@ class Model(Specification):
             raise DataError(
                 "Covariates or effects that change over time need a likelihood family with a "
                 "smooth baseline. The Cox model also takes baseline='step', outside jit and vmap."
+            )
+        if data.details and (self._estimator is not None or self.response is not None):
+            raise DataError(
+                f"{next(iter(data.details))}= needs a likelihood family with a smooth baseline or "
+                "none, such as model='cox' with baseline='spline', and no response of your own."
             )
         return standardize(data, dict.fromkeys(known))
 

@@ -244,6 +244,7 @@ class Digest(NamedTuple):
         more = [
             *([] if rows.cause is None else [rows.cause]),
             *([] if rows.onset is None else rows.onset.T),
+            *(rows.details[name] for name in sorted(rows.details)),
         ]
         intervals = _digest([np.maximum(rows.left, 0), rows.right, entry, *more], rows.weights)
         return cls(

@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 from jaxsurv._engine.direct import directly
 from jaxsurv._models.data import Covariates
 from jaxsurv._models.sieve.curves import Curves
+from jaxsurv._results import horizon
 from jaxsurv._results.bands import Kind, Uncertain
 from jaxsurv._results.estimates import Errors, Estimates
 from jaxsurv._results.subjects import Subjects
@@ -45,7 +46,9 @@ class Evaluator:
     def log_survival(self, subjects: Subjects, times: np.ndarray) -> Uncertain:
         """Of shape (subjects, times). `times` is one vector, or has a row for each subject."""
         if isinstance(self.fit.fitted, Curves):
-            return self._smooth(subjects, times, hazard=False)
+            if self.fit.fitted.horizon is None:
+                return self._smooth(subjects, times, hazard=False)
+            return horizon.log_survival(self._to_horizon(subjects, times))
         curves, params = self.fit.fitted, self.fit.params
         value = _in_blocks(lambda *at: [curves.log_survival(params, *at)], subjects, times)[0]
         if self.kind != "ends":
@@ -57,7 +60,10 @@ class Evaluator:
         return Uncertain(value, _in_blocks(ends, subjects, times), "ends")
 
     def hazard(self, subjects: Subjects, times: np.ndarray) -> Uncertain:
-        return self._smooth(subjects, times, hazard=True)
+        rate = self._smooth(subjects, times, hazard=True)
+        if self.fit.fitted.horizon is None:
+            return rate
+        return horizon.hazard(rate, self._to_horizon(subjects, times))
 
     def steps(self, subjects: Subjects, times: np.ndarray, given: np.ndarray | float) -> np.ndarray:
         """A step curve's log survival since `given`; then the least and greatest as likely."""
@@ -94,6 +100,11 @@ class Evaluator:
                 ]
                 found.append(np.broadcast_to(np.any(flags, axis=0), len(block)))
         return np.concatenate(found)
+
+    def _to_horizon(self, subjects: Subjects, times: np.ndarray) -> Uncertain:
+        """log S at the times, as far as each subject's horizon, and then at the horizon."""
+        last = self.fit.fitted.horizon[subjects.strata, None]
+        return self._smooth(subjects, np.hstack([np.minimum(times, last), last]), hazard=False)
 
     def _smooth(self, subjects: Subjects, times: np.ndarray, *, hazard: bool) -> Uncertain:
         each = subjects.by_cause(len(self.fit.encoder.causes))

@@ -16,7 +16,7 @@ from jaxsurv._models.estimator import Estimator
 from jaxsurv._models.families.base import Family
 from jaxsurv._models.model import Model
 from jaxsurv._models.sieve.curves import Curves
-from jaxsurv._results import bound, cure, data_warnings, own_code
+from jaxsurv._results import bound, cure, data_warnings, horizon, own_code
 from jaxsurv._results.layout import Layout
 from jaxsurv._results.likelihood import Profile
 from jaxsurv._results.spans import members, within
@@ -57,7 +57,7 @@ def judge(
         *(_breaks(rows, model, solution) or data_warnings.gaps(rows)),
         *data_warnings.warnings(rows),
     ]
-    notes = [*rows.notes, *data_warnings.notes(rows)]
+    notes = [*rows.notes, *data_warnings.notes(rows), *horizon.notes(rows.encoder, solution.fitted)]
     if held := bound.held_rows(solution):
         notes.append(bound.note(model, held))
         # Whoever chose the weaker rule has had the warning, and has no weaker one to turn to.

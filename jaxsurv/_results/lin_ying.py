@@ -10,7 +10,7 @@ def applies(rows: Rows) -> bool:
     """It needs exact or right-censored times, and linear terms that do not change."""
     linear = all(term.kind in ("linear", "strata") for term in rows.encoder.all_terms)
     exact = ((rows.left == rows.right) | np.isinf(rows.right)).all()
-    plain = rows.observed is None and rows.changes is None and not rows.encoder.extra
+    plain = not (rows.observed or rows.details) and rows.changes is None and not rows.encoder.extra
     return bool(linear and exact and plain)
 
 

@@ -40,13 +40,16 @@ def pack(rows: Rows, model: Model | None) -> dict[str, Any]:
         },
         "baseline": model and model.baseline,
         "terms": tuple(t for t in terms if not isinstance(t, models.FORMULA_TERMS)),
-    } | ({"response": model.response} if model and model.response else {})
+        **({"response": model.response} if model and model.response else {}),
+        **({"details": rows.details} if rows.details else {}),
+    }
 
 
 def unpack(stored: dict[str, Any], fit: Estimates) -> tuple[Rows, Model | None]:
     """The rows, and the model to refit them with. Nothing refits a linear regression."""
     vectors = {name: stored[name] for name in _VECTORS} | {k: stored.get(k) for k in _OPTIONAL}
     arrays = [*stored["covariates"].values(), *(x for x in vectors.values() if x is not None)]
+    arrays += (details := stored.get("details", {})).values()
     if any(len(x) != fit.design.n for x in (*arrays, vectors["left"], stored["labels"])):
         raise ValueError("its rows differ in number")
     columns = {name: plain(_column(name, column)) for name, column in stored["columns"].items()}
@@ -65,6 +68,7 @@ def unpack(stored: dict[str, Any], fit: Estimates) -> tuple[Rows, Model | None]:
         weightless=0,
         origin=-np.inf if fit.family == "linear" else 0.0,
         notes=(),
+        details=details,
         **vectors,
     )
     if fit.is_regression:

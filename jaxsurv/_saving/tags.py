@@ -12,7 +12,7 @@ from typing import NamedTuple
 _PARTS = {
     "smooth-curves": (
         "sieve.curves:Curves",
-        "family axis baseline predictor strata dof further? frailty? causes?",
+        "family axis baseline predictor strata dof further? frailty? causes? horizon?",
     ),
     "gamma-frailty": ("frailty:GammaLaw", "held?"),
     "normal-frailty": ("frailty:NormalLaw", "held?"),

@@ -7,7 +7,6 @@ from jaxtyping import Array, Bool, Float
 from jaxsurv._models.data import Data, weights_of
 from jaxsurv._models.families.base import Scalar
 from jaxsurv._models.responses.base import Curve, Evidence, Response, Row, Times
-from jaxsurv._models.responses.current_status import CurrentStatus
 from jaxsurv._models.responses.intervals import Intervals
 from jaxsurv._numerics.arrays import is_direct, xp
 from jaxsurv._numerics.logs import interval_log_probability
@@ -23,6 +22,12 @@ class Interval(Response):
     exact: bool = eqx.field(static=True)
     truncated: bool = eqx.field(static=True)
     columns = ()
+
+    @classmethod
+    def of(cls, data: Data) -> "Interval":
+        """The cheapest that reads these rows."""
+        exact = not is_direct() or bool(_as_good_as_exact(*_ends(data)).any())
+        return cls(exact, data.entry is not None)
 
     def times(self, row: Row) -> Times:
         return [row["left"], row["right"], *([row["entry"]] if self.truncated else [])]
@@ -66,14 +71,6 @@ class Interval(Response):
             ends = xp.where(exact, middle, data.left), xp.where(exact, middle, data.right)
             data = eqx.tree_at(lambda d: (d.left, d.right), data, ends)
         return Intervals(data).evidence(weights_of(data))
-
-
-def response_of(data: Data) -> Response:
-    """The cheapest response that reads these rows."""
-    if data.is_current_status:
-        return CurrentStatus()
-    exact = not is_direct() or bool(_as_good_as_exact(*_ends(data)).any())
-    return Interval(exact, data.entry is not None)
 
 
 def _ends(data: Data) -> tuple[Float[Array, " n"], Float[Array, " n"]]:

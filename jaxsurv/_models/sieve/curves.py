@@ -59,6 +59,7 @@ class Curves(Fitted):
     further: tuple[Further, ...] = eqx.field(static=True, default=())
     frailty: Law | None = None
     causes: tuple[str, ...] = eqx.field(static=True, default=())
+    horizon: Float[Array, " strata"] | None = None
     _follows_paths: ClassVar[bool] = True
 
     def log_survival(
@@ -81,6 +82,10 @@ class Curves(Fitted):
     @property
     def _wording(self) -> Wording:
         return self.family._wording
+
+    @property
+    def _horizon(self) -> Float[Array, " strata"] | None:
+        return self.horizon
 
     def is_linked(self, further: Further) -> bool:
         """Whether a further parameter has a predictor, and is not a constant."""

@@ -20,7 +20,8 @@ from jaxsurv._models.families.base import Family
 from jaxsurv._models.frailty import FIRST_VARIANCE, LAWS, VARIANCE, Frailty
 from jaxsurv._models.further import declared
 from jaxsurv._models.responses.base import Response
-from jaxsurv._models.responses.interval import response_of
+from jaxsurv._models.responses.choice import response_of
+from jaxsurv._models.responses.cutoff import last_cutoffs
 from jaxsurv._models.sieve.acceleration import Pilot
 from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._models.sieve.design import Design, Observations
@@ -96,6 +97,8 @@ class Setup(Module):
         dof = xp.zeros(())
         curves = Curves(family, line.axis, None, predictor, model._strata, dof, tuple(further))
         curves = replace(curves, frailty=frailty and LAWS[frailty.law](), causes=causes)
+        if baseline is not None:
+            curves = replace(curves, horizon=last_cutoffs(data, model._strata))
         seen = response._read(data)
         rows = Observations(seen, response._times(seen), data.covariates)
         usable = evidence.valid, evidence.informed

@@ -17,7 +17,7 @@ from jaxsurv._models.causes import CAUSE
 from jaxsurv._models.data import Covariates, Data
 from jaxsurv._models.families.base import Scalar
 from jaxsurv._models.responses.base import Curve, Response, Row, Times
-from jaxsurv._models.responses.interval import response_of
+from jaxsurv._models.responses.choice import response_of
 from jaxsurv._models.sieve.nodes import ByNode, Segments
 from jaxsurv._numerics.arrays import is_direct, xp
 from jaxsurv._numerics.pytrees import Module
@@ -110,7 +110,7 @@ class OverOrigin(Integrals):
     def nodes(self, corners: Float[Array, " corners"]) -> Nodes:
         assert self.data.onset is not None
         width, left, entry = self.data.onset.T
-        right, cutoff = self.data.right, getattr(self.data, "details", {}).get("cutoff")
+        right, cutoff = self.data.right, self.data.details.get("cutoff")
         if self.data.entry is not None or cutoff is not None:
             cutoff = xp.full_like(right, xp.inf) if cutoff is None else cutoff
             right = xp.concatenate([xp.minimum(right, cutoff), cutoff])
@@ -184,6 +184,8 @@ def integrals_of(data: Data, causes: int) -> Integrals | None:
             "Competing risks take no uncertain origin. Count from the middle of each window, or "
             "leave cause= out to model the first event of any cause."
         )
+    if causes and data.details:
+        raise ValueError("Competing risks take no cutoff. Model the first event of any cause.")
     pieces = xp.ones(data.left.size, int) if is_direct() else -(-data.points // _POINTS)
     if causes:
         return OverInterval(data, pieces, causes)

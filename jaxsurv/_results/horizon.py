@@ -1,0 +1,53 @@
+"""Curves given an event by the last cutoff, which is all that right-truncated rows identify."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxsurv._formulas.encoder import Encoder
+from jaxsurv._models.fitted import Fitted
+from jaxsurv._results.bands import Uncertain
+from jaxsurv._results.spans import within
+from jaxsurv._text import SHOWN, label
+
+
+def log_survival(both: Uncertain) -> Uncertain:
+    """log{(S(t) - S(c)) / (1 - S(c))}, from log S at some times t and, last, at the horizon c."""
+    return _at_times(both) + _log_share(_to_horizon(both)) - _log_share(_at_horizon(both))
+
+
+def hazard(rate: Uncertain, both: Uncertain) -> Uncertain:
+    """That curve's hazard, `rate / (1 - S(c) / S(t))`; infinite from the horizon on."""
+    log_rate = rate.map(lambda x: np.log(np.maximum(x, 1e-300)), lambda x: 1 / np.fmax(x, 1e-300))
+    return (log_rate - _log_share(_to_horizon(both))).map(np.exp, np.exp)
+
+
+def _at_times(both: Uncertain) -> Uncertain:
+    return both.linear(lambda x: x[..., :-1])
+
+
+def _at_horizon(both: Uncertain) -> Uncertain:
+    return both.linear(lambda x: x[..., -1:])
+
+
+def _to_horizon(both: Uncertain) -> Uncertain:
+    return _at_horizon(both) - _at_times(both)
+
+
+def _log_share(log_s: Uncertain) -> Uncertain:
+    """log(1 - S)."""
+    return log_s.map(
+        lambda x: np.log(-np.expm1(np.minimum(x, 0))),
+        lambda x: np.where(x < 0, -1 / np.expm1(-x), 0),
+    )
+
+
+def notes(encoder: Encoder, fitted: Fitted) -> Iterator[str]:
+    last = fitted._horizon
+    if last is not None and (codes := np.flatnonzero(np.isfinite(last))).size:
+        each = [label(last[code]) + within(encoder, [code]) for code in codes[:SHOWN]]
+        yield (
+            "Without a parametric law, the rows cannot tell how many events come after the last "
+            f"cutoff, {', or '.join(each)}{', and so on' * (len(codes) > SHOWN)}. So curves are "
+            "conditional on an event by then. For the whole curve, assume a law such as 'weibull'."
+        )
