@@ -476,13 +476,14 @@ class Fit:
     ) -> "Axes":
         """Draws `incidence` for each row of a table; with `by` or no table, its average."""
         from jaxsurv._plots.incidence import plot
+        from jaxsurv._plots.survival import row_names
 
         subjects = self._population(table, Path(None, None), given)
         if table is None or by is not None:
             curves = self._standardized(np.zeros(1), subjects, by, None, given, level)
             return plot({f"{by} = {key}" * bool(by): x for key, x in curves.items()}, ax)
-        rows = zip(subjects.table.row_labels, subjects.blocks(1), strict=True)
-        return plot({f"row {name}": self._forecast(x, given, level) for name, (_, x) in rows}, ax)
+        rows = zip(row_names(self._estimates, subjects), subjects.blocks(1), strict=True)
+        return plot({", ".join(k): self._forecast(x, given, level) for k, (_, x) in rows}, ax)
 
     # ---- A frailty
 

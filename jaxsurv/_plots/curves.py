@@ -84,7 +84,8 @@ def finish(
         parts.append(f"{percent(forecast.level)} {method} band")
     starts = np.unique(np.concatenate([x.starts(x.subjects) for x in forecasts]))
     start = f"survival to {starts[0]:.6g}" if len(starts) == 1 else "each group's first entry"
-    name = f"survival, given {start}" if forecast.conditional else "survival"
+    name = "survival" + " free of every cause" * bool(fit.encoder.causes)
+    name += f", given {start}" * forecast.conditional
     time = style.time_name(fit.encoder.parsed.response)
     style.label_axes(ax, time, name, "; ".join(filter(None, parts)))
     ax.set_ylim(-0.04, 1.03)

@@ -18,9 +18,9 @@ from matplotlib.figure import Figure
 import jaxsurv
 from jaxsurv._errors import FitWarning
 from jaxsurv._formulas.encoder import FormulaTerm
-from jaxsurv._plots import checks, effects, forest, survival
+from jaxsurv._plots import checks, effects, forest, incidence, survival
 from jaxsurv._plots.intervals import plot_intervals
-from jaxsurv._results import calibration, concordance, constancy, groups, logrank, overview
+from jaxsurv._results import calibration, concordance, constancy, groups, logrank, overview, steps
 from jaxsurv._results.effects import curved_terms
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
@@ -102,11 +102,18 @@ def _curves(fit: Estimates, source: FittedData, by: str | None, level: float) ->
             return survival.plot_rows(fit, source, None, options, ax)
         return survival.plot_groups(fit, source, Subjects.fitted(source.rows), str(by), options, ax)
 
+    def draw_incidence(ax: Axes) -> Axes:
+        subjects = Subjects.fitted(source.need_rows("An average")).merged()
+        return incidence.plot({"": steps.forecast(fit, source, subjects, None, level)}, ax)
+
     yield "Survival", "", lambda: _picture(draw_survival, (7.4, 4.8))
+    if fit.encoder.causes:
+        yield "Cumulative incidence", "Averaged over the rows.", lambda: _picture(draw_incidence)
     for encoder in (fit.encoder, *fit.encoder.parts.values()):
         if count := len(encoder.coef_names):
             draw = functools.partial(forest.plot_forest, fit, level, encoder.part)
-            heading = "Linear terms" + (f" of {encoder.part}" if encoder.part else "")
+            owner = "cause " * (encoder.part in fit.encoder.causes) + str(encoder.part)
+            heading = "Linear terms" + (f" of {owner}" if encoder.part else "")
             yield (
                 heading,
                 "",
@@ -150,6 +157,7 @@ def _checks(fit: Estimates, source: FittedData, by: str | None, level: float) ->
             lambda: _table(constancy.constancy_tests(fit, source)),
         )
         about = "On the fitted rows, which flatter the model."
+        about += " The event is the first of any cause." * bool(fit.encoder.causes)
         yield "Concordance", f"The share of pairs in the right order. {about}", discrimination
         yield (
             "Calibration",

@@ -62,7 +62,9 @@ def plot_rows(
             f"{MOST_NAMED}, or pass by= for curves averaged over the table."
         )
     strata, estimator = groups.names(fit), groups.estimator_name(fit)
-    names = [(f"{strata.name} = {x}",) for x in strata] if table is None else _names(fit, subjects)
+    names = (
+        [(f"{strata.name} = {x}",) for x in strata] if table is None else row_names(fit, subjects)
+    )
     if path.subject is not None:
         names = [(f"{path.subject} = {name}",) for name in subjects.table.row_labels]
     level, found = options.level_for(len(subjects)), []
@@ -146,7 +148,7 @@ def _seen(fit: Estimates, source: FittedData) -> tuple[Outcomes | None, str]:
     return seen, ""
 
 
-def _names(fit: Estimates, subjects: Subjects) -> list[tuple[str, ...]]:
+def row_names(fit: Estimates, subjects: Subjects) -> list[tuple[str, ...]]:
     """By the columns in which the rows differ; if in none, by all."""
 
     def cells(column: Column) -> list[str]:

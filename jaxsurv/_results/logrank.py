@@ -32,6 +32,11 @@ def logrank_test(
     sample = usable(sample, formula, (), missing)
     parsed, table = parse(formula), sample.table
     response = need_plain(response_of(parsed), "The log-rank test")
+    if "cause" in response.parts:
+        raise DataError(
+            "The log-rank test takes one kind of event. Leave out cause= to test any event, or "
+            "count only one cause as the event to test its hazard."
+        )
     nodes = tuple(dict.fromkeys(factor.node for term in parsed.linear for factor in term))
     if not nodes or parsed != Formula(response, parsed.linear, (), None, parsed.strata):
         raise DataError(

@@ -15,7 +15,8 @@ from jaxsurv._results.fitted_data import FittedData
 from jaxsurv._results.predictions import Forecast
 from jaxsurv._results.subjects import Subjects
 
-_PLAIN_PARTS = ("left", "right", "time", "event", "entry", "origin")
+# With `cause`, the event is the first of any cause, as it is in a fit's survival.
+_PLAIN_PARTS = ("left", "right", "time", "event", "entry", "origin", "cause")
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,16 +106,16 @@ def obstacle(response: Response | None) -> str:
     """Why a response's rows are not plain intervals that hold the event; empty if they are."""
     if response is None:
         return "your own response does not give"
-    for name, part in response.parts.items():
-        if name not in _PLAIN_PARTS or part.calls("Interval"):
-            return f"a response with {name}={part} does not give"
-    return ""
+    if "origin_end" in response.parts:
+        return "an uncertain origin does not give"
+    others = [name for name in response.parts if name not in _PLAIN_PARTS]
+    return f"a response with {others[0]}= does not give" if others else ""
 
 
 def need_plain(response: Response | None, purpose: str) -> Response:
     if reason := obstacle(response):
         raise DataError(
-            f"{purpose} needs rows that bracket one kind of event, with no selection but late "
+            f"{purpose} needs rows that surely bracket the event, with no selection but late "
             f"entry, which {reason}. Compare fits with jaxsurv.compare, and groups with wald_test."
         )
     assert response is not None

@@ -188,7 +188,7 @@ def _filled(text: str, lead: str = "") -> str:
         _WIDTH,
         initial_indent=lead,
         subsequent_indent=" " * len(lead),
-        break_long_words=False,
+        break_long_words=bool(lead),  # a formula may have no spaces
         break_on_hyphens=False,
     )
 

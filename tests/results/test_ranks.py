@@ -131,6 +131,15 @@ def test_copies_within_a_cluster_add_nothing_to_concordance(rates, fit_rates, ta
     assert fit_rates(twice, cluster="index").concordance().tolist() == approx(rates.concordance())
 
 
+def test_under_competing_risks_concordance_is_of_any_event(table):
+    both = js.fit("Surv(time, died, cause=site) ~ treated", table, "exponential")
+    pooled = js.fit("Surv(time, died) ~ treated", table, "exponential")
+    assert both.concordance().tolist() == approx(pooled.concordance().tolist())
+    assert both.concordance(table).tolist() == approx(pooled.concordance().tolist())
+    with pytest.raises(js.DataError, match="Leave out cause="):
+        js.logrank_test("Surv(time, died, cause=site) ~ treated", table)
+
+
 def test_an_own_response_has_no_concordance():
     fit = js.load(cases.SAMPLES / "fit-v1-response.jaxsurv", response=cases.ImperfectTest())
     with pytest.raises(js.DataError, match="your own response"):
