@@ -1,5 +1,7 @@
 """Fits that the tests of results, plots and saving share."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 import pytest
 
@@ -28,7 +30,9 @@ def fit_rates():
     """A constant hazard in each of two groups, where everything has a closed form."""
 
     def fit(table, formula="Surv(time, died) ~ treated", **options):
-        return js.fit(formula, table, "additive", js.PiecewiseLinear(1), **options)
+        with warnings.catch_warnings():  # the cohort's hazard is not constant
+            warnings.filterwarnings("ignore", "The data reject the shape", js.FitWarning)
+            return js.fit(formula, table, "additive", js.PiecewiseLinear(1), **options)
 
     return fit
 
