@@ -30,7 +30,8 @@ class MonotoneSpline(Baseline):
         coefficients = params if moves is None else moves
         if stratum is None:
             return coefficients @ basis
-        return sum(coefficients[..., k][..., stratum] * x for k, x in enumerate(basis))
+        terms = (coefficients[..., k][..., stratum] * x for k, x in enumerate(basis))
+        return sum(terms, next(terms))
 
     def _pieces(self) -> tuple[Array, int]:
         return self.knots, self.degree

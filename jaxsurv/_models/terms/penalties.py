@@ -50,7 +50,9 @@ class Roughness(Module):
         blocks = [np.flatnonzero(chart.select([term.path]))[1:] for term in curves]
         owner = np.repeat(np.arange(len(curves)), [len(block) for block in blocks])
         picks = np.concatenate([np.zeros(0, int), *blocks])[:, None] == np.arange(len(chart.lower))
-        strengths = [term.curve.strength * _units(predictor, term) for term in curves]
+        strengths = [
+            t.curve.strength * _units(predictor, t) for t in curves if t.curve.strength is not None
+        ]
         arrays = picks, owner == np.arange(len(curves))[:, None], strengths
         names, tuned = tuple(t.name for t in curves), tuple(t.curve.tuned for t in curves)
         contrasts, members, first = (xp.asarray(x, predictor.unit.dtype) for x in arrays)
