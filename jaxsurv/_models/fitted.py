@@ -26,6 +26,8 @@ class Fitted(eqx.Module):
     dof: eqx.AbstractVar[Float[Array, ""]]
     # Whether it predicts for covariates that change over time.
     _follows_paths: ClassVar[bool] = False
+    # For a step curve, whether its bands are its own, and not those of refits.
+    _has_own_bands: ClassVar[bool] = True
     # Whether `params["intercept"]` belongs to the covariates' means, and not to their zero.
     _centres_intercept: ClassVar[bool] = True
 

@@ -28,6 +28,7 @@ from jaxsurv._models.families.names import FAMILIES, as_family
 from jaxsurv._models.frailty import VARIANCE, Frailty
 from jaxsurv._models.further import declared
 from jaxsurv._models.linear import LinearRegression
+from jaxsurv._models.masses import problem as masses
 from jaxsurv._models.responses.base import Response
 from jaxsurv._models.responses.choice import response_of
 from jaxsurv._models.responses.intervals import Intervals
@@ -269,10 +270,10 @@ class Model(Specification):
                 "Covariates or effects that change over time need a likelihood family with a "
                 "smooth baseline. The Cox model also takes baseline='step', outside jit and vmap."
             )
-        if data.details and (self._estimator is not None or self.response is not None):
+        if data.details and (isinstance(self.family, Estimator) or self.response is not None):
             raise DataError(
-                f"{next(iter(data.details))}= needs a likelihood family with a smooth baseline or "
-                "none, such as model='cox' with baseline='spline', and no response of your own."
+                f"{next(iter(data.details))}= needs a likelihood family, such as model='cox' or "
+                "'weibull', and no response of your own."
             )
         return standardize(data, dict.fromkeys(known))
 
@@ -348,8 +349,16 @@ def _fit(model: Model, data: Data, solver: Descent | None) -> Solution:
     data = model._standardize(data)
     if solver is not None:
         model._need_smooth_likelihood("a choice of solver")
-    if data.cause is not None or data.onset is not None:
-        model._need_smooth_likelihood("competing causes or an uncertain origin")
+    if data.onset is not None:
+        model._need_smooth_likelihood("an uncertain origin")
+    if isinstance(model.baseline, Step) and (data.details or data.cause is not None):
+        masses.check(model, data)
+        evidence = response_of(data)._evidence(data)
+        if not _is_valid(model, data, evidence.valid):
+            raise DataError(Status.INVALID_DATA.advice)
+        return masses.fit_masses(model, data)
+    if data.cause is not None:
+        model._need_smooth_likelihood("competing causes")
     if isinstance(model.family, Estimator):
         return model.family._fit(model, data)
     if model._estimator is not None:
@@ -365,8 +374,8 @@ def _fit(model: Model, data: Data, solver: Descent | None) -> Solution:
 _compiled_fit = jit_fit(_fit)
 
 
-def _judge(model: Model, data: Data, solution: Solution, valid: Array, informed: Array) -> Solution:
-    """Overrule the solver where the data cannot give an estimate."""
+def _is_valid(model: Model, data: Data, valid: Array) -> Array:
+    """Given whether the times are."""
     weights, read = weights_of(data), () if model.response is None else model.response.columns
     valid &= xp.all((weights >= 0) & xp.isfinite(weights)) & xp.any(weights > 0)
     for name, values in data.covariates.items():
@@ -377,6 +386,12 @@ def _judge(model: Model, data: Data, solution: Solution, valid: Array, informed:
         valid &= xp.all(xp.isin(data.cause, np.arange(len(model._causes)) + 1) | ~data.event)
     if model._strata is not None:
         valid &= xp.all(model._strata._known(periods(data.covariates, changes)))
+    return valid
+
+
+def _judge(model: Model, data: Data, solution: Solution, valid: Array, informed: Array) -> Solution:
+    """Overrule the solver where the data cannot give an estimate."""
+    valid = _is_valid(model, data, valid)
     status = first_failure(
         (~valid, Status.INVALID_DATA),
         (~informed, Status.NO_EVENTS),

@@ -32,7 +32,7 @@ class Evaluator:
         if fit.errors is None or level is None:
             return
         self.kind, self.stack = "slopes", fit.errors.root
-        if fit.is_regression or fit.baseline == "step":
+        if fit.is_regression or (fit.baseline == "step" and fit.fitted._has_own_bands):
             self.kind = "ends"
         elif fit.errors.draws is not None:
             self.kind = "jackknife" if fit.errors.method == "jackknife" else "bootstrap"

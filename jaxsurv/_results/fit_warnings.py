@@ -56,6 +56,7 @@ def judge(
     warnings = [
         *(_breaks(rows, model, solution) or data_warnings.gaps(rows)),
         *data_warnings.warnings(rows),
+        *horizon.unlinked(solution),
     ]
     notes = [*rows.notes, *data_warnings.notes(rows), *horizon.notes(rows.encoder, solution.fitted)]
     if held := bound.held_rows(solution):

@@ -22,6 +22,8 @@ def estimator_name(fit: Estimates) -> str | None:
     """What a step curve with no covariates is called; None for any other fit."""
     if fit.baseline != "step" or set(fit.design.ranges) - {"strata"}:
         return None
+    if not fit.fitted._has_own_bands:
+        return fit.fitted.name
     return (
         "Turnbull" if fit.design.kinds["left"] or fit.design.kinds["interval"] else "Kaplan-Meier"
     )

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._models.fitted import Fitted
 from jaxsurv._results.bands import Uncertain
@@ -40,6 +41,16 @@ def _log_share(log_s: Uncertain) -> Uncertain:
         lambda x: np.log(-np.expm1(np.minimum(x, 0))),
         lambda x: np.where(x < 0, -1 / np.expm1(-x), 0),
     )
+
+
+def unlinked(solution: Solution) -> Iterator[str]:
+    """Under truncation a step curve may have no maximum (Xiao and Hudgens, 2019)."""
+    if not solution.fitted._has_own_bands and solution.status == Status.NUISANCE_DIVERGES:
+        yield (
+            "The step curve gives some rows no chance of having been sampled: between their entry "
+            "and cutoff lies no event of the other rows, so nothing links the two sets. Do not "
+            "trust it. Leave out the earliest or latest rows, or use baseline='spline'."
+        )
 
 
 def notes(encoder: Encoder, fitted: Fitted) -> Iterator[str]:

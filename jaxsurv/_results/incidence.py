@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
-from jaxsurv._results import functionals
+from jaxsurv._results import functionals, masses
 from jaxsurv._results.bands import Band, Uncertain
 from jaxsurv._results.predictions import Forecast
 from jaxsurv._results.subjects import Subjects
@@ -108,6 +108,8 @@ def _blocks(forecast: Forecast, times: np.ndarray) -> Iterator[tuple[np.ndarray,
         return np.cumsum(np.where(before > 0, falls, 0), axis=-1)[..., wanted]
 
     def of(block: Subjects) -> Uncertain:
+        if forecast.fit.baseline == "step":
+            return masses.incidence(forecast, block, times)
         at = np.maximum(grid, forecast.starts(block))
         each = [forecast.evaluator.log_survival(own, at) for own in block.by_cause(count)]
         value, others = (

@@ -107,6 +107,8 @@ def parameter_count(fit: Estimates) -> float:
         return np.nan
     if fit.baseline != "step":
         return float(fit.fitted.dof)
+    if not fit.fitted._has_own_bands:
+        return 0.0
     # As in Cox's model, the jumps are profiled out: their number is random, and not a dimension.
     curves = [term.curve for term in fit.fitted.predictor.curves]
     return float(fit.fitted.point.size - sum(c.size - c.edf for c in curves))

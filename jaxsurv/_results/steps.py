@@ -10,6 +10,7 @@ import pandas as pd
 from jaxsurv._engine.direct import directly
 from jaxsurv._models.step import survival_band
 from jaxsurv._models.step.variance import cells_at
+from jaxsurv._results import masses
 from jaxsurv._results.bands import Band, Uncertain
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.evaluation import Evaluator
@@ -133,7 +134,15 @@ class StepForecast(Forecast):
             )
 
 
+class MassForecast(StepForecast):
+    """Its bands come from the bootstrap, which allows for clusters too."""
+
+    areas, _doubts, _log_survival = Forecast.areas, Forecast._doubts, masses.log_survival
+
+
 def band_method(fit: Estimates) -> str:
+    if not fit.fitted._has_own_bands:
+        return "bootstrap percentile"
     if fit.fitted._follows_paths:
         return "Wald"
     return "likelihood-ratio" if fit.fitted.needs_rows else "Greenwood-type"
@@ -144,5 +153,6 @@ def forecast(
 ) -> Forecast:
     """The forecast that suits a fit."""
     if fit.baseline == "step":
-        return StepForecast(fit, subjects, given, level, source)
+        kind = StepForecast if fit.fitted._has_own_bands else MassForecast
+        return kind(fit, subjects, given, level, source)
     return Forecast(fit, subjects, given, level)

@@ -162,6 +162,7 @@ def _check(fit: Estimates) -> None:
     found: Any = type(fitted)
     kind = "step-curves" if fit.baseline == "step" else "smooth-curves"
     kind = "path-curves" if fit.baseline == "step" and fitted._follows_paths else kind
+    kind = kind if fitted._has_own_bands else "mass-curves"
     kind = "regression-curves" if fit.is_regression else kind
     name = fit.family.removeprefix("cure:")
     if name not in (*MODELS, "link", "own") or found is not tags.by_tag(kind).kind:

@@ -62,6 +62,8 @@ _PARTS = {
         "step.paths:PathCurves",
         "predictor strata stratum opens closes sizes point follow places information dof",
     ),
+    "mass-curves": ("masses.curves:MassCurves", "predictor strata jumps dof horizon name"),
+    "mass-places": ("masses.curves:Places", "stratum cause opens closes used"),
     "jumps": (
         "step.curves:Jumps",
         "stratum opens closes levels wall fatal candidate diagonal below follow",

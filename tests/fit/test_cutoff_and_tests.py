@@ -91,6 +91,26 @@ def test_a_spline_predicts_given_an_event_by_the_last_cutoff():
     assert fit.hazard(times, new).estimate.tolist() == approx(rate.tolist(), rel=1e-5)
 
 
+def test_an_uncertain_origin_is_selected_by_the_cutoff_too():
+    rng = np.random.default_rng(0)
+    first, width = rng.uniform(0, 12, 300), rng.uniform(0.5, 4, 300)
+    onset = np.floor(first + width * rng.random(300) + 3 * rng.weibull(1.7, 300))
+    t = pd.DataFrame({"a": first, "b": first + width, "onset": onset}).query("onset < 14")
+    origins = t.a.values + (np.arange(400)[:, None] + 0.5) / 400 * (t.b - t.a).values
+    response = "Interval(onset, onset + 1, origin=Interval(a, b), cutoff=14)"
+    fit = js.fit(f"{response} ~ 1", t, "weibull")
+
+    def loglik(point):
+        def by(day):
+            return -np.expm1(-(((day - origins).clip(0) / np.exp(point[0])) ** point[1])).mean(0)
+
+        return np.log((by(t.onset.values + 1) - by(t.onset.values)) / by(14)).sum()
+
+    best = optimize.minimize(lambda point: -loglik(point), [1.1, 1.7])
+    assert fit.loglik == approx(-best.fun, abs=0.01)
+    assert fit.coef["Intercept"] == approx(best.x[0], abs=0.02 * fit.se["Intercept"])
+
+
 def test_no_cutoff_and_a_perfect_test_change_nothing():
     table, survey = truncated().assign(cutoff=np.inf), surveyed()
     for full, plain, rows in [
