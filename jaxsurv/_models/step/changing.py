@@ -19,7 +19,7 @@ from jaxsurv._models.step.exposure import (
     Numbers,
     Stretches,
     Support,
-    solve,
+    solver,
     spread,
     stretches_of,
 )
@@ -208,7 +208,7 @@ class ChangingProblem(Problem):
         own = by_subject(lines * within) * np.sqrt(weights * odds * (1 + odds))[:, None]
         pulls = np.array([np.subtract(*exposure.pulls(odds, line))[jumps] for line in lines])
         cross, held = root.T @ own - pulls.reshape(point.size, jumps.size).T, root.T @ root
-        follow = -solve(held, cross)
+        follow = -solver(held)(cross)
         information = own.T @ own - (lines * weights[owner] * residual) @ lines.T + cross.T @ follow
         moved = np.pad(np.cumsum(follow, axis=0), ((1, 0), (0, 0))).T
         first, middle, last = (moved[:, np.searchsorted(jumps, x)] for x in ranges)

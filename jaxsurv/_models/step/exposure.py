@@ -5,6 +5,7 @@ A subject's cumulative hazard is the sum of the jumps, each times the hazard rat
 All of this is NumPy.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -198,14 +199,14 @@ def _working(sizes: Numbers, excess: Numbers) -> Places:
     return np.union1d(np.flatnonzero(sizes > 0), wanted[best])
 
 
-def solve(information: "csc_array", right: np.ndarray) -> np.ndarray:
+def solver(information: "csc_array") -> Callable[[np.ndarray], np.ndarray]:
     from scipy.sparse import csc_array, diags_array
     from scipy.sparse.linalg import splu
 
-    if not len(right):
-        return right
+    if not information.shape[0]:
+        return np.asarray
     ridge = diags_array(_RIDGE * information.diagonal() + 1e-100)
-    return splu(csc_array(information + ridge), "NATURAL", 0).solve(np.asarray(right, float))
+    return splu(csc_array(information + ridge), "NATURAL", 0).solve
 
 
 def _newton(information: "csc_array", gradient: Numbers, sizes: Numbers) -> Numbers:
@@ -215,7 +216,7 @@ def _newton(information: "csc_array", gradient: Numbers, sizes: Numbers) -> Numb
     """
     free, step = np.arange(sizes.size), np.zeros(sizes.size)
     while free.size:
-        move = solve(information[free][:, free], (gradient - information @ step)[free])
+        move = solver(information[free][:, free])((gradient - information @ step)[free])
         room = np.where(move < 0, (sizes + step)[free] / -move, np.inf)
         step[free] += min(room.min(), 1) * move
         if room.min() >= 1:

@@ -16,7 +16,7 @@ from jaxsurv._models.families.links import Link
 from jaxsurv._models.families.names import LINKS
 from jaxsurv._models.families.transformation import Transformation
 from jaxsurv._models.fitted import Fitted, Surface
-from jaxsurv._models.step.exposure import Numbers, Support, solve
+from jaxsurv._models.step.exposure import Numbers, Support, solver
 from jaxsurv._models.step.likelihood import slopes_of
 from jaxsurv._models.terms.base import TIME
 from jaxsurv._models.terms.predictor import Predictor
@@ -132,7 +132,7 @@ class PathCurves(Fitted):
 
         z, finite = NormalDist().inv_cdf((1 + level) / 2), np.isfinite(self.sizes)
         sizes, limits = np.where(finite, self.sizes, 0), []
-        information = csc_array((self.information, tuple(self.places)), (sizes.size,) * 2)
+        solve = solver(csc_array((self.information, tuple(self.places)), (sizes.size,) * 2))
         with directly():
             chart = Chart(self.predictor.start(), self.predictor.scale())
             units = _flat(chart.push(self.point, np.eye(self.point.size)))  # type: ignore[arg-type]
@@ -145,7 +145,7 @@ class PathCurves(Fitted):
                     own = lines[:, row * sizes.size : (row + 1) * sizes.size].T
                     by_size = counted * ratio * finite
                     by_point = by_size @ (own * sizes[:, None] + self.follow) @ moves
-                    variance = np.sum(by_size.T * solve(information, by_size.T), axis=0)
+                    variance = np.sum(by_size.T * solve(by_size.T), axis=0)
                     spent = by_size @ sizes
                     margin = np.exp(z * np.sqrt(variance + np.sum(by_point**2, axis=1)) / spent)
                     limits.append(np.nan_to_num([spent * margin, spent / margin], posinf=np.inf))
