@@ -60,6 +60,8 @@ def by_subject(rows: Rows, subject: Column, since: Column) -> Rows:
     check_constant([Column(name, "number", x) for name, x in fixed], subject, rows.table)
 
     last = np.where(np.isinf(rows.right), rows.left, rows.right)
+    if (cutoff := rows.details.get("cutoff")) is not None:  # the chance of being sampled reads on
+        last = np.where(cutoff < np.inf, cutoff, last)
     order = _during(order, entry, last, subject, since, rows.table)
     check_design(rows.encoder, {k: x[order] for k, x in rows.covariates.items()})
     heads, changes = _joined(order, rows.covariates, subject, since)

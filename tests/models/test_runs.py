@@ -108,6 +108,19 @@ def test_every_family_maximises_the_likelihood_of_the_hazard_in_force(table, nam
     assert fit.se["dose"] == approx(covariance[0, 0] ** 0.5, rel=0.01)
 
 
+def test_a_cutoff_reads_the_periods_after_the_event(table):
+    seen = table[table.right <= 2].assign(cutoff=2.0)
+
+    def conditioned(p):
+        ends = seen.entry.to_numpy()[::3], seen.cutoff.to_numpy()[::3]
+        start, end = (cumulative(weibull, p, seen, time) for time in ends)
+        return loglik(weibull, p, seen) - np.sum(np.log(-np.expm1(start - end)))
+
+    best, top, _ = maximum(conditioned, [0, 0, 1])
+    fit = js.fit(FORMULA.replace(")", ", cutoff=cutoff)"), seen, "cox", LINE, **LONG)
+    assert (fit.loglik, fit.coef["dose"]) == approx((top, best[0]), abs=1e-3)
+
+
 def test_a_path_has_the_curve_and_the_band_of_the_delta_method(table):
     best, _, covariance = maximum(lambda p: loglik(weibull, p, table), [0, 0, 1])
     fit = js.fit(FORMULA, table, "cox", LINE, **LONG)

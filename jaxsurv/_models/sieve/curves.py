@@ -67,7 +67,7 @@ class Curves(Fitted):
     ) -> Surface:
         each = [covariates]
         if self.causes and CAUSE not in covariates:
-            each = [covariates | {CAUSE: k} for k in range(len(self.causes))]
+            each = [covariates | {CAUSE: as_floats(k)} for k in range(len(self.causes))]
         first, *rest = (
             _log_survival(self, params, as_floats(times), _floats(x), changes) for x in each
         )

@@ -100,10 +100,10 @@ class Design(Module):
     @property
     def codes(self) -> Codes:
         """Each row's baseline: that of its stratum, or of its cause in its stratum."""
-        strata = self.strata and self._repeat(self.strata._codes(self.rows.covariates))
-        if not self.causes:
-            return strata
-        return self._cause if self.strata is None else self._cause * self.strata.levels + strata
+        if self.strata is None:
+            return self._cause if self.causes else None
+        strata = self._repeat(self.strata._codes(self.rows.covariates))
+        return self._cause * self.strata.levels + strata if self.causes else strata
 
     @property
     def baselines(self) -> int:
