@@ -83,7 +83,8 @@ class Search(NamedTuple):
             moved = masses * change
             bend = cells.seen.pull(first * cells.seen(moved))
             bend -= cells.sampled.pull(second * cells.sampled(moved))
-            return masses * (bend + total * moved.sum())
+            # The last term, 0 at the maximum, lets a mass that has no maximum fall geometrically.
+            return masses * (bend + total * moved.sum() + np.maximum(down - up, 0) * change)
 
         scale = np.where(masses > 0, 1 / (masses * up), 0)
         residual, change = masses * (up - down), np.zeros_like(masses)
