@@ -16,9 +16,10 @@ from jaxsurv._engine.solution import Solution, Status, first_failure
 from jaxsurv._errors import DataError
 from jaxsurv._models.baselines.base import Baseline
 from jaxsurv._models.baselines.constant import PiecewiseConstant
+from jaxsurv._models.baselines.penalised import events_at_densest
 from jaxsurv._models.baselines.splines import PiecewiseLinear, Spline
 from jaxsurv._models.causes import Causes
-from jaxsurv._models.changes import period_weights, periods
+from jaxsurv._models.changes import periods
 from jaxsurv._models.data import Data, changes_of, standardize, weights_of
 from jaxsurv._models.estimator import Estimator, Specification
 from jaxsurv._models.families.base import Family
@@ -224,16 +225,16 @@ class Model(Specification):
         distinct = distinct if distinct > 100 else np.unique(times).size
         identified = distinct - (self.family.baseline == "transformation")
         total = float(np.sum(weights_of(data)))
-        sizes = np.array([total])
+        events, count = float(evidence.share * np.sum(evidence.weights)), 1
         if (strata := self._strata) is not None:
             with directly():
-                changes = changes_of(data)
-                shares = period_weights(weights_of(data), changes)
-                sizes = np.bincount(strata._codes(periods(data.covariates, changes)), shares)
-        events = float(
-            np.nan_to_num(evidence.share * np.sum(evidence.weights) * sizes.max() / sizes.sum())
-        )
-        baseline = self.baseline._sized(events, sizes.size, identified)
+                codes = np.asarray(strata._codes(data.covariates))
+            sizes = np.bincount(codes, weights_of(data))
+            ends = np.asarray(evidence.times).reshape(-1, codes.size)
+            events, count = events_at_densest(ends, codes, events * sizes / total), sizes.size
+        # Acceleration moves the times across the knots, so there the curve must stay smooth.
+        baseline = self.baseline if self.family._accelerates else self.baseline._through(identified)
+        baseline = baseline._sized(float(np.nan_to_num(events)), count, identified)
         return replace(self, baseline=baseline._adapt(identified, total))
 
     @property

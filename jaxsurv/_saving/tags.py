@@ -33,7 +33,7 @@ _PARTS = {
     "monotone-spline": ("baselines.monotone:MonotoneSpline", "knots slope degree"),
     "penalised-spline": (
         "baselines.penalised:PenalisedSpline",
-        "knots slope degree strengths edf tuned relative",
+        "knots slope degree strengths edf tuned relative paces?",
     ),
     "predictor": ("terms.predictor:Predictor", "terms unit parts?"),
     "moments": ("terms.moments:Standardizer", "mean=centre sd=spread correlation"),

@@ -40,7 +40,7 @@ class Writer:
             return {"dict": [[self(key), self(item)] for key, item in value.items()]}
         if part := tags.by_class(type(value)):
             fields = {key: getattr(value, name) for key, name in part.fields.items()}
-            usual = {key for key, default in part.defaults.items() if fields[key] == default}
+            usual = {key for key, usual in part.defaults.items() if (fields[key] == usual) is True}
             fields = {key: self(item) for key, item in fields.items() if key not in usual}
             return {"part": {"tag": part.tag, "fields": fields}}
         if (names := _field_names(type(value))) is None:

@@ -41,6 +41,7 @@ class Line(NamedTuple):
     axis: TimeAxis
     slope: Float[Array, ""]
     on_ridge: bool = False  # whether late entry lets the level rise as the slope shrinks
+    paces: Float[Array, " strata"] | None = None  # each stratum's slope, as a multiple of `slope`
 
 
 class Baseline(Module):
@@ -97,7 +98,11 @@ class Baseline(Module):
         return {}
 
     def _sized(self, events: float, strata: int, identified: float = math.inf) -> "Baseline":
-        """Settle the size of a self-tuned basis, given the events in the largest stratum."""
+        """Settle the size of a self-tuned basis, given the most events that a stratum has."""
+        return self
+
+    def _through(self, identified: int) -> "Baseline":
+        """If it is left to the library and the times are few, one that is free at each."""
         return self
 
     def _read(self, params: PyTree, moves: PyTree, u: Array, order: int, stratum: Codes) -> Values:

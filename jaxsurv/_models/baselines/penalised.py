@@ -4,7 +4,7 @@ import math
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxsurv._models.baselines.base import Line, Times
 from jaxsurv._models.baselines.monotone import MonotoneSpline
@@ -28,12 +28,14 @@ class PenalisedSpline(MonotoneSpline):
         tuned: Whether the data choose the strengths.
         relative: Whether the bends are measured against the present mean slope, and not the first.
             With late entry the penalty could otherwise be escaped, by shrinking every slope.
+        paces: What each stratum's bends are divided by, if its slope is not the common one.
     """
 
     strengths: Float[Array, "*strata bends"]
     edf: Float[Array, ""]
     tuned: bool = eqx.field(static=True)
     relative: bool = eqx.field(static=True)
+    paces: Float[Array, " strata"] | None = None
 
     @classmethod
     def on(cls, u: Times, line: Line, df: int) -> "PenalisedSpline":
@@ -42,7 +44,7 @@ class PenalisedSpline(MonotoneSpline):
         # It starts rough: the marginal likelihood can have a second maximum at the straight line.
         strengths = xp.full(df - 2, _FIRST_STRENGTH * (df - 2), knots.dtype)
         edf = xp.asarray(df, knots.dtype)
-        return cls(knots, line.slope, degree, strengths, edf, True, line.on_ridge)
+        return cls(knots, line.slope, degree, strengths, edf, True, line.on_ridge, line.paces)
 
     @property
     def bends(self) -> Float[Array, "bends increments"]:
@@ -52,6 +54,7 @@ class PenalisedSpline(MonotoneSpline):
     def penalty(self, params: Float[Array, "*strata increments"]) -> Float[Array, ""]:
         bends = xp.diff(params, prepend=0) @ self.bends.T
         bends = bends * self.first_rise / params[..., -1:] if self.relative else bends
+        bends = bends if self.paces is None else bends / self.paces[:, None]
         return xp.sum(self.strengths * bends**2) / 2
 
     @property
@@ -69,6 +72,21 @@ class PenalisedSpline(MonotoneSpline):
 def rich_size(events: float, strata: int) -> int:
     """Enough B-splines for a stratum with this many events that the penalty sets the limit."""
     return max(_FEWEST, min(math.ceil(3.2 * events**0.25), _MOST, _MOST_IN_ALL // strata))
+
+
+def events_at_densest(
+    times: Float[np.ndarray, "ends n"],
+    strata: Int[np.ndarray, " n"],
+    events: Float[np.ndarray, " s"],
+) -> float:
+    """The events to size a basis by. A stratum that ends early gets only a share of the knots."""
+    last = np.zeros(events.size)
+    np.fmax.at(last, strata, np.fmax.reduce(times))
+    distinct = np.unique(times[~np.isnan(times)])
+    share = np.searchsorted(distinct, last, "right") / max(distinct.size, 1)
+    # A few events end early by chance: by up to 3 over their number, 19 times in 20.
+    share = np.clip(share + 3 / np.maximum(events, 1), 1 / events.size, 1)
+    return float(np.max(events / share**4))
 
 
 def reaching_knots(u: Times, pieces: int, logarithmic: bool) -> Float[Array, " pieces+1"]:

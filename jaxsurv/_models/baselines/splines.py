@@ -16,6 +16,7 @@ from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.quantiles import distinct_quantiles
 
 DEFAULT_DF = 6
+_FOR_FEW_TIMES = 20  # B-splines; with four to a time, a cubic can level off at each
 Size = int | Literal["bic"] | None
 
 
@@ -82,10 +83,16 @@ class Spline(_Recipe):
     def _sized(self, events: float, strata: int, identified: float = math.inf) -> Baseline:
         if self.df or not self.penalty:
             return self
-        if identified < DEFAULT_DF:
-            return Spline()  # it will have a parameter for each time, and so no bias to tune away
+        if identified < 2:
+            return Spline()  # a straight line, which leaves no bias to tune away
         # A monotone curve needs spare functions to pass through given points.
-        return replace(self, df=int(min(rich_size(events, strata), 2 * identified)))
+        enough = max(2 * identified, min(4 * identified, _FOR_FEW_TIMES))
+        return replace(self, df=int(min(rich_size(events, strata), enough)))
+
+    def _through(self, identified: int) -> Baseline:
+        # A smooth curve with a parameter for each time cannot both level off and keep rising.
+        is_few = self.penalty and not self.df and 1 < identified < DEFAULT_DF
+        return PiecewiseLinear(identified) if is_few else self
 
 
 class PiecewiseLinear(_Recipe):

@@ -32,7 +32,7 @@ from jaxsurv._models.sieve.nodes import judged
 from jaxsurv._models.sieve.panels import Integrals, integrals_of
 from jaxsurv._models.sieve.run_likelihood import likelihood_of
 from jaxsurv._models.sieve.shared import SharedLikelihood
-from jaxsurv._models.sieve.starting import Probe, guess, ridge_of
+from jaxsurv._models.sieve.starting import Probe, guess, paces_of, ridge_of
 from jaxsurv._models.sieve.tuning import solve_in_rounds
 from jaxsurv._models.sieve.undersmoothing import undersmoothed
 from jaxsurv._models.terms.index import Index
@@ -112,6 +112,11 @@ class Setup(Module):
         if baseline is not None:
             strata = (1 if model._strata is None else model._strata.levels) * max(len(causes), 1)
             baseline = baseline._sized(weights.size / strata, strata)
+            if (groups := model._strata) is not None and not line.axis.logarithmic:
+                paces = paces_of(
+                    evidence, data.entry, groups._codes(data.covariates), groups.levels
+                )
+                line = line._replace(paces=xp.tile(paces, max(len(causes), 1)))
             setup = setup._with_baseline(
                 baseline, evidence.times, line._replace(on_ridge=setup.on_ridge)
             )

@@ -13,7 +13,7 @@ from jaxsurv._models.further import Further
 from jaxsurv._models.responses.base import Evidence
 from jaxsurv._models.sieve.curves import AtTime
 from jaxsurv._models.sieve.row import Arguments, Reading, RowFunction
-from jaxsurv._numerics.arrays import stop_gradient, xp
+from jaxsurv._numerics.arrays import stop_gradient, sum_by, xp
 from jaxsurv._numerics.splines import greville
 
 Grid = Float[Array, " grid"]
@@ -75,6 +75,15 @@ def guess(family: Family, further: dict[Further, Scalar], evidence: Evidence) ->
     axis, share = TimeAxis(middle, logarithmic=True), xp.clip(evidence.share, 1e-4, 1 - 1e-4)
     probe, level = Probe(family, axis, further, middle), family._level(share, middle)
     return Guess(Line(axis, slope), _search(probe, share) if level is None else level, one, probe)
+
+
+def paces_of(evidence: Evidence, entry: Array | None, strata: Array, count: int) -> Array:
+    """The mean follow-up over each stratum's own, which is about the ratio of their hazards."""
+    weights = evidence.weights.reshape(-1, strata.size)
+    spans = xp.nan_to_num(evidence.times).reshape(weights.shape) - (0 if entry is None else entry)
+    seen, followed = (sum_by(strata, xp.sum(x, axis=0), count) for x in (weights, weights * spans))
+    paces = seen / xp.where(followed > 0, followed, 1) * xp.sum(followed) / xp.sum(seen)
+    return stop_gradient(xp.where(followed > 0, paces, 1))
 
 
 def _search(probe: Probe, share: Scalar) -> Scalar:

@@ -65,8 +65,9 @@ class Roughness(Module):
         own, bends = np.flatnonzero(chart.select(["baseline"])), baseline.bends
         strata, dtype = own.size // bends.shape[1], bends.dtype
         around = (0, 0), (own[0], len(chart.lower) - own[-1] - 1)
+        paces = xp.ones(strata, dtype) if baseline.paces is None else baseline.paces
         contrasts, rises = (
-            xp.pad(xp.kron(xp.eye(strata, dtype=dtype), block), around)
+            xp.pad(xp.kron(xp.diag(1 / paces), block), around)
             for block in (bends, xp.ones_like(bends) / baseline.first_rise)
         )
         count, before = len(contrasts), len(self.contrasts)
