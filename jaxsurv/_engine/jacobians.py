@@ -56,6 +56,10 @@ class Jacobian(Module):
     def dense(self) -> Float[Array, "p n"]:
         if (groups := self.groups) is None:
             return self.matrix
+        if is_direct():
+            rows = np.zeros((len(groups.code), groups.size))
+            np.put_along_axis(rows, groups.places[groups.code], self.matrix.T, axis=1)
+            return xp.asarray(rows.T)
         lines = xp.arange(groups.size)[:, None] == groups.places[:, None, :]
         line, read = xp.argmax(lines, axis=-1).T, xp.any(lines, axis=-1).T
         entries = xp.take_along_axis(self.matrix, line[:, groups.code], axis=0)

@@ -16,7 +16,7 @@ from jaxsurv._models.sieve.panels import Integrals
 from jaxsurv._numerics.arrays import is_direct, sum_by, xp
 from jaxsurv._numerics.pytrees import Module
 
-_ERROR = 2e-3  # in the log-likelihood, past which the worst rows get more nodes
+_ERROR = 4e-3  # in the log-likelihood, past which the worst rows get more nodes
 _MOST_PIECES = 64
 
 
@@ -45,11 +45,11 @@ class Terms(Module):
 
 
 def expanded(curves: Curves, integrals: Integrals) -> tuple[Design, Terms]:
-    corners = xp.zeros(0, integrals.data.left.dtype)
-    if curves.baseline is not None and curves.baseline._pieces()[1] == 1:
-        knots = curves.baseline._pieces()[0][1:-1]
-        corners = curves.axis.reference * (xp.exp(knots) if curves.axis.logarithmic else knots)
-    response, seen, covariates, units, log_weights = integrals.nodes(corners)
+    knots, degree = xp.zeros(0, integrals.data.left.dtype), 0
+    if curves.baseline is not None:
+        u, degree = curves.baseline._pieces()
+        knots = curves.axis.reference * (xp.exp(u) if curves.axis.logarithmic else u)[1:-1]
+    response, seen, covariates, units, log_weights = integrals.nodes(knots, degree == 1)
     design = curves.design(response, Observations(seen, response._times(seen), covariates))
     return design, Terms(units.code, log_weights, units.size, integrals.data.left.size)
 

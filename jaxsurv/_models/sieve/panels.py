@@ -23,11 +23,13 @@ from jaxsurv._numerics.arrays import is_direct, xp
 from jaxsurv._numerics.pytrees import Module
 
 PerRow = Float[Array, " n"]
+Knots = Float[Array, " knots"]
 ByPanel = Float[Array, "units panels"]
 
-_POINTS = 4  # in each piece of a panel
+_POINTS, _KNOTS = 4, 3  # in each piece of a panel: its nodes, and the most knots of a hazard
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(_POINTS)
-_GRADING = 3  # a panel that starts at time 0, where a hazard may be infinite, is read at this power
+_POWER = 3  # of the variable of integration, which smooths a hazard that is infinite at time 0
+_WIDE = 8  # the ratio of a panel's ends, past which it starts with two pieces
 
 
 class Panels(NamedTuple):
@@ -37,14 +39,19 @@ class Panels(NamedTuple):
     high: ByPanel
     mass: ByPanel
 
-    def rule(self, pieces: Int[Array, " units"] | int) -> tuple[Int[Array, " nodes"], Array, Array]:
+    def rule(
+        self, pieces: Int[Array, " units"] | int, knots: Knots
+    ) -> tuple[Int[Array, " nodes"], Array, Array]:
         """Each node's panel, time and weight. On the direct route only those that count."""
         low, high, mass = (x.ravel() for x in self)
-        graded, width = (low == 0) & (high > 0), self.low.shape[1]
+        graded, width = high > _WIDE * low, self.low.shape[1]
         if isinstance(pieces, int):
             counts = np.full(low.size, pieces * _POINTS)
         else:
-            counts = np.where(low == high, 1, np.repeat(pieces, width) * _POINTS * (1 + graded))
+            # With too few nodes, a flexible hazard would gain by peaking at them.
+            crossed = np.searchsorted(knots, high) - np.searchsorted(knots, low)
+            least = np.maximum(1 + graded, -(-crossed // _KNOTS))
+            counts = np.where(low == high, 1, np.repeat(pieces, width) * _POINTS * least)
             counts = np.where(mass == 0, 0, counts)
             counts[::width] += ~counts.reshape(-1, width).any(axis=1)
         panel = np.repeat(np.arange(low.size), counts)
@@ -54,9 +61,16 @@ class Panels(NamedTuple):
         count = counts[panel] / _POINTS
         u = xp.asarray(np.where(count < 1, 0.5, (piece + (_ABSCISSAE[point] + 1) / 2) / count))
         share = xp.asarray(np.where(count < 1, 1, _WEIGHTS[point] / 2 / count), low.dtype)
-        power = xp.where(graded, _GRADING, 1)[panel]
-        time = low[panel] + (high - low)[panel] * u**power
-        return xp.asarray(panel), time, mass[panel] * share * power * u ** (power - 1)
+        # The nodes are spaced in a root of time. A point, which may be 0, has no root to take.
+        spans = low < high
+        first, last = (
+            xp.where(x > 0, xp.where(x > 0, x, 1) ** (1 / _POWER), 0) for x in (low, high)
+        )
+        root = first[panel] + (last - first)[panel] * u
+        mean = sum(first**k * last ** (_POWER - 1 - k) for k in range(_POWER)) / _POWER
+        stretch = xp.where(spans[panel], root ** (_POWER - 1) / xp.where(spans, mean, 1)[panel], 1)
+        time = xp.where(spans[panel], root**_POWER, low[panel])
+        return xp.asarray(panel), time, mass[panel] * share * stretch
 
 
 class Nodes(NamedTuple):
@@ -84,16 +98,16 @@ class Integrals(Module):
     pieces: Int[Array, " n"] | int
 
     @abc.abstractmethod
-    def nodes(self, corners: Float[Array, " corners"]) -> Nodes:
-        """`corners` are the times at which the hazard may jump."""
+    def nodes(self, knots: Knots, jumps: bool) -> Nodes:
+        """The baseline has its `knots` at these times, and at each the hazard `jumps` or bends."""
 
     def finer(self, rows: Bool[Array, " n"] | bool = True) -> "Integrals":
         return replace(self, pieces=self.pieces * (1 + rows))
 
-    def _rule(self, panels: Panels) -> tuple[Array, Array, Array, Segments]:
+    def _rule(self, panels: Panels, knots: Knots) -> tuple[Array, Array, Array, Segments]:
         """Each node's panel, its time, the logarithm of its weight, and its unit."""
         (size, width), pieces = panels.low.shape, self.pieces
-        panel, time, weight = panels.rule(np.resize(pieces, size) if is_direct() else pieces)
+        panel, time, weight = panels.rule(np.resize(pieces, size) if is_direct() else pieces, knots)
         log_weight = xp.where(weight == 0, -xp.inf, xp.log(xp.where(weight == 0, 1, weight)))
         return panel, time, log_weight, Segments(panel // width, size)
 
@@ -107,7 +121,7 @@ class OverOrigin(Integrals):
     Being sampled is an event in `(entry, cutoff]`, whose chance is a mean of the same form.
     """
 
-    def nodes(self, corners: Float[Array, " corners"]) -> Nodes:
+    def nodes(self, knots: Knots, jumps: bool) -> Nodes:
         assert self.data.onset is not None
         width, left, entry = self.data.onset.T
         right, cutoff = self.data.right, self.data.details.get("cutoff")
@@ -123,7 +137,7 @@ class OverOrigin(Integrals):
         first = after, xp.where(exact, after, left), before
         second = xp.maximum(span - width, 0), xp.maximum(span - left, 0), later
         panels = Panels(*(xp.stack(pair, axis=1) for pair in zip(first, second, strict=True)))
-        panel, time, log_weight, units = self._rule(panels)
+        panel, time, log_weight, units = self._rule(panels, knots[:0])
         unit, is_first = units.code, panel % 2 == 0
         # The density's mean is itself an interval's chance, over the window's width.
         gap = xp.where(exact, left - after, right - left)[unit]
@@ -157,7 +171,7 @@ class OverInterval(Integrals):
 
     count: int = eqx.field(static=True)
 
-    def nodes(self, corners: Float[Array, " corners"]) -> Nodes:
+    def nodes(self, knots: Knots, jumps: bool) -> Nodes:
         data = self.data
         assert data.cause is not None
         left = xp.maximum(xp.nan_to_num(data.left), 0 if data.entry is None else data.entry)
@@ -166,10 +180,11 @@ class OverInterval(Integrals):
         if data.entry is not None:
             left, right = (xp.concatenate([x, data.entry]) for x in (left, right))
             cause = xp.concatenate([cause, 0 * cause])
+        corners = knots if jumps else knots[:0]
         edges = xp.pad(corners, 1, constant_values=(0, np.inf))
         edges = xp.clip(edges, left[:, None], right[:, None])
         mass = xp.diff(edges) + (left == right)[:, None] * (np.arange(corners.size + 1) == 0)
-        _, time, log_weight, units = self._rule(Panels(edges[:, :-1], edges[:, 1:], mass))
+        _, time, log_weight, units = self._rule(Panels(edges[:, :-1], edges[:, 1:], mass), knots)
         unit, own = xp.repeat(units.code, self.count), xp.tile(xp.arange(self.count), time.size)
         seen = {"time": xp.repeat(time, self.count), "struck": cause[unit] == own + 1}
         covariates = self._covariates(unit) | {CAUSE: own.astype(time.dtype)}
