@@ -129,6 +129,15 @@ COMPARISONS = [
     Comparison("changing", "20,000 subjects with 10 periods each, and one with 500",
                Job("changing.periods", (20_000, 10, 500)),
                "200,000 plain rows", Job("changing.periods", (200_000, 1, 1)), -3, 0.05),
+    Comparison("nodes", "a normal frailty, 10,000 current-status rows, first call",
+               Job("nodes.random_intercept", (10_000,)),
+               "lme4, with 100 points", _r("glmer", 10_000, "herds"), 1, 0.002, _FIRST),
+    *(
+        Comparison("nodes", f"`{option}=`, n = 10,000",
+                   Job("nodes.integral", (option, 10_000, True)),
+                   "plain intervals", Job("nodes.integral", (option, 10_000, False)), -10)
+        for option in ("origin", "cause")
+    ),
     Comparison("command", "`jaxsurv fit` on the mice, whole process", _CLI,
                "a lifelines script", _SCRIPT, 1, 0.2),
 ]

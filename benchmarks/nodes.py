@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import integrate, stats
 
 import jaxsurv as js
+from benchmarks import samples
 from benchmarks.measuring import Work
 
 Table = dict[str, np.ndarray]
@@ -49,16 +50,8 @@ def competing(rng: np.random.Generator, n: int) -> Table:
     return _visited(rng, times.min(axis=0)) | {"x": x, "cause": times.argmin(axis=0) + 1}
 
 
-def herds(n: int) -> Table:
-    """Current-status rows in clusters of 10, with a random intercept of SD 3."""
-    rng = np.random.default_rng(0)
-    x, time, group = rng.normal(size=n), rng.uniform(0.2, 2, n), np.arange(n) // 10
-    event = _weibull(rng, SLOPE * x + rng.normal(0, 3, n)[group]) <= time
-    return {"time": time, "event": 1 * event, "x": x, "id": group}
-
-
 def random_intercept(n: int) -> Work:
-    formula, table = "CurrentStatus(time, event) ~ x + frailty(id, 'normal')", herds(n)
+    formula, table = "CurrentStatus(time, event) ~ x + frailty(id, 'normal')", samples.herds(n)
     return Work(
         lambda: js.fit(formula, table, baseline=js.Spline(df=2)), lambda fit: list(fit.coef)
     )

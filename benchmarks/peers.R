@@ -25,6 +25,11 @@ works <- list(
       coef(fit)
     }
   },
+  glmer = function() {
+    need("lme4")
+    model <- event ~ x + log(time) + (1 | id)
+    function() fixef(glmer(model, table, binomial("cloglog"), nAGQ = 100))["x"]
+  },
   ic_sp = function() {
     need("icenReg")
     function() coef(ic_sp(intervals, data = table, model = "ph", bs_samples = 0))

@@ -51,3 +51,11 @@ def thresholds(n: int, seed: int = 0) -> Table:
     x, time = rng.uniform(0, 2, (2, n))
     event = 0.5 * x + 0.375 + 0.25 * rng.beta(2, 2, n) <= time
     return {"time": time, "event": 1.0 * event, "x": x}
+
+
+def herds(n: int, seed: int = 0) -> Table:
+    """Current-status rows in clusters of 10, with a random intercept of SD 3."""
+    rng = np.random.default_rng(seed)
+    x, time, group = rng.normal(size=n), rng.uniform(0.2, 2, n), np.arange(n) // 10
+    hazard = time**1.5 * np.exp(0.5 * x + rng.normal(0, 3, n)[group])
+    return {"time": time, "event": 1.0 * (rng.exponential(size=n) <= hazard), "x": x, "id": group}

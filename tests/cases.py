@@ -181,6 +181,10 @@ def write_samples():
     for law in ("weibull", "gamma", "gengamma"):
         fits[law] = functools.partial(js.fit, exact, cohort(), law)
     fits["gompertz"] = lambda: js.fit(f"{exact}; shape ~ treated", cohort(), "gompertz")
+    for law in ("gamma", "normal"):
+        shared = f"Interval(left, right) ~ x + frailty(family, '{law}')"
+        fits[f"frailty-{law}"] = functools.partial(js.fit, shared, with_cure(n=150), "weibull")
+    fits["causes"] = lambda: js.fit("Surv(time, died, cause=site) ~ x", cohort(), "weibull")
     fits["accelerated"] = lambda: js.fit(exact, cohort(), "aft", js.Spline(df=4))
     fits["cure"] = lambda: js.fit(
         "Interval(left, right) ~ x; cured ~ w", with_cure(n=200), "cox", js.PiecewiseConstant(3)

@@ -14,7 +14,7 @@ examples:
   jaxsurv predict fit.jaxsurv patients.csv --times 1,2,5
   jaxsurv predict fit.jaxsurv patients.csv --quantiles 0.5
 """
-_QUANTITIES = ("survival", "cumulative-hazard", "hazard", "restricted-mean")
+_QUANTITIES = ("survival", "cumulative-hazard", "hazard", "restricted-mean", "incidence")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,6 +53,12 @@ def run(arguments: argparse.Namespace) -> int:
     table = None if arguments.file is None else files.read(arguments, columns).frame
     quantity = "quantile" if arguments.quantiles else arguments.quantity.replace("-", "_")
     at = arguments.quantiles or arguments.times
+    if quantity == "incidence":
+        if any(path.values()):
+            raise ValueError(
+                "An incidence takes fixed covariates. Leave out --subject and --since."
+            )
+        path = {}
     result = getattr(fit, quantity)(at, table, given=arguments.given, level=arguments.level, **path)
     if arguments.json:
         print(result.to_json(orient="records", double_precision=15))

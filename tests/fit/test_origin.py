@@ -75,6 +75,18 @@ def test_entry_is_on_the_calendar_and_tilts_the_origin():
     assert_is_maximum(fit, loglik, [0.3, 1.1, 0.6], ["x", "Intercept", "scale"])
 
 
+def test_a_cutoff_is_on_the_calendar_too():
+    table = outbreak(2).query("right <= 18").assign(cutoff=18.0)
+    fit = js.fit(WINDOWS.format(", cutoff=cutoff"), table, "weibull")
+    left, right, first = table[["left", "right", "first"]].to_numpy().T
+
+    def loglik(p):
+        sampled = weibull_chances(table, p, first, 18.0)
+        return np.log(weibull_chances(table, p, left, right) / sampled).sum()
+
+    assert_is_maximum(fit, loglik, [0.3, 1.1, 0.6], ["x", "Intercept", "scale"])
+
+
 def test_dates_are_days_and_a_point_is_an_ordinary_origin():
     days = np.floor(outbreak()[["first", "last", "left"]]).assign(x=outbreak()["x"])
     days = days.assign(last=days["last"] + 1, right=days[["first", "left"]].max(axis=1) + 1)
