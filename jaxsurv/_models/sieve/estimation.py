@@ -27,12 +27,12 @@ from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._models.sieve.design import Design, Observations
 from jaxsurv._models.sieve.guarding import solve_guarded
 from jaxsurv._models.sieve.integrated import IntegratedLikelihood, refined
-from jaxsurv._models.sieve.likelihood import SieveLikelihood
+from jaxsurv._models.sieve.likelihood import Limits, SieveLikelihood
 from jaxsurv._models.sieve.nodes import judged
 from jaxsurv._models.sieve.panels import Integrals, integrals_of
 from jaxsurv._models.sieve.run_likelihood import likelihood_of
 from jaxsurv._models.sieve.shared import SharedLikelihood
-from jaxsurv._models.sieve.starting import Probe, guess, paces_of, ridge_of
+from jaxsurv._models.sieve.starting import Probe, guess, lowest_level, paces_of, ridge_of
 from jaxsurv._models.sieve.tuning import solve_in_rounds
 from jaxsurv._models.sieve.undersmoothing import undersmoothed
 from jaxsurv._models.terms.index import Index
@@ -165,7 +165,7 @@ class Setup(Module):
         chart = Chart(start, self.scale(start))
         if self.on_ridge:
             ridge = ridge_of(self.probe, chart)
-        limit = None if ridge is None else ridge.limit
+        limit = Limits(lowest_level(self.curves), None if ridge is None else ridge.limit)
         if self.integrals is None:
             likelihood = likelihood_of(design or self.design, chart, limit)
         else:

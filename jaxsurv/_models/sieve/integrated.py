@@ -10,7 +10,13 @@ from jaxsurv._engine.jacobians import PerRow
 from jaxsurv._engine.newton import Result, Scalar
 from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._models.sieve.design import Design, Observations
-from jaxsurv._models.sieve.likelihood import Derivatives, Linearized, SieveLikelihood, chained
+from jaxsurv._models.sieve.likelihood import (
+    Derivatives,
+    Limits,
+    Linearized,
+    SieveLikelihood,
+    chained,
+)
 from jaxsurv._models.sieve.nodes import ByNode, Posterior, Segments
 from jaxsurv._models.sieve.panels import Integrals
 from jaxsurv._numerics.arrays import is_direct, sum_by, xp
@@ -79,7 +85,7 @@ class IntegratedLikelihood(SieveLikelihood):
 
     @classmethod
     def over(
-        cls, curves: Curves, integrals: Integrals, chart: Chart, limit: Scalar | None
+        cls, curves: Curves, integrals: Integrals, chart: Chart, limit: Limits
     ) -> "IntegratedLikelihood":
         design, terms = expanded(curves, integrals)
         return SieveLikelihood.of(design, chart, limit).extended(cls, terms=terms)

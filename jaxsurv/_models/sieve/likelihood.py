@@ -40,6 +40,13 @@ class Derivatives(NamedTuple):
     coupling: Matrix | float = 0.0
 
 
+class Limits(NamedTuple):
+    """Bounds on the intercepts, whose level truncation can hide."""
+
+    lowest: Scalar | None
+    highest: Scalar | None
+
+
 class Linearized(NamedTuple):
     """The inputs and the slacks at a point, and their derivatives if those were asked for."""
 
@@ -67,12 +74,11 @@ class SieveLikelihood(Likelihood):
     walls: Affine
     curved: tuple[Placed, ...]
     moving: tuple[str, ...] = eqx.field(static=True)
-    is_capped: bool = eqx.field(static=True)
+    limited: int = eqx.field(static=True)  # the number of walls on the intercepts
     runs_directly: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, design: Design, chart: Chart, limit: Scalar | None) -> "SieveLikelihood":
-        """`limit` is an upper bound on the intercepts."""
+    def of(cls, design: Design, chart: Chart, limit: Limits) -> "SieveLikelihood":
         predictor, origin = design.predictor, chart.origin
         curved = tuple(Placed.of(chart, predictor, t) for t in predictor.terms if not t._is_linear)
         moving = tuple(placed.term.name for placed in curved)
@@ -91,14 +97,13 @@ class SieveLikelihood(Likelihood):
             walls = _matrices(walled, params, pushed, keys)[1]
 
         below, above = (np.flatnonzero(np.isfinite(x)) for x in (chart.lower, chart.upper))
-        capped = np.flatnonzero(chart.select(["intercept"] if limit is not None else []))
-        bounded = np.concatenate([below, above, capped])
-        signs = np.where(np.arange(bounded.size) < below.size, 1, -1)
-        offsets = [
-            -chart.lower[below],
-            chart.upper[above],
-            xp.full(capped.size, 0 if limit is None else limit),
-        ]
+        sides = [(below, 1, chart.lower[below]), (above, -1, chart.upper[above])]
+        for sign, level in zip((1, -1), limit, strict=True):
+            if level is not None:
+                sides.append((np.flatnonzero(chart.select(["intercept"])), sign, level))
+        bounded = np.concatenate([where for where, _, _ in sides])
+        signs = np.concatenate([np.full(where.size, sign) for where, sign, _ in sides])
+        offsets = [xp.broadcast_to(-sign * level, where.shape) for where, sign, level in sides]
         each = walls.shape[-1] // walled.rows.size
         offsets.append(walled.wall_offsets(each).ravel())
         walls = xp.concatenate([xp.asarray(moves[:, bounded] * signs, origin.dtype), walls], axis=1)
@@ -113,7 +118,7 @@ class SieveLikelihood(Likelihood):
             walls=Affine(xp.concatenate(offsets).astype(origin.dtype), normals),
             curved=curved,
             moving=moving,
-            is_capped=limit is not None,
+            limited=bounded.size - below.size - above.size,
         )
 
     def extended(self, kind: type[Extended], **more: object) -> Extended:
@@ -193,8 +198,7 @@ class SieveLikelihood(Likelihood):
         return xp.isin(xp.arange(size), guarded[self._held(result, len(guarded))])
 
     def _held(self, result: Result, count: int) -> Bool[Array, " n"]:
-        capped = self.chart.select(["intercept"]).sum() * self.is_capped
-        first = sum(map(len, self.bounded())) + capped
+        first = sum(map(len, self.bounded())) + self.limited
         slacks, multipliers = result.slacks[first:], result.multipliers[first:]
         held = (slacks < _TOUCHING) & (multipliers > slacks)
         return xp.any(held.reshape(count, -1), axis=1) if held.size else xp.zeros(count, bool)

@@ -11,9 +11,15 @@ from jaxsurv._engine.chart import Chart, Point
 from jaxsurv._engine.functions import weigh
 from jaxsurv._engine.jacobians import Jacobian, PerRow, chain_rule
 from jaxsurv._engine.likelihood import Expansion
-from jaxsurv._engine.newton import Local, Result, Scalar, Slacks
+from jaxsurv._engine.newton import Local, Result, Slacks
 from jaxsurv._models.sieve.design import Design, rising_order
-from jaxsurv._models.sieve.likelihood import Derivatives, Linearized, SieveLikelihood, chained
+from jaxsurv._models.sieve.likelihood import (
+    Derivatives,
+    Limits,
+    Linearized,
+    SieveLikelihood,
+    chained,
+)
 from jaxsurv._models.sieve.row import RowFunction
 from jaxsurv._models.sieve.runs import Runs, Tally
 from jaxsurv._numerics.arrays import is_direct, sum_by, xp
@@ -46,7 +52,7 @@ class RunLikelihood(SieveLikelihood):
     stays: bool = eqx.field(static=True, default=True)
 
     @classmethod
-    def of(cls, design: Design, chart: Chart, limit: Scalar | None) -> "RunLikelihood":
+    def of(cls, design: Design, chart: Chart, limit: Limits) -> "RunLikelihood":
         cells = SieveLikelihood.of(design, chart, limit)
         rises = None
         if design.function.family._needs_only_rising_rows:
@@ -162,5 +168,5 @@ def _rises(design: Design, bounds: int) -> tuple[Tally, Slacks]:
     return tally, xp.pad(gaps == 0, (bounds, 0)).astype(rise.dtype)
 
 
-def likelihood_of(design: Design, chart: Chart, limit: Scalar | None) -> SieveLikelihood:
+def likelihood_of(design: Design, chart: Chart, limit: Limits) -> SieveLikelihood:
     return (SieveLikelihood if design.runs is None else RunLikelihood).of(design, chart, limit)

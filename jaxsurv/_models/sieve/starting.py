@@ -11,7 +11,7 @@ from jaxsurv._models.baselines.base import Line, TimeAxis
 from jaxsurv._models.families.base import Family, Scalar
 from jaxsurv._models.further import Further
 from jaxsurv._models.responses.base import Evidence
-from jaxsurv._models.sieve.curves import AtTime
+from jaxsurv._models.sieve.curves import AtTime, Curves
 from jaxsurv._models.sieve.row import Arguments, Reading, RowFunction
 from jaxsurv._numerics.arrays import stop_gradient, sum_by, xp
 from jaxsurv._numerics.splines import greville
@@ -20,6 +20,7 @@ Grid = Float[Array, " grid"]
 
 # The intercepts that are tried. With no baseline, they must span any unit of time.
 _LEVELS, _WIDE_LEVELS = np.linspace(-8, 8, 65), np.linspace(-40, 40, 321)
+_LOWEST = -12.0
 _RIDGE_KNOTS = np.linspace(-30, 30, 121)
 
 
@@ -96,6 +97,16 @@ def _search(probe: Probe, share: Scalar) -> Scalar:
     # The middle of the grid settles a tie, as when the family ignores the intercept.
     miss = xp.abs(xp.log(chances / share)) + 1e-9 * xp.abs(levels)
     return levels[xp.argmin(xp.where(xp.isnan(miss), xp.inf, miss))]
+
+
+def lowest_level(curves: Curves) -> Scalar | None:
+    """Cutoffs hide the level of H: it can fall for ever, as ever fewer events come by the last.
+
+    Below this level the likelihood has all but settled, and soon rounding swamps its curvature.
+    """
+    if curves.horizon is None or not curves.axis.logarithmic:
+        return None
+    return xp.where(xp.all(curves.horizon < xp.inf), _LOWEST, 1e3 * _LOWEST)
 
 
 def ridge_of(probe: Probe, chart: Chart) -> Ridge:
