@@ -25,6 +25,10 @@ assert abs(slopes[1, 0] - (1 - solution.params["cured"]) / 0.87) < 1e-6 > abs(sl
 assert neural.converged and jnp.std(learnt - surface(a, b)) < 0.25 * jnp.std(surface(a, b))
 assert abs(posterior.mean() - estimate) < 0.25 * se and abs(posterior.std() / se - 1) < 0.15
 """,
+    "7": """
+right, wrong = quantiles.loc["with the cutoff"], quantiles.loc["cutoff ignored"]
+assert right.eval("lower < truth < upper").all() and wrong.eval("upper < truth").all()
+""",
 }
 
 
