@@ -185,6 +185,14 @@ def write_samples():
         shared = f"Interval(left, right) ~ x + frailty(family, '{law}')"
         fits[f"frailty-{law}"] = functools.partial(js.fit, shared, with_cure(n=150), "weibull")
     fits["causes"] = lambda: js.fit("Surv(time, died, cause=site) ~ x", cohort(), "weibull")
+    cut = "Surv(time, 1, cutoff=time + seen) ~"
+    fits["cutoff"] = lambda: js.fit(f"{cut} x", cohort(), "cox", js.Spline(df=3))
+    fits["imperfect"] = lambda: js.fit(
+        "CurrentStatus(seen, event, sensitivity=0.9) ~ strata(site)",
+        cohort(),
+        baseline="step",
+        se=js.Bootstrap(20),
+    )
     fits["accelerated"] = lambda: js.fit(exact, cohort(), "aft", js.Spline(df=4))
     fits["cure"] = lambda: js.fit(
         "Interval(left, right) ~ x; cured ~ w", with_cure(n=200), "cox", js.PiecewiseConstant(3)
@@ -197,7 +205,8 @@ def write_samples():
         path = SAMPLES / f"fit-v{VERSION}-{name}.jaxsurv"
         if not path.exists():
             fit = make()
-            fit.save(path, rows=name in ("additive", "step", "response", "cure", "varying"))
+            with_rows = "additive", "step", "response", "cure", "varying", "cutoff"
+            fit.save(path, rows=name in with_rows)
             path.with_suffix(".json").write_text(json.dumps(describe(fit)) + "\n")
 
 

@@ -22,6 +22,7 @@ responses:
   CurrentStatus(time, event)   at time, the event had (1) or had not (0) happened
   Surv(time, event)            the event came at time (1), or had not come by then (0)
   Add entry=COLUMN for left truncation, and origin=COLUMN or origin='2020-01-01' for dates.
+  Add cutoff=COLUMN for right truncation; or, to CurrentStatus, sensitivity=0.95, specificity=0.9.
 
 terms:
   age + arm   a * b   C(stage, ref=1)   log(dose)   s(bmi)   s(bmi, df=6)   index(u1, u2)

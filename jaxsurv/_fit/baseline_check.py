@@ -102,6 +102,17 @@ def _scores(rows: Rows, solution: Solution) -> np.ndarray:
     if rows.entry is not None:
         before, entry = read(rows.entry)
         scores += tents(entry, before)
+    if "cutoff" in rows.details:
+        before, entry = read(np.zeros(rows.n) if rows.entry is None else rows.entry)
+        after, cutoff = read(rows.details["cutoff"])
+        odds = 1 / np.expm1(after - before)
+        scores += tents(entry, before * odds) - tents(cutoff, after * odds)
+    if "sensitivity" in rows.details:
+        # A result counts for the share of its chance that the truth, and not an error, explains.
+        hit, clear = rows.details["sensitivity"], rows.details["specificity"]
+        positive, power = rows.right < np.inf, hit + clear - 1
+        true = power * np.where(positive, -np.expm1(-high), np.exp(-low))
+        scores *= true / (true + np.where(positive, 1 - clear, 1 - hit))
     return scores
 
 

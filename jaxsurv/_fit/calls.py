@@ -48,7 +48,8 @@ def fit(
             `Surv(time, event, entry=...)`, then `~` and the terms: columns, categories,
             interactions, `s(w)`, `s(w, df=6)`, `index(u1, u2)`, `strata(g)`, `varying(x)`,
             `frailty(id)` and `frailty(id, 'normal')`. After a `;`, a further parameter of the
-            family or the response may have terms too: `; cured ~ arm`.
+            family or the response may have terms too: `; cured ~ arm`. `Interval` and `Surv` take
+            `cutoff=`, for right truncation, and `CurrentStatus` `sensitivity=` and `specificity=`.
         table: A pandas or Polars data frame, an Arrow table, or a dict of arrays.
         model: "additive", for `hazard(t|x) = hazard0(t) + eta(x)`. "cox", "odds", "probit",
             "cauchy" or a `Link`, for `P(T <= t|x) = F(H(t) + eta(x))`. "linear", "aft" or a
