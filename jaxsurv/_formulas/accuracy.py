@@ -23,7 +23,7 @@ def read_accuracy(response: Response, table: Table) -> dict[str, np.ndarray]:
                 f"{role}={parts[role]} is outside 0 to 1 in {table.rows(bad)}, for example "
                 f"{label(values[bad][0])}. Give a probability, such as 0.95, and not a percentage."
             )
-    if (bad := sum(found.values()) <= 1 + 1e-12).any():
+    if (bad := found["sensitivity"] + found["specificity"] <= 1 + 1e-12).any():
         example = " and ".join(label(values[bad][0]) for values in found.values())
         raise DataError(
             f"The sensitivity and specificity sum to 1 or less in {table.rows(bad)}, for example "

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike
 from scipy import sparse
 
 from jaxsurv._models.data import Data
@@ -20,7 +21,7 @@ class Ranges(NamedTuple):
     cause: Vector  # from 1; 0 for any
 
     @classmethod
-    def of(cls, *columns: Vector | float) -> "Ranges":
+    def of(cls, *columns: ArrayLike) -> "Ranges":
         row, low, high, factor, cause = np.broadcast_arrays(*columns)
         kept = (factor != 0) & (high > 0) & (low < np.inf)
         return cls(row[kept], low[kept], high[kept], factor[kept], cause[kept])

@@ -4,7 +4,7 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxsurv._models.data import Covariates
 from jaxsurv._models.families.base import Wording
@@ -47,13 +47,13 @@ class MassCurves(Fitted):
     predictor: Predictor
     strata: Strata | None
     jumps: Places
-    dof: Vector
-    horizon: Vector | None
+    dof: Array
+    horizon: Array | None
     name: str = eqx.field(static=True)
     needs_rows: ClassVar[bool] = False
     _has_own_bands: ClassVar[bool] = False
 
-    def log_survival(
+    def log_survival(  # type: ignore[override]
         self, params: PyTree, times: ArrayLike, covariates: Covariates, given: ArrayLike = 0.0
     ) -> Vector:
         at, masses = self._query(times, covariates, given), params["masses"]
@@ -101,12 +101,12 @@ class MassCurves(Fitted):
         return LINKS["cox"]
 
     @property
-    def _horizon(self) -> Vector | None:
+    def _horizon(self) -> Array | None:
         return self.horizon
 
     def _query(self, times: ArrayLike, covariates: Covariates, given: ArrayLike) -> Query:
-        stratum = 0 if self.strata is None else covariates[self.strata.name]
-        stratum, start = np.reshape(stratum, (-1, 1)), np.reshape(given, (-1, 1))
+        codes = 0 if self.strata is None else covariates[self.strata.name]
+        stratum, start = np.reshape(codes, (-1, 1)), np.reshape(given, (-1, 1))
         stratum, later, start = np.broadcast_arrays(stratum, np.maximum(times, start), start)
         return Query(stratum[:, :1].ravel(), later, start[:, :1])
 

@@ -5,7 +5,7 @@ from typing import NoReturn
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxsurv._engine.solution import Problem, Solution, Status, first_failure
 from jaxsurv._engine.weights import Clusters, bootstrap_weights
@@ -13,13 +13,13 @@ from jaxsurv._errors import DataError
 from jaxsurv._models.causes import Causes
 from jaxsurv._models.data import Data, weights_of
 from jaxsurv._models.estimator import Specification
+from jaxsurv._models.horizon import last_cutoffs
 from jaxsurv._models.masses.cells import Cells, Vector
 from jaxsurv._models.masses.curves import MassCurves, Places
 from jaxsurv._models.masses.search import MAX_ROUNDS, Search
-from jaxsurv._models.responses.cutoff import last_cutoffs
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._models.terms.strata import Strata
-from jaxsurv._numerics.arrays import is_direct
+from jaxsurv._numerics.arrays import is_direct, xp
 
 # A chance of being sampled that only a search on its way to zero reaches.
 _VANISHING = 1e-6
@@ -38,7 +38,7 @@ class _Strata:
 
 class MassProblem(Problem):
     strata: _Strata
-    weights: Vector
+    weights: Array
     others: PyTree  # the parameters of a predictor with no terms
 
     runs_directly = True
@@ -49,15 +49,17 @@ class MassProblem(Problem):
     def interest(self) -> Vector:
         return np.zeros(sum(self.strata.sizes), bool)
 
-    def params(self, point: Vector) -> PyTree:
+    def params(self, point: Array) -> PyTree:
         return self.others | {"masses": point}
 
-    def solve(self, start: Vector) -> Solution:
+    def solve(self, start: Array) -> Solution:
         starts = np.split(start, np.cumsum(self.strata.sizes)[:-1])
         each = zip(self.strata.cells, self.strata.rows, starts, strict=True)
-        found = [Search(cells, self.weights[rows]).maximum(own) for cells, rows, own in each]
+        found = [
+            Search(cells, np.asarray(self.weights)[rows]).maximum(own) for cells, rows, own in each
+        ]
         points, rounds = [point for point, _ in found], max(rounds for _, rounds in found)
-        masses, loglik = np.concatenate([x.masses for x in points]), sum(x.loglik for x in points)
+        masses, loglik = xp.concatenate([x.masses for x in points]), sum(x.loglik for x in points)
         status = first_failure(
             (not np.isfinite(loglik), Status.NOT_FINITE),
             (min(x.sampled.min() for x in points) < _VANISHING, Status.NUISANCE_DIVERGES),
@@ -66,12 +68,12 @@ class MassProblem(Problem):
         )
         params = self.params(masses)
         runaway = jax.tree.map(lambda x: np.zeros(np.shape(x), bool), params)
-        return Solution(params, np.float64(loglik), status, np.int32(rounds), runaway, self, masses)
+        return Solution(params, xp.asarray(loglik), status, xp.int32(rounds), runaway, self, masses)
 
     def resample(self, solution: Solution, key: PRNGKeyArray, cluster: Clusters) -> Solution:
-        weights = np.asarray(bootstrap_weights(key, self.weights, cluster))
+        weights = bootstrap_weights(key, self.weights, cluster)
         # A weight of exactly 0 would leave a row free to lose all its mass.
-        return replace(self, weights=np.maximum(weights, 1e-8 * self.weights)).solve(
+        return replace(self, weights=xp.maximum(weights, 1e-8 * self.weights)).solve(
             solution._point
         )
 
@@ -99,19 +101,27 @@ def check(model: Specification, data: Data) -> None:
 
 def fit_masses(model: Specification, data: Data) -> Solution:
     """For standardised rows that are all possible."""
-    weights, strata = np.asarray(weights_of(data)), model._strata
-    predictor = Predictor.prepare((), {}, weights, np.ones(()))
-    for cause in model._causes:
-        predictor = predictor.with_part(cause, predictor.terms[0])
+    weights, strata = weights_of(data), model._strata
+    predictor = Predictor.prepare((), {}, weights, xp.ones(()))
+    for name in model._causes:
+        predictor = predictor.with_part(name, predictor.terms[0])
     codes = np.zeros(weights.size, int) if strata is None else strata._codes(data.covariates)
-    parts = _Strata(data, codes, max(len(model._causes), 1))
-    solution = MassProblem(parts, weights, predictor.start()).solve(np.ones(sum(parts.sizes)))
+    parts = _Strata(data, np.asarray(codes), max(len(model._causes), 1))
+    solution = MassProblem(parts, weights, predictor.start()).solve(xp.ones(sum(parts.sizes)))
     cause, opens, closes = (np.concatenate([x[k] for x in parts.cells]) for k in range(3))
-    used = solution._point > 0
+    used = np.asarray(solution._point) > 0
     places = Places(np.repeat(parts.codes, parts.sizes), cause, opens, closes, used)
-    dof, horizon = np.float64(used.sum() - len(parts.codes)), last_cutoffs(data, strata)
+    dof, horizon = xp.asarray(used.sum() - len(parts.codes), float), last_cutoffs(data, strata)
     return replace(
-        solution, fitted=MassCurves(predictor, strata, places, dof, horizon, _name(data))
+        solution,
+        fitted=MassCurves(
+            predictor=predictor,
+            strata=strata,
+            jumps=places,
+            dof=dof,
+            horizon=horizon,
+            name=_name(data),
+        ),
     )
 
 

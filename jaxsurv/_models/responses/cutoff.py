@@ -1,12 +1,9 @@
 """Right truncation: a row is sampled only because its event had come by a cutoff."""
 
-from jaxtyping import Array, Float
-
 from jaxsurv._models.data import Data
 from jaxsurv._models.families.base import Scalar
 from jaxsurv._models.responses.base import Curve, Evidence, Row, Times
 from jaxsurv._models.responses.interval import Interval
-from jaxsurv._models.terms.strata import Strata
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.logs import interval_log_probability
 
@@ -34,14 +31,3 @@ class Cutoff(Interval):
         # `Data` has lowered to the cutoff every interval that begins before it.
         possible = (data.right <= cutoff) | (cutoff == xp.inf)
         return evidence._replace(valid=evidence.valid & xp.all(possible))
-
-
-def last_cutoffs(data: Data, strata: Strata | None) -> Float[Array, " strata"] | None:
-    """Rows say nothing of the share whose event comes later than this."""
-    if (cutoff := data.details.get("cutoff")) is None:
-        return None
-    if strata is None:
-        return xp.max(cutoff)[None]
-    codes = strata._codes(data.covariates)
-    order = xp.lexsort((cutoff, codes))
-    return cutoff[order[xp.searchsorted(codes[order], xp.arange(strata.levels), side="right") - 1]]

@@ -19,9 +19,9 @@ from jaxsurv._models.estimator import Specification
 from jaxsurv._models.families.base import Family
 from jaxsurv._models.frailty import FIRST_VARIANCE, LAWS, VARIANCE, Frailty
 from jaxsurv._models.further import declared
+from jaxsurv._models.horizon import last_cutoffs
 from jaxsurv._models.responses.base import Response
 from jaxsurv._models.responses.choice import response_of
-from jaxsurv._models.responses.cutoff import last_cutoffs
 from jaxsurv._models.sieve.acceleration import Pilot
 from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._models.sieve.design import Design, Observations

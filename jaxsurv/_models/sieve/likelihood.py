@@ -97,6 +97,7 @@ class SieveLikelihood(Likelihood):
             walls = _matrices(walled, params, pushed, keys)[1]
 
         below, above = (np.flatnonzero(np.isfinite(x)) for x in (chart.lower, chart.upper))
+        sides: list[tuple[np.ndarray, int, np.ndarray | Scalar]]
         sides = [(below, 1, chart.lower[below]), (above, -1, chart.upper[above])]
         for sign, level in zip((1, -1), limit, strict=True):
             if level is not None:
