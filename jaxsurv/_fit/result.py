@@ -32,6 +32,7 @@ from jaxsurv._results import (
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
 from jaxsurv._results.predictions import Forecast
+from jaxsurv._results.probe import Probe, has_own_code
 from jaxsurv._results.record import FitRecord
 from jaxsurv._results.subjects import Path, Subjects, numbers, read_times
 from jaxsurv._results.summary import Summary
@@ -64,6 +65,9 @@ class Fit:
 
     def __init__(self, record: FitRecord) -> None:
         self._source = FittedData(record.rows, record.model, fit_rows, record)
+        if has_own_code(record.model):
+            probe = Probe.of(self._estimates, record.rows, record.model)
+            self._source = dataclasses.replace(self._source, probe=probe)
 
     @classmethod
     def _restored(cls, estimates: Estimates, source: FittedData) -> "Fit":
@@ -81,7 +85,14 @@ class Fit:
 
     @property
     def _record(self) -> FitRecord:
-        return self._source.need_record("The solution")
+        return self._source.record or self._source.need_record("The solution")
+
+    @property
+    def _curves(self) -> Estimates:
+        """The estimates, for whatever runs the model's code again."""
+        if self._source.probe is not None:
+            self._source.probe.check_curves()
+        return self._estimates
 
     @property
     def _compared(self) -> comparison.Compared:
@@ -397,7 +408,7 @@ class Fit:
 
         The columns are `row`, `estimate`, `lower` and `upper`. A constant share needs no table.
         """
-        return cure.cured_share(self._estimates, table, level)
+        return cure.cured_share(self._curves, table, level)
 
     def uncured_survival(
         self,
@@ -408,7 +419,7 @@ class Fit:
         level: float | None = 0.95,
     ) -> pd.DataFrame:
         """In a cure model, `survival` among those who are not cured."""
-        rest = Fit._restored(cure.uncured(self._estimates), self._source)
+        rest = Fit._restored(cure.uncured(self._curves), self._source)
         return rest.survival(times, table, given=given, level=level)
 
     # ---- Competing risks
@@ -513,7 +524,7 @@ class Fit:
         is standard normal if the model holds (Dunn and Smyth, 1996).
         """
         return residuals.residuals(
-            self._estimates,
+            self._curves,
             self._source.need_rows("A residual").need_intervals("A residual"),
             kind,
             seed,
@@ -537,7 +548,7 @@ class Fit:
         tied predictions count half. `table` holds new rows, with the response, and `weights` their
         frequencies. The standard error takes the fit as fixed.
         """
-        return concordance.concordance(self._estimates, self._source, table, weights)
+        return concordance.concordance(self._curves, self._source, table, weights)
 
     # ---- Plots
 
@@ -545,7 +556,7 @@ class Fit:
         """Draws survival at the covariates' means, then every curve. Returns an array of axes."""
         from jaxsurv._plots.effects import overview
 
-        return overview(self._estimates, self._source, level, rug, axes)
+        return overview(self._curves, self._source, level, rug, axes)
 
     def plot_survival(
         self,
@@ -569,9 +580,9 @@ class Fit:
 
         options = survival.Options(given, level, bands, at_risk, Path(subject, since))
         if by is None:
-            return survival.plot_rows(self._estimates, self._source, table, options, ax)
+            return survival.plot_rows(self._curves, self._source, table, options, ax)
         subjects = self._population(table, options.path, given)
-        return survival.plot_groups(self._estimates, self._source, subjects, by, options, ax)
+        return survival.plot_groups(self._curves, self._source, subjects, by, options, ax)
 
     def plot_effect(
         self,
@@ -605,7 +616,7 @@ class Fit:
         """Draws each group's mean fitted curve over its own Turnbull (1976) estimate."""
         from jaxsurv._plots.checks import plot_check
 
-        return plot_check(self._estimates, self._source, by, given, ax)
+        return plot_check(self._curves, self._source, by, given, ax)
 
     def plot_calibration(
         self,
@@ -625,7 +636,7 @@ class Fit:
         """
         from jaxsurv._plots.checks import plot_calibration
 
-        fit, source = self._estimates, self._source
+        fit, source = self._curves, self._source
         found = calibration.calibration(fit, source, table, weights, time, groups, given, level)
         return plot_calibration(fit, found, level, ax)
 
@@ -639,7 +650,7 @@ class Fit:
         """
         from jaxsurv._plots import report
 
-        report.write(self._estimates, self._source, path, by, level)
+        report.write(self._curves, self._source, path, by, level)
 
     def save(self, path: str | PathLike, *, rows: bool = False) -> None:
         """Writes the fit for `jaxsurv.load`, replacing the file in one step.
@@ -652,7 +663,7 @@ class Fit:
         save(path, self._estimates, self._source, rows)
 
     def _forecast(self, subjects: Subjects, given: Any, level: float | None) -> Forecast:
-        return steps.forecast(self._estimates, self._source, subjects, given, level)
+        return steps.forecast(self._curves, self._source, subjects, given, level)
 
     def _forecast_at(
         self, times: Any, table: Any, path: Path, given: Any, level: float | None

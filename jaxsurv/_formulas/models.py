@@ -76,9 +76,8 @@ def data_of(rows: Rows) -> Data:
         covariates[clusters.KEY] = shared.clusters(rows.table)[1]
     rest = {"weights": rows.weights, "covariates": covariates, "changes": rows.changes}
     if rows.observed is not None:
-        return Data.from_columns(
-            covariates | rows.observed.columns, weights=rows.weights, changes=rows.changes
-        )
+        blank, rest["covariates"] = np.full(rows.n, np.nan), covariates | rows.observed.columns
+        return Data(blank, blank, rows.entry, **rest)  # type: ignore[arg-type]
     rest |= rows.details
     if rows.onset is not None:
         width, left, entry = rows.onset.T

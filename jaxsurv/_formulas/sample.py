@@ -17,6 +17,7 @@ from jaxsurv._formulas.response import Times, missing_responses, read_response, 
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.data import Data
 from jaxsurv._models.responses.base import Response as OwnResponse
+from jaxsurv._models.sieve.probing import Reaction
 from jaxsurv._text import label, plural
 
 
@@ -117,7 +118,8 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
         observed = observe(sample.response, table)
         last = np.where(observed.times < np.inf, observed.times, 0).max(axis=1)
         since = None if sample.since is None else read_since(None, table, sample.since)
-        times = Times(last, np.full(table.size, np.inf), None, 0, 0, since)
+        entry = Reaction.of(sample.response, observed.columns).entry  # type: ignore[arg-type]
+        times = Times(last, np.full(table.size, np.inf), entry, 0, 0, since)
     weights = np.ones(table.size) if sample.weights is None else sample.weights.values
     if sample.cluster is not None and parsed.frailty is None:
         weights = _relative(weights, sample.subject)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -34,6 +35,7 @@ from jaxsurv._models.responses.base import Response
 from jaxsurv._models.responses.choice import response_of
 from jaxsurv._models.responses.intervals import Intervals
 from jaxsurv._models.sieve.estimation import Setup
+from jaxsurv._models.sieve.probing import Reaction
 from jaxsurv._models.sieve.unconstrained import LogDensity, fit_by_descent, log_density
 from jaxsurv._models.step import Step
 from jaxsurv._models.terms.base import Term, check_names
@@ -276,7 +278,11 @@ class Model(Specification):
                 f"{next(iter(data.details))}= needs a likelihood family, such as model='cox' or "
                 "'weibull', and no response of your own."
             )
-        return standardize(data, dict.fromkeys(known))
+        data = standardize(data, dict.fromkeys(known))
+        if self.response is None or data.entry is not None or not is_direct():
+            return data
+        entry = Reaction.of(self.response, self.response._read(data)).entry
+        return eqx.tree_at(lambda d: d.entry, data, entry, is_leaf=lambda x: x is None)
 
 
 def _check_names(model: Model) -> None:

@@ -1,5 +1,6 @@
 """The base of the library's immutable pytrees."""
 
+from dataclasses import FrozenInstanceError
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -14,3 +15,13 @@ class Module(eqx.Module):
 
     if not TYPE_CHECKING:
         __getattribute__ = object.__getattribute__
+
+        def __setattr__(self, name: str, value: object) -> None:
+            try:
+                super().__setattr__(name, value)
+            except FrozenInstanceError:
+                raise FrozenInstanceError(
+                    f"{type(self).__name__} cannot set {name!r}. Annotate it as a field of the "
+                    f"class, as in `{name}: float`, and give its value when the instance is made; "
+                    "no __init__ is needed. It cannot change afterwards."
+                ) from None

@@ -3,14 +3,21 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv._engine.direct import directly
+from jaxsurv._engine.direct import directly, to_numpy
 from jaxsurv._engine.solution import Status
 from jaxsurv._formulas.encoder import FormulaTerm
+from jaxsurv._models.baselines.base import Baseline
 from jaxsurv._models.baselines.splines import DEFAULT_DF, Spline
-from jaxsurv._results import hypotheses, likelihood, overview
+from jaxsurv._models.families.base import Family
+from jaxsurv._models.families.links import Link
+from jaxsurv._models.responses.base import Response
+from jaxsurv._models.terms.base import Term
+from jaxsurv._results import hypotheses, likelihood, overview, probe
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
 from jaxsurv._results.significance import boundary_test, joint_test
@@ -58,6 +65,11 @@ def check_comparable(fits: dict[str, Compared]) -> None:
                 f"{pair}: they were fitted to different data ({detail}). Use the same rows, "
                 "response and time units; with missing='drop', drop incomplete rows first."
             )
+        if {_is_density(one), _is_density(other)} >= {True, False}:
+            raise ValueError(
+                f"{pair}: one's response reads the hazard, so its likelihood is a density, and the "
+                "other's is a probability. Give both the same response."
+            )
         if (one.estimates.baseline == "step") != (other.estimates.baseline == "step"):
             raise ValueError(
                 f"{pair}: a step baseline's likelihood is not on the scale of a smooth one's, and "
@@ -70,6 +82,14 @@ def check_comparable(fits: dict[str, Compared]) -> None:
             )
 
 
+def _is_density(fit: Compared) -> bool | None:
+    """None for an own response that was saved without its rows."""
+    if fit.data.fingerprint.intervals:
+        return fit.estimates.design.kinds["exact"] > 0
+    found = probe.reaction(fit.data.rows, fit.data.model)
+    return None if found is None else found.is_density
+
+
 def _strata(fit: Compared) -> set[str]:
     terms = fit.estimates.encoder.terms
     return {column for term in terms if term.kind == "strata" for column in term.columns}
@@ -78,6 +98,9 @@ def _strata(fit: Compared) -> set[str]:
 def nested_test(one: Compared, other: Compared) -> pd.DataFrame:
     """The likelihood ratio of two fits, in either order."""
     check_comparable({"this fit": one, "the other": other})
+    one.data.check_code()
+    other.data.check_code()
+    _check_own_parts(one, other)
     if one.estimates.tuned_baseline or other.estimates.tuned_baseline:
         one, other = _on_one_baseline(one, other)
     small, large = sorted((one.estimates, other.estimates), key=_size)
@@ -99,6 +122,27 @@ def nested_test(one: Compared, other: Compared) -> pd.DataFrame:
         shared = f"frailty({large.encoder.parsed.grouping[0]})"
         test, added = boundary_test, " + ".join(filter(None, [added, shared]))
     return hypotheses.test_frame({added or "larger model": test(max(statistic, 0), round(df))})
+
+
+def _check_own_parts(*fits: Compared) -> None:
+    """Two instances of a user's class are one model only if their fields are the same."""
+
+    def is_own(part: object) -> bool:
+        kinds = Family | Link | Baseline | Term | Response
+        return isinstance(part, kinds) and not type(part).__module__.startswith("jaxsurv.")
+
+    def own_parts(fit: Compared) -> dict[tuple[str, object], object]:
+        tree = fit.estimates.fitted, fit.data.model and fit.data.model.response
+        parts = filter(is_own, jax.tree.leaves(to_numpy(tree), is_leaf=is_own))
+        return {(type(x).__name__, x.name if isinstance(x, Term) else None): x for x in parts}
+
+    one, other = map(own_parts, fits)
+    for key in one.keys() & other.keys():
+        if not eqx.tree_equal(one[key], other[key]):
+            raise ValueError(
+                f"The likelihood ratio has no chi-squared law here: the two fits' {key[0]} differ, "
+                "in their fields or their definition, so they are not nested. Use jaxsurv.compare."
+            )
 
 
 def _on_one_baseline(*fits: Compared) -> list[Compared]:

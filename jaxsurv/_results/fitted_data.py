@@ -14,6 +14,7 @@ from jaxsurv._formulas.sample import Sample, encode
 from jaxsurv._models.data import Data
 from jaxsurv._models.model import Model
 from jaxsurv._results.estimates import Digest, Estimates
+from jaxsurv._results.probe import Probe
 from jaxsurv._results.record import FitRecord
 
 Fitter = Callable[[Rows, Model], FitRecord]
@@ -30,6 +31,7 @@ class FittedData:
     digest: Digest | None = None
     # The summary's table of strata, by level: as saved in place of the rows, or as last worked out.
     groups: dict[float, dict[str, np.ndarray]] = field(default_factory=dict)
+    probe: Probe | None = None  # if the model holds a user's code
 
     @property
     def has_rows(self) -> bool:
@@ -45,11 +47,17 @@ class FittedData:
 
     def need_record(self, purpose: str) -> FitRecord:
         self.need_rows(purpose)
+        self.check_code()
         return self.record or self._refitted
+
+    def check_code(self) -> None:
+        if self.probe is not None:
+            self.probe.check_likelihood()
 
     def refit(self, baseline: Any) -> FitRecord:
         """The same rows, family and terms, without standard errors."""
         assert self.rows is not None and self.model is not None
+        self.check_code()
         return self.fitter(self.rows, replace(self.model, baseline=baseline))
 
     def turnbull(

@@ -15,7 +15,7 @@ from jaxsurv._errors import DataError
 from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._models.fitted import Fitted
 from jaxsurv._models.model import MODELS
-from jaxsurv._results import groups
+from jaxsurv._results import groups, probe
 from jaxsurv._results.estimates import Design, Digest, Errors, Estimates
 from jaxsurv._results.evaluation import Evaluator
 from jaxsurv._results.fitted_data import FittedData, Fitter
@@ -26,6 +26,7 @@ from jaxsurv._saving.trees import MissingPart, Reader, Writer
 
 
 def save(path: str | PathLike, fit: Estimates, source: FittedData, with_rows: bool) -> None:
+    source.check_code()
     arrays = archive.Arrays()
     write, design, errors = Writer(arrays), fit.design, fit.errors
     document = {
@@ -61,7 +62,7 @@ def save(path: str | PathLike, fit: Estimates, source: FittedData, with_rows: bo
             "failed": errors.failed,
             "df": write(errors.df),
         },
-        "probe": write(_probe(fit) if write.own else None),
+        "probe": write(probe.of_curves(fit) if write.own else None),
         "rows": None,
     }
     if with_rows:
@@ -85,11 +86,9 @@ def load(path: str | PathLike, own: list[object], fitter: Fitter) -> tuple[Estim
         if document["rows"] is not None:
             kept, model = rows.unpack(read(document["rows"]), fit)
         digest = Digest(str(document["data"]["digest"]), str(document["data"].get("columns", "")))
-        source = FittedData(
-            kept, model, fitter, None, digest, _groups(read(document.get("groups")), fit)
-        )
-        probe = read(document["probe"])
-        if probe is not None and not np.allclose(_probe(fit), probe, 1e-6, 1e-9, equal_nan=True):
+        tables, now = _groups(read(document.get("groups")), fit), probe.Probe.of(fit, kept, model)
+        source = FittedData(kept, model, fitter, None, digest, tables, now)
+        if now and not probe.agree(now.curves, read(document["probe"])):
             raise MissingPart(
                 "The family, link, baseline or term that was passed does not give the curves of "
                 "the saved fit. Pass the one that the model was fitted with."
@@ -194,12 +193,3 @@ def _check_errors(errors: Errors, params: Any) -> None:
         depths = {len(x) for x in jax.tree.leaves(stack)}
         if len(depths) != 1 or jax.tree.map(lambda x: x.shape[1:], stack) != shapes:
             raise ValueError("its covariance does not match its parameters")
-
-
-def _probe(fit: Estimates) -> np.ndarray:
-    """Curves for made-up subjects, by which `load` can tell that it was given the same code."""
-    design, shares = fit.design, np.array([0.0, 0.3, 0.5, 1.0])
-    covariates = {name: low + shares * (high - low) for name, (low, high) in design.ranges.items()}
-    subjects = Subjects.made_up(covariates | ({"strata": 0 * shares} if fit.encoder.strata else {}))
-    times = design.first + shares * (design.last - design.first)
-    return Evaluator(fit, None).log_survival(subjects, times).value

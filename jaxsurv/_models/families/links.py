@@ -2,15 +2,16 @@
 
 import abc
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsurv._numerics.pytrees import Module
+
 Values = Float[Array, "..."]
 
 
-class Link(eqx.Module):
+class Link(Module):
     """The law F of a transformation model, `P(T <= t | x) = F(H(t) + eta(x))`.
 
     To add one, define `log_survival`; autodiff does the rest. Pass an instance as the family.

@@ -18,6 +18,8 @@ from jaxsurv._numerics.pytrees import Module
 Row = dict[str, Array]
 Times = list[Float[Array, " n"]]
 
+_ENTRY = "(entry)"  # in a row, beside the columns of a user's response
+
 
 class Curve(Protocol):
     """A row's curve at the response's times. `log_survival` is 0 at 0, and -inf at infinity."""
@@ -116,14 +118,15 @@ class Response(Module):
 
     def _read(self, data: Data) -> Row:
         """Every row, as `times` and `loglik` take it."""
-        return {name: data.covariates[name] for name in self.columns}
+        rows = {name: data.covariates[name] for name in self.columns}
+        return rows if data.entry is None else rows | {_ENTRY: data.entry}
 
     def _times(self, rows: Row) -> Times:
         return over_rows(_times_of_each, self, rows)
 
     def _entry(self, rows: Row) -> Float[Array, " n"] | None:
         """When each row's observation began, if that is known to be after time 0."""
-        return None
+        return rows.get(_ENTRY)
 
     @property
     def _selects(self) -> bool:
@@ -143,9 +146,10 @@ class Response(Module):
         rows, weights = self._read(data), weights_of(data)
         times = xp.stack(self._times(rows))
         valid = xp.all(times >= 0) & ~xp.any(xp.isnan(xp.stack(list(rows.values()))))
-        seen = (times > 0) & (times < xp.inf)
+        entry = rows.get(_ENTRY, 0)
+        seen = (times > entry) & (times < xp.inf)
         shares, finite = (weights * seen).ravel(), xp.where(seen, times, 0).ravel()
-        rate = xp.log(2) * xp.sum(shares) / (shares @ finite)
+        rate = xp.log(2) * xp.sum(shares) / (shares @ xp.where(seen, times - entry, 0).ravel())
         times, half = xp.where(seen, times, xp.nan).ravel(), xp.full_like(rate, 0.5)
         return Evidence(times, shares, half, rate, xp.max(finite), valid, xp.any(seen))
 
