@@ -225,7 +225,7 @@ def test_three_visit_times_shrink_the_basis_to_the_saturated_fit():
     best = minimize(minus_loglik, [0.2, 0.5, 0.9, 0.3], method="L-BFGS-B", bounds=[(0.01, 5)] * 4)
     fit = js.fit(MICE, table, "additive", weights="count")
     assert (fit.loglik, fit.coef["germ_free"]) == approx((-best.fun, best.x[3]), abs=1e-4)
-    assert fit._record.model.baseline.df == 4
+    assert js.compare(fit)["df"].item() == 4
     assert np.all(np.diff(fit._record.solution.fitted.baseline.knots) > 0)
 
 
