@@ -209,7 +209,7 @@ class Data(Module):
 
 def _delays(data: Data, first: Array, last: Array) -> tuple[Array, Array, Array | None, Array]:
     """`left`, `right` and `entry` as the widest that an origin in a window allows; and `onset`."""
-    xp = _namespace(data.left, data.right, first, last, *[data.entry] * (data.entry is not None))
+    xp = _namespace(data.left, data.right, first, last, 0 if data.entry is None else data.entry)
     width, right = last - first + xp.zeros_like(data.left), data.right - first
     entry = xp.zeros_like(width) if data.entry is None else xp.maximum(data.entry - first, 0)
     left, right = xp.fmax(data.left - first, entry), xp.where(xp.isnan(right), xp.inf, right)

@@ -96,7 +96,7 @@ class Setup(Module):
                 predictor = predictor.with_part(name, Level(name, first, each.link, size))
         dof = xp.zeros(())
         curves = Curves(family, line.axis, None, predictor, model._strata, dof, tuple(further))
-        curves = replace(curves, frailty=frailty and LAWS[frailty.law](), causes=causes)
+        curves = replace(curves, frailty=LAWS[frailty.law]() if frailty else None, causes=causes)
         if baseline is not None:
             curves = replace(curves, horizon=last_cutoffs(data, model._strata))
         seen = response._read(data)

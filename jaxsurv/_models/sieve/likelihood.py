@@ -1,5 +1,6 @@
 """A model's likelihood: the row function's derivatives, times design matrices."""
 
+from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import reduce
 from typing import ClassVar, NamedTuple, TypeVar
@@ -108,8 +109,10 @@ class SieveLikelihood(Likelihood):
         each = walls.shape[-1] // walled.rows.size
         offsets.append(walled.wall_offsets(each).ravel())
         walls = xp.concatenate([xp.asarray(moves[:, bounded] * signs, origin.dtype), walls], axis=1)
-        codes = groups and xp.concatenate([stratum[bounded], xp.repeat(walled.codes, each)])
-        normals = Jacobian.of(walls, groups and replace(groups, code=codes))
+        normals = Jacobian.of(walls)
+        if groups is not None and (own := walled.codes) is not None:
+            codes = xp.concatenate([stratum[bounded], xp.repeat(own, each)])
+            normals = Jacobian.of(walls, replace(groups, code=codes))
         return cls(
             chart=chart,
             design=design,
@@ -125,7 +128,8 @@ class SieveLikelihood(Likelihood):
     def extended(self, kind: type[Extended], **more: object) -> Extended:
         """The same matrices, in a likelihood that combines the rows in another way."""
         own = {field.name: getattr(self, field.name) for field in fields(self)}
-        return kind(**own | more)
+        make: Callable[..., Extended] = kind
+        return make(**own | more)
 
     def with_terms(self, predictor: Predictor, chart: Chart) -> "SieveLikelihood":
         """With other forms of the terms that do not act linearly, in the same coordinates."""

@@ -135,7 +135,7 @@ class RowFunction(Module):
 
     def reads_hazard(self, seen: Row) -> bool:
         """Whether the response asks its curve for a hazard, which `hazards` must allow for now."""
-        asked = []
+        asked: list[str] = []
 
         def run() -> None:
             inputs = [jnp.ones(()) for _ in (*self.readings, *self.predictors)]
@@ -218,7 +218,8 @@ class _Curve:
             shift = function.axis(read) - self._anchors[position]
             return series[0] + shift * (series[1] + shift / 2 * (series[2] + shift / 3 * series[3]))
 
-        return time, *jax.jvp(baseline, (time,), (jnp.ones_like(time),))
+        value, slope = jax.jvp(baseline, (time,), (jnp.ones_like(time),))
+        return time, value, slope
 
 
 def _scalar(method: Callable, *args: object, **further: Scalar) -> Scalar:

@@ -74,7 +74,7 @@ class _Clusters(NamedTuple):
             found = self._summed(_between(low, high, points), derivatives)
             if not is_direct() or not (gap := found.gaps.max()) > _GAP or points >= _MOST:
                 return found
-            growth = np.clip(np.log(_GAP / 4) / np.log(min(gap / 2, 0.5)), 1.2, 3)
+            growth = np.clip(np.log(_GAP / 4) / np.log(min(float(gap) / 2, 0.5)), 1.2, 3)
             points = min(math.ceil(points * growth), _MOST)
 
     def _summed(self, z: Grid, derivatives: bool) -> _Sum:
@@ -173,7 +173,7 @@ class SharedLikelihood(SieveLikelihood):
         return totals[self.clusters] * self._portions()[:, None]
 
     def differentiated(self, at: Linearized, weights: PerRow) -> Derivatives:
-        value, spread, means = xp.zeros(()), 0.0, []
+        value, spread, means = xp.zeros(()), xp.zeros(()), []
         for block, found in self.sums(at, derivatives=True):
             members, shares = block.members, found.shares[block.members.code]
             multiples = block.sign * members.sum(weights[block.where] * block.portions)
@@ -183,11 +183,13 @@ class SharedLikelihood(SieveLikelihood):
             )
             lines = xp.stack([_block_of(j, block.where).T for j in at.jacobians], axis=1)
             scores = members.sum(xp.stack(slopes, axis=-1) @ (lines * block.counts[:, None, None]))
-            spread += found.posterior.spread(scores.reshape(-1, scores.shape[-1]), multiples)
+            spread = spread + found.posterior.spread(
+                scores.reshape(-1, scores.shape[-1]), multiples
+            )
             pulls = shares * (multiples[members.code] * block.counts)[:, None]
             leaves, structure = jax.tree.flatten((slopes, curvatures))
             means.append((block.where, xp.stack([xp.sum(x * pulls, axis=1) for x in leaves], 1)))
-        slopes, curvatures = structure.unflatten(list(self._gathered(means).T))
+        slopes, curvatures = jax.tree.unflatten(structure, list(self._gathered(means).T))
         return Derivatives(value, slopes, curvatures, spread)
 
     def checked(self, result: Result) -> Result:
@@ -219,7 +221,7 @@ class SharedLikelihood(SieveLikelihood):
         for where, members in self._blocks():
             own = jax.tree.map(lambda x, rows=where: x[rows], (at.arguments, self.counts, portions))
             for selection in (False, True)[: 1 + function.response._selects]:
-                block = _Clusters(function, where, own[0], members, *own[1:], selection)
+                block = _Clusters(function, where, own[0], members, own[1], own[2], selection)
                 yield block, block.integral(fewest if is_direct() else self.points, derivatives)
 
     def _slopes(self, at: Linearized) -> list[PerRow]:
