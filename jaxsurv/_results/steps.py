@@ -1,7 +1,8 @@
 """Predictions from a step baseline, which has bands of its own and is undefined in places."""
 
 import copy
-from collections.abc import Iterable
+import functools
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,15 @@ import pandas as pd
 
 from jaxsurv._engine.direct import directly
 from jaxsurv._models.step import survival_band
-from jaxsurv._models.step.variance import cells_at
+from jaxsurv._models.step.clusters import Clustering
+from jaxsurv._models.step.levels import LevelErrors
+from jaxsurv._models.step.variance import Expansion
 from jaxsurv._results import masses
 from jaxsurv._results.bands import Band, Uncertain
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.evaluation import Evaluator
 from jaxsurv._results.fitted_data import FittedData
 from jaxsurv._results.predictions import Forecast
-from jaxsurv._results.significance import critical_value
 from jaxsurv._results.subjects import Subjects
 from jaxsurv._text import label
 
@@ -35,7 +37,9 @@ class StepForecast(Forecast):
         super().__init__(fit, subjects, given, level)
         self.source, self.sparing = source, False
         self.costly = bool(fit.fitted.needs_rows)
-        self.lacks_rows = self.costly and self.evaluator.kind != "none" and not source.has_rows
+        self.clustered = fit.design.clusters is not None and self._has_levels
+        needs_rows = (self.costly or self.clustered) and self.evaluator.kind != "none"
+        self.lacks_rows = needs_rows and not source.has_rows
         if self.lacks_rows:
             self.evaluator = Evaluator(fit, None)
 
@@ -48,22 +52,65 @@ class StepForecast(Forecast):
         """The least and the greatest survival that fit the data equally well."""
         return np.exp(self.evaluator.steps(self.subjects, self.tied(times), self.start)[1:])
 
+    def mean_over_time(self, times: np.ndarray, shares: np.ndarray) -> Band:
+        if not self._is_regular:
+            return super().mean_over_time(times, shares)
+        parts = [self._uncertain(*x[1:]) for x in self._areas(times, shares[:, None])]
+        bands = (part.band(self.level, 0, 1) for part in parts)
+        return Band(*map(np.concatenate, zip(*bands, strict=True)))
+
     def areas(self, times: np.ndarray, widths: np.ndarray) -> Uncertain:
-        """Those under Kaplan-Meier curves have Greenwood's variance, as in R's `survfit`."""
-        areas, fit = super().areas(times, widths), self.fit
-        modelled = fit.fitted._follows_paths or set(self.subjects.covariates) - {"strata"}
-        if self.costly or areas.kind == "none" or modelled:
-            return areas
-        order, shares = np.argsort(times), self.subjects.weights / self.subjects.weights.sum()
+        if not self._is_regular:
+            return super().areas(times, widths)
+        shares = self.subjects.weights / self.subjects.weights.sum()
+        parts = (
+            np.vstack([shares[where] @ areas, shares[where] @ gradients])
+            for where, areas, gradients in self._areas(times, widths)
+        )
+        total = functools.reduce(np.add, parts)
+        return self._uncertain(total[0], total[1:])
+
+    @property
+    def _has_levels(self) -> bool:
+        return self.fit.fitted._has_own_bands and not self.fit.fitted._follows_paths
+
+    @property
+    def _is_regular(self) -> bool:
+        """Whether the delta method holds: event times are exact, and the fit is sound."""
+        sound = self.evaluator.kind != "none" and self.fit.status.converged and not self.unbounded
+        return sound and self._has_levels and not self.costly
+
+    @functools.cached_property
+    def _clustering(self) -> Clustering | None:
+        if not self.clustered:
+            return None
+        codes = np.asarray(self.source.need_rows("This").cluster)
+        return Clustering.of(self.fit.fitted, self.fit.params, self.source.data, codes)
+
+    @functools.cached_property
+    def _level_errors(self) -> LevelErrors:
         with directly():
-            query = self.tied(times[order]), self.subjects.covariates, self.starts(self.subjects)
-            cells = cells_at(fit.fitted, fit.params, None, *query)  # type: ignore[arg-type]
-        # The log of the curve has independent increments, and each moves all the area after it.
-        increments = np.diff(cells.baseline_variance * cells.seen**2, prepend=0)
-        after = np.cumsum((np.exp(-cells.estimate)[..., None] * widths[order])[:, ::-1], axis=1)
-        variance = np.einsum("s,st,sta->a", shares**2, increments, after[:, ::-1] ** 2)
-        reach = critical_value(self.level) * np.sqrt(variance)
-        return Uncertain(areas.value, np.stack([areas.value - reach, areas.value + reach]), "ends")
+            return LevelErrors.of(
+                self.fit.fitted.jumps, self._clustering and self._clustering.scores
+            )
+
+    def _areas(self, times: np.ndarray, widths: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """For a block of subjects at a time: their places, their areas, and the gradients."""
+        fit, times = self.fit, self.tied(times)
+        depth = max(fit.fitted.jumps.wall.size, fit.design.clusters or 0)
+        for where, block in self.evaluator.blocks(self.subjects, depth * widths.shape[1]):
+            self._check_start(block)
+            query = times, block.covariates, self.starts(block)
+            with directly():
+                found = Expansion.of(fit.fitted, fit.params, fit.need_errors().root, *query)  # type: ignore[arg-type]
+                areas, gradients = np.exp(-found.estimate) @ widths, found.area_gradients(widths)
+            yield where, areas, gradients
+
+    def _uncertain(self, areas: np.ndarray, gradients: np.ndarray) -> Uncertain:
+        levels, terms = np.split(gradients, [self.fit.fitted.jumps.wall.size])
+        with np.errstate(invalid="ignore"):
+            slopes = self._level_errors.slopes(levels.reshape(len(levels), -1))
+        return Uncertain(areas, np.concatenate([slopes.reshape(-1, *areas.shape), terms]), "slopes")
 
     def curve_frame(self, times: np.ndarray, band: Band) -> pd.DataFrame:
         lower, upper = self.envelope(times)
@@ -71,9 +118,7 @@ class StepForecast(Forecast):
 
     def _log_survival(self, block: Subjects, times: np.ndarray) -> Uncertain:
         value, *envelope = self.evaluator.steps(block, times, self.start)
-        if self.conditional and self.start >= self.fit.design.last:
-            reached = self.evaluator.steps(block, np.array([self.start]), self.fit.design.start)
-            self._check_reached(block, reached[0, :, 0])
+        self._check_start(block)
         if self.evaluator.kind == "none":
             return Uncertain(value, np.zeros((0, *value.shape)), "none")
         if self.unbounded or not self.fit.status.converged:
@@ -89,6 +134,11 @@ class StepForecast(Forecast):
         with np.errstate(divide="ignore"):
             ends = np.fmin(np.log(lower), envelope[0]), np.fmax(np.log(upper), envelope[1])
         return Uncertain(value, np.stack(ends), "ends")
+
+    def _check_start(self, block: Subjects) -> None:
+        if self.conditional and self.start >= self.fit.design.last:
+            reached = self.evaluator.steps(block, np.array([self.start]), self.fit.design.start)
+            self._check_reached(block, reached[0, :, 0])
 
     def _band(self, block: Subjects, times: np.ndarray) -> np.ndarray:
         fit = self.fit
@@ -106,6 +156,7 @@ class StepForecast(Forecast):
             level=self.level,
             given=self.start if self.conditional else None,
             data=self.source.data if self.costly else None,
+            clustering=self._clustering,
         )
         shape = len(block), len(times)
         return np.stack([np.broadcast_to(band.lower, shape), np.broadcast_to(band.upper, shape)])
@@ -113,14 +164,16 @@ class StepForecast(Forecast):
     def _doubts(self) -> Iterable[str]:
         yield from super()._doubts()
         if self.lacks_rows:
+            kind = "likelihood-ratio" if self.costly else "cluster-robust"
             yield (
-                "The likelihood-ratio band of a step curve needs the rows, which were not saved, "
-                "so it is left out. Save the fit with rows=True."
+                f"The {kind} band of a step curve needs the rows, which were not saved, so it is "
+                "left out. Save the fit with rows=True."
             )
-        elif self.fit.design.clusters is not None and self.evaluator.kind != "none":
+        elif self.fit.design.clusters and not self.clustered and self.evaluator.kind != "none":
             yield (
-                "The band of a step curve allows for clusters in the coefficients, but not in the "
-                "baseline, so it may be too narrow. With baseline='spline' it allows for both."
+                "Where covariates or effects change, the band of a step curve allows for clusters "
+                "only in the coefficients, so it may be too narrow. With baseline='spline' it "
+                "allows for them in the baseline too."
             )
 
     def _extrapolations(self, times: np.ndarray) -> Iterable[str]:
@@ -137,7 +190,7 @@ class StepForecast(Forecast):
 class MassForecast(StepForecast):
     """Its bands come from the bootstrap, which allows for clusters too."""
 
-    areas, _doubts, _log_survival = Forecast.areas, Forecast._doubts, masses.log_survival
+    _doubts, _log_survival = Forecast._doubts, masses.log_survival
 
 
 def band_method(fit: Estimates) -> str:

@@ -53,7 +53,6 @@ SEPARATE = pd.DataFrame({"l": [0, 1, 0.5, 1.5], "r": [3, 4, np.inf, 2.5]})
         (partial(fit, STATUS), {"model": "linear", "baseline": "spline"}, None),
         (partial(fit, "Interval(l, r) ~ 1", SEPARATE), {}, None),
         (lambda **given: fit(**given).hazard(1, ONE), {"baseline": "step"}, None),
-        (lambda **given: fit(cluster="id", **given).survival(1, ONE), {"baseline": "step"}, None),
     ],
 )
 def test_every_option_that_a_message_spells_out_works(call, wrong, kept):

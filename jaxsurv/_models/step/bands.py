@@ -16,10 +16,12 @@ from jaxsurv._engine.direct import directly, to_numpy
 from jaxsurv._models.data import Covariates, Data, standardize, weights_of
 from jaxsurv._models.responses.intervals import Intervals
 from jaxsurv._models.step.candidates import Ends
+from jaxsurv._models.step.clusters import Clustering
 from jaxsurv._models.step.curves import StepCurves
+from jaxsurv._models.step.levels import LevelErrors
 from jaxsurv._models.step.scales import choose_scale, is_cox
 from jaxsurv._models.step.tilting import Evidence, Question, likelihood_ratio_limit
-from jaxsurv._models.step.variance import Cells, cells_at
+from jaxsurv._models.step.variance import Cells, Expansion
 from jaxsurv._numerics.arrays import xp
 
 # From the median to the 99% point, the limiting law of the ratio is this multiple of chi-square.
@@ -44,6 +46,7 @@ def survival_band(
     level: float = 0.95,
     given: ArrayLike | None = None,
     data: Data | None = None,
+    clustering: Clustering | None = None,
     progress: Progress | None = None,
 ) -> Band:
     """Pointwise limits for `S(t | x)`, or for `S(t | x) / S(given | x)`. It cannot be traced.
@@ -60,6 +63,7 @@ def survival_band(
         level: The confidence level.
         given: The time to which survival is taken for granted, for all rows or for each.
         data: The rows that were fitted. They are needed if `fitted.needs_rows`.
+        clustering: Of those rows, if they are not independent.
         progress: Called as the likelihood-ratio searches end.
     """
     if not 0 < level < 1:
@@ -76,13 +80,15 @@ def survival_band(
 
     with directly():
         rows = {name: xp.broadcast_to(x, count) for name, x in columns.items()}
-        cells = cells_at(fitted, params, root, xp.asarray(times, float), rows, since)
+        expansion = Expansion.of(fitted, params, root, xp.asarray(times, float), rows, since)
+        scores = None if clustering is None or fitted.needs_rows else clustering.scores
+        cells = expansion.cells(fitted.jumps, LevelErrors.of(fitted.jumps, scores))
         wanted = (cells.time > cells.since) & np.isfinite(cells.time) & ~np.isnan(cells.estimate)
         if data is not None and fitted.needs_rows:
             least, most = np.array([cells.estimate, cells.estimate], float)
             if wanted.any():
                 asked = Cells(*(x[wanted] for x in cells))
-                limits = _searched(fitted, params, data, asked, z, progress)
+                limits = _searched(fitted, params, data, clustering, asked, z, progress)
                 least[wanted], most[wanted] = _widened(asked, *limits, z)
             method = "likelihood ratio"
         else:
@@ -100,6 +106,7 @@ def _searched(
     fitted: StepCurves,
     params: PyTree,
     data: Data,
+    clustering: Clustering | None,
     cells: Cells,
     z: float,
     progress: Progress | None,
@@ -119,9 +126,10 @@ def _searched(
     weight = np.where(np.isfinite(weight) & (weight > 0) & ~asked.walled, weight, 1)
     parts = asked.stratum, asked.since, asked.time, asked.eta, high, critical, weight
     evidence = _evidence(fitted, params, data, conditional)
+    evidence = evidence.merged() if clustering is None else evidence
     levels, bounded = np.zeros((len(high), 2)), np.zeros(len(high), bool)
     for k, question in enumerate(zip(*parts, strict=True)):
-        if (found := likelihood_ratio_limit(Question(*question), evidence)) is not None:
+        if (found := likelihood_ratio_limit(Question(*question), evidence, clustering)) is not None:
             levels[k], bounded[k] = found, True
         if progress is not None:
             progress(k + 1, len(high))
@@ -152,4 +160,4 @@ def _evidence(fitted: StepCurves, params: PyTree, data: Data, conditional: bool)
         ends = Ends(ends.left, ends.right, xp.zeros_like(ends.left), ends.stratum, ends.strata)
     eta = fitted.predictor(params, rows.covariates) - xp.full_like(ends.left, fitted.offset)
     scale = choose_scale(fitted.scale.link, truncated=ends.entry is not None)
-    return Evidence(ends, eta, weights_of(standard), scale, fitted.loglik).merged()
+    return Evidence(ends, eta, weights_of(standard), scale, fitted.loglik)

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from jaxsurv._engine.solution import Status
 from jaxsurv._models.data import Weights
 from jaxsurv._models.step.candidates import Candidates, Ends
+from jaxsurv._models.step.clusters import Clustering
 from jaxsurv._models.step.likelihood import Scalar, StepLikelihood
 from jaxsurv._models.step.merging import merge_equal
 from jaxsurv._models.step.periods import cold_levels, find_periods
@@ -63,7 +64,9 @@ class Question(NamedTuple):
     weight: float  # a first guess
 
 
-def likelihood_ratio_limit(question: Question, evidence: Evidence) -> Float[Array, " 2"] | None:
+def likelihood_ratio_limit(
+    question: Question, evidence: Evidence, clustering: Clustering | None
+) -> Float[Array, " 2"] | None:
     """The levels at `since` and at `time`, at one end of the interval.
 
     None if the data set no limit; and if a search fails, which errs on the safe side.
@@ -88,6 +91,9 @@ def likelihood_ratio_limit(question: Question, evidence: Evidence) -> Float[Arra
         hazard = np.diff(scale.hazard(estimate.levels, span, xp.asarray(question.eta)).value)[0]
         imaginary = tilted[-1] * (np.log(-np.expm1(-hazard)) if high else -hazard)
         deviance = 2 * (evidence.loglik - result.value + imaginary)
+        if clustering is not None:
+            rows = likelihood.local(*estimate, tilted, periods.bracketed).rows
+            deviance /= clustering.design_effect(np.asarray(rows.loglik[:-1]))
         miss = np.log(np.maximum(deviance / question.critical, 1e-6))
         lower, upper = (x, upper) if miss < 0 else (lower, x)
         if abs(miss) < _TOLERANCE or upper - lower < _TOLERANCE:

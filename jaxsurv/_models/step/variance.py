@@ -1,20 +1,17 @@
-"""The variance of a step curve's log cumulative hazard, from the information at the fit.
+"""The delta method for a step curve's cumulative hazard. Nothing here is traced."""
 
-The levels are taken to have a tridiagonal information, as they have when times are exact. Nothing
-here is traced.
-"""
-
-import itertools
 from typing import NamedTuple
 
 import jax
-from jaxtyping import Array, Bool, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxsurv._engine.chart import Chart
 from jaxsurv._models.data import Covariates
 from jaxsurv._models.fitted import Surface
 from jaxsurv._models.step.curves import Blocks, Jumps, StepCurves, Vector
-from jaxsurv._models.step.indexing import following, positions, previous
+from jaxsurv._models.step.indexing import following, positions
+from jaxsurv._models.step.levels import LevelErrors
 from jaxsurv._models.step.likelihood import slopes_of
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.running import least_ahead
@@ -38,70 +35,102 @@ class Cells(NamedTuple):
     regularity: Surface  # 1 where every candidate nearby has mass, and near 0 where few do
 
 
-def cells_at(
-    fitted: StepCurves,
-    params: PyTree,
-    root: PyTree,
-    times: Array,
-    covariates: Covariates,
-    given: Array,
-) -> Cells:
-    """`root` is a tree like the parameters with a leading axis, or None if they are known."""
-    jumps = fitted.jumps
-    estimate = -fitted.log_survival(params, times, covariates, given)
-    eta, stratum, time, since = fitted._query(params, times, covariates, given)
-    start, end = jumps.find(stratum, since), jumps.find(stratum, time)
-    eta, time, since = xp.broadcast_arrays(eta, time, since)
-    unentered = following(jumps.wall & ~jumps.fatal & (jumps.opens == 0))[start]
-    start = xp.broadcast_to(start + unentered, eta.shape)
-    end, size = xp.maximum(end, start), jumps.wall.size
-    last = least_ahead(xp.where(following(jumps.wall, True), positions(size), size))
-    reached = xp.minimum(end, last[start])
-    blocks = xp.stack([start, reached])
+class Expansion(NamedTuple):
+    """Each row's cumulative hazard at each time, to first order in the levels and the terms.
 
-    hazard = fitted.scale.hazard(jumps.levels, blocks, eta)
-    seen = hazard.value[1] - hazard.value[0]
-    before, after = contrast = xp.where(jumps.wall[blocks], 0, hazard.level) / seen
-    variance, decay = _level_covariance(jumps)
-    covariance = variance[reached] * xp.exp(decay[reached] - decay[start])
-    of_baseline = xp.sum(contrast**2 * variance[blocks], axis=0) - 2 * before * after * covariance
+    The first fields are those of `Cells`.
 
-    of_terms, by_eta = xp.zeros_like(seen), (hazard.eta[1] - hazard.eta[0]) / seen
-    if root is not None and fitted.point.size:
-        chart = Chart(fitted.predictor.start(), fitted.predictor.scale())
-        moves = _as_moves(chart, fitted.point, root)
-        slopes = slopes_of(fitted.predictor.terms, chart, fitted.point, covariates)
-        shifts = moves @ (slopes - fitted.centre[:, None])
-        for shift, follow in zip(shifts, moves @ jumps.follow.T, strict=True):
-            change = by_eta * shift[:, None] + before * follow[start] - after * follow[reached]
-            of_terms += change**2
-    return Cells(
-        eta=eta,
-        stratum=jumps.stratum[start],
-        time=time,
-        since=xp.where(unentered, xp.maximum(since, jumps.closes[start]), since),
-        estimate=estimate,
-        seen=seen,
-        walled=reached < end,
-        baseline_variance=xp.where(seen > 0, of_baseline, 0),
-        terms_variance=xp.where(seen > 0, of_terms, 0),
-        regularity=_regularity(jumps)[end],
-    )
+    Attributes:
+        blocks: The two whose levels make up `seen`.
+        by_level, by_eta: Its derivatives.
+        shifts, follows: Along a root of the terms' covariance, how eta rises and the levels fall.
+    """
 
+    eta: Surface
+    stratum: Blocks
+    time: Surface
+    since: Surface
+    estimate: Surface
+    seen: Surface
+    walled: Bool[Array, "rows times"]
+    blocks: Int[Array, "2 rows times"]
+    by_level: Float[Array, "2 rows times"]
+    by_eta: Surface
+    shifts: Float[Array, "r rows"]
+    follows: Float[Array, "r blocks"]
 
-def _level_covariance(jumps: Jumps) -> tuple[Vector, Vector]:
-    """With the terms known, that of levels `j <= k` is `variance[k] exp(decay[k] - decay[j])`."""
+    @classmethod
+    def of(
+        cls,
+        fitted: StepCurves,
+        params: PyTree,
+        root: PyTree,
+        times: Array,
+        covariates: Covariates,
+        given: Array,
+    ) -> "Expansion":
+        """`root` is a tree like the parameters with a leading axis, or None if they are known."""
+        jumps = fitted.jumps
+        estimate = -fitted.log_survival(params, times, covariates, given)
+        eta, stratum, time, since = fitted._query(params, times, covariates, given)
+        start, end = jumps.find(stratum, since), jumps.find(stratum, time)
+        eta, time, since = xp.broadcast_arrays(eta, time, since)
+        unentered = following(jumps.wall & ~jumps.fatal & (jumps.opens == 0))[start]
+        start = xp.broadcast_to(start + unentered, eta.shape)
+        end, size = xp.maximum(end, start), jumps.wall.size
+        last = least_ahead(xp.where(following(jumps.wall, True), positions(size), size))
+        reached = xp.minimum(end, last[start])
+        blocks = xp.stack([start, reached])
+        hazard = fitted.scale.hazard(jumps.levels, blocks, eta)
 
-    def pivots(diagonal: Vector, beside: Vector) -> Vector:
-        entries = zip(diagonal, beside**2, strict=True)
-        found = itertools.accumulate(entries, lambda last, x: x[0] - x[1] / last, initial=1.0)
-        return xp.array(list(found)[1:])
+        shifts, follows = xp.zeros((0, len(eta))), xp.zeros((0, size))
+        if root is not None and fitted.point.size:
+            chart = Chart(fitted.predictor.start(), fitted.predictor.scale())
+            moves = _as_moves(chart, fitted.point, root)
+            slopes = slopes_of(fitted.predictor.terms, chart, fitted.point, covariates)
+            shifts, follows = moves @ (slopes - fitted.centre[:, None]), moves @ jumps.follow.T
+        return cls(
+            eta=eta,
+            stratum=jumps.stratum[start],
+            time=time,
+            since=xp.where(unentered, xp.maximum(since, jumps.closes[start]), since),
+            estimate=estimate,
+            seen=hazard.value[1] - hazard.value[0],
+            walled=reached < end,
+            blocks=blocks,
+            by_level=xp.where(jumps.wall[blocks], 0, hazard.level) * xp.array([[[-1]], [[1]]]),
+            by_eta=hazard.eta[1] - hazard.eta[0],
+            shifts=shifts,
+            follows=follows,
+        )
 
-    forward = pivots(jumps.diagonal, jumps.below)
-    backward = pivots(jumps.diagonal[::-1], following(jumps.below)[::-1])[::-1]
-    variance = xp.where(jumps.wall, 0, 1 / (forward + backward - jumps.diagonal))
-    ratio = xp.maximum(-jumps.below / previous(forward, 1), xp.finfo(float).eps)
-    return variance, xp.cumsum(xp.log(ratio))
+    def cells(self, jumps: Jumps, errors: LevelErrors) -> Cells:
+        before, after = self.by_level
+        first, last, both = errors.covariances(*np.asarray(self.blocks))
+        of_baseline = before**2 * first + after**2 * last + 2 * before * after * both
+        of_terms = xp.zeros_like(self.seen)
+        for shift, follow in zip(self.shifts, self.follows, strict=True):
+            followed = xp.sum(self.by_level * follow[self.blocks], axis=0)
+            of_terms += (self.by_eta * shift[:, None] - followed) ** 2
+        logs = (xp.where(self.seen > 0, x / self.seen**2, 0) for x in (of_baseline, of_terms))
+        end = jumps.find(self.stratum, xp.maximum(self.time, self.since))
+        return Cells._make([*self[:7], *logs, _regularity(jumps)[end]])
+
+    def area_gradients(self, widths: Float[np.ndarray, "times areas"]) -> np.ndarray:
+        """Of each row's survival times `widths`: in the levels, then along the terms' root.
+
+        The shape is `(blocks + r, rows, areas)`.
+        """
+        rows, size, found = len(self.eta), self.follows.shape[1], []
+        for width in widths.T:
+            own = np.flatnonzero(width)
+            pull = -np.exp(-self.estimate[:, own]) * width[own]
+            places = self.blocks[..., own].astype(int) * rows + np.arange(rows)[:, None]
+            values = (self.by_level[..., own] * pull).ravel()
+            levels = np.bincount(places.ravel(), values, size * rows).reshape(size, rows)
+            terms = self.shifts * np.sum(pull * self.by_eta[:, own], axis=1) - self.follows @ levels
+            found.append(np.concatenate([levels, terms]))
+        return np.stack(found, axis=-1)
 
 
 def _as_moves(chart: Chart, point: Array, root: PyTree) -> Float[Array, "r p"]:
