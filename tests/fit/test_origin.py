@@ -97,6 +97,7 @@ def test_dates_are_days_and_a_point_is_an_ordinary_origin():
         js.fit(WINDOWS.format(""), t, "weibull") for t in (days, times.assign(x=days["x"]))
     )
     assert dates.loglik == approx(numbers.loglik)
+    days["left"] = days["right"] - 1
     point = js.fit("Interval(left, right, origin=Interval(first, first)) ~ x", days, "weibull")
     assert point.loglik == js.fit("Interval(left, right, origin=first) ~ x", days, "weibull").loglik
 

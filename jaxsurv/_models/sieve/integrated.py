@@ -22,7 +22,7 @@ from jaxsurv._models.sieve.panels import Integrals
 from jaxsurv._numerics.arrays import is_direct, sum_by, xp
 from jaxsurv._numerics.pytrees import Module
 
-_ERROR = 4e-3  # in the log-likelihood, past which the worst rows get more nodes
+_ERROR = 2e-3  # in the log-likelihood, past which the worst rows get more nodes
 _MOST_PIECES = 64
 
 
