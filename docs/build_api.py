@@ -16,7 +16,7 @@ SECTIONS = {
     "Tables": "fit Fit load compare logrank_test read_table intervals_from_visits plot_intervals "
     "datasets DataError FitWarning",
     "Models": "Model Data Solution Status Family Response Additive Link OddsRate "
-    "ExponentialPower LinearRegression Baseline "
+    "ExponentialPower Cure Frailty Causes LinearRegression Baseline PiecewiseConstant "
     "Spline PiecewiseLinear Step Term Linear Smooth Index Varying Strata Network select_by_bic",
     "Inference": "standard_errors Bootstrap Jackknife delta_method scores information "
     "profile_information efficient_scores influence profile_loglik",

@@ -1,4 +1,4 @@
-"""What is public is a promise. A line of public-api.txt may gain options, and never lose any."""
+"""What is public is a promise. public-api.txt only grows: new options get a line of their own."""
 
 import argparse
 import dataclasses
@@ -27,8 +27,20 @@ def surface():
             yield f"jaxsurv {command} {' '.join(action.option_strings) or action.dest}{choices}"
 
 
+def extends(new, old):
+    """Whether a signature takes every call that an older one took."""
+    (name, _, after), (same, _, before) = (x.removesuffix(")").partition("(") for x in (new, old))
+    (places, _, keywords), (old_places, _, old_keywords) = (
+        x.partition("*, ") for x in (after, before)
+    )
+    kept = set(old_keywords.split(", ")) - {""} <= set(keywords.split(", "))
+    return name == same and kept and f"{places}, ".startswith(old_places.removesuffix(", "))
+
+
 def test_names_signatures_and_flags_are_pinned():
-    assert list(surface()) == PINNED.read_text("utf-8").splitlines()
+    current, pinned = set(surface()), set(PINNED.read_text("utf-8").splitlines())
+    assert current <= pinned, "add the new lines to public-api.txt"
+    assert [old for old in pinned - current if not any(extends(x, old) for x in current)] == []
 
 
 def test_the_reference_is_complete_and_current():

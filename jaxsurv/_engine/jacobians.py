@@ -58,7 +58,7 @@ class Jacobian(Module):
             return self.matrix
         if is_direct():
             rows = np.zeros((len(groups.code), groups.size))
-            np.put_along_axis(rows, groups.places[groups.code], self.matrix.T, axis=1)
+            np.put_along_axis(rows, np.asarray(groups.places[groups.code]), self.matrix.T, axis=1)
             return xp.asarray(rows.T)
         lines = xp.arange(groups.size)[:, None] == groups.places[:, None, :]
         line, read = xp.argmax(lines, axis=-1).T, xp.any(lines, axis=-1).T

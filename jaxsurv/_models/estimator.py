@@ -29,6 +29,11 @@ class Specification(eqx.Module):
         return hash((self.family, self.baseline, self.terms, self.response, *self.parts.items()))
 
     @property
+    def _predictors(self) -> dict[str | None, tuple]:
+        """The terms of eta, under None, and those of each part."""
+        return dict([(None, self.terms), *self.parts.items()])
+
+    @property
     def _strata(self) -> Strata | None:
         return next((term for term in self.terms if isinstance(term, Strata)), None)
 

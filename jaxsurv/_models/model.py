@@ -299,7 +299,7 @@ def _check_names(model: Model) -> None:
         if any(isinstance(term, Frailty) for term in terms):
             raise ValueError(f"A Frailty belongs to the main terms, not to those of {name!r}.")
     keys = ["coef", "baseline", "intercept", VARIANCE.name, *further]
-    for part, terms in {None: model.terms, **model.parts}.items():
+    for part, terms in model._predictors.items():
         for term in terms:
             if isinstance(term, Linear | Strata | Frailty | Causes):
                 continue

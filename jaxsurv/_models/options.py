@@ -1,5 +1,7 @@
 """Checks of the sizes and knots that baselines and terms are given."""
 
+from typing import cast
+
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -20,14 +22,14 @@ class Constant(np.ndarray):
         return hash(self.tobytes())
 
 
-def as_knots(knots: ArrayLike | None) -> ArrayLike | None:
+def as_knots(knots: ArrayLike | None) -> Array | None:
     """Interior knots as a vector, checked unless they are traced."""
     if knots is None or isinstance(knots, jax.core.Tracer):
         return knots
     values = np.array(knots, dtype=float)
     if values.ndim != 1 or not np.all(np.isfinite(values)) or np.any(np.diff(values) <= 0):
         raise ValueError(f"knots must be finite and strictly increasing, not {values}.")
-    return values.view(Constant)
+    return cast(Array, values.view(Constant))
 
 
 def enclose(interior: Array, ends: Float[Array, " 2"]) -> Float[Array, " knots"]:

@@ -29,9 +29,9 @@ def pack(rows: Rows, model: Model | None) -> dict[str, Any]:
     terms = () if model is None else model.terms
     return {
         **{name: getattr(rows, name) for name in _VECTORS},
+        "changes": rows.changes,
         **{name: x for name in _OPTIONAL if (x := getattr(rows, name)) is not None},
         "covariates": rows.covariates,
-        "changes": rows.changes,
         "labels": labels.to_numpy() if labels.dtype == np.int64 else list(map(str, labels)),
         "columns": {
             name: {"kind": column.kind, "values": column.values, "levels": column.levels}

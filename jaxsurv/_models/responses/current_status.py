@@ -21,7 +21,8 @@ class CurrentStatus(Response):
         log_s = curve.log_survival[0]
         return jnp.where(row["event"], log1mexp(jnp.where(row["event"], -log_s, 1)), log_s)
 
-    _times = times
+    def _times(self, rows: Row) -> Times:
+        return self.times(rows)
 
     def _read(self, data: Data) -> Row:
         return {"time": data.time, "event": data.event}

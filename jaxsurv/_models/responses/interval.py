@@ -46,7 +46,8 @@ class Interval(Response):
     def _log_selection(self, row: Row, curve: Curve) -> Scalar | float:
         return curve.log_survival[2] if self.truncated else 0.0
 
-    _times = times
+    def _times(self, rows: Row) -> Times:
+        return self.times(rows)
 
     def _read(self, data: Data) -> Row:
         left, right = _ends(data)

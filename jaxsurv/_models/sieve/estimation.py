@@ -95,7 +95,15 @@ class Setup(Module):
             for name in [f"{cause}~{each.name}" for cause in causes] or [each.name]:
                 predictor = predictor.with_part(name, Level(name, first, each.link, size))
         dof = xp.zeros(())
-        curves = Curves(family, line.axis, None, predictor, model._strata, dof, tuple(further))
+        curves = Curves(
+            family=family,
+            axis=line.axis,
+            baseline=None,
+            predictor=predictor,
+            strata=model._strata,
+            dof=dof,
+            further=tuple(further),
+        )
         curves = replace(curves, frailty=LAWS[frailty.law]() if frailty else None, causes=causes)
         if baseline is not None:
             curves = replace(curves, horizon=last_cutoffs(data, model._strata))
@@ -243,7 +251,7 @@ class Setup(Module):
 
     def _with_indices(self, model: Specification) -> "Setup":
         """Aim each index by the scores of a fit without any."""
-        parts = {None: model.terms, **model.parts}
+        parts = model._predictors
         indices = [
             (part, t) for part, terms in parts.items() for t in terms if isinstance(t, Index)
         ]

@@ -55,7 +55,7 @@ def _is_large(design: Design) -> bool:
     if not is_direct() or baseline is None or design.windows() is None:
         return False
     additive = family._eta_joins_baseline and family._is_bounded
-    linear = all(part._is_linear for part in (baseline, *design.predictor.terms))
+    linear = baseline._is_linear and all(term._is_linear for term in design.predictor.terms)
     large = design.rows.size * baseline._slope_bounds**2 > _MANY_VALUES
     return additive and not family._needs_only_rising_rows and linear and large
 

@@ -107,7 +107,7 @@ class Integrals(Module):
     def _rule(self, panels: Panels, knots: Knots) -> tuple[Array, Array, Array, Segments]:
         """Each node's panel, its time, the logarithm of its weight, and its unit."""
         (size, width), pieces = panels.low.shape, self.pieces
-        pieces = xp.resize(pieces, size) if is_direct() else pieces
+        pieces = xp.resize(pieces, (size,)) if is_direct() else pieces
         panel, time, weight = panels.rule(pieces, knots)
         log_weight = xp.where(weight == 0, -xp.inf, xp.log(xp.where(weight == 0, 1, weight)))
         return panel, time, log_weight, Segments(panel // width, size)

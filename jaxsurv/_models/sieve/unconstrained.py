@@ -1,5 +1,6 @@
 """A model's likelihood as a function of unconstrained numbers, for optimisers and samplers."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import equinox as eqx
@@ -129,7 +130,7 @@ def _functions(setup: Setup) -> Functions:
             f"Only Newton's method can keep the bound of {family._title}. Use Model.fit, and "
             "leave out solver=."
         )
-    penalty = eqx.Partial(_penalty, design)
+    penalty: Callable = eqx.Partial(_penalty, design)
     return Functions(chart, eqx.Partial(Design.loglik, design), penalty, None, design.rows)
 
 

@@ -123,11 +123,13 @@ def by_row(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     results: list[np.ndarray] = []
     for start in range(0, count, _CACHED_ROWS):
         rows = np.s_[..., start : start + _CACHED_ROWS]
-        parts, shape = jax.tree.flatten(function(*structure.unflatten([x[rows] for x in arrays])))
+        parts, shape = jax.tree.flatten(
+            function(*jax.tree.unflatten(structure, [x[rows] for x in arrays]))
+        )
         results = results or [np.empty((*part.shape[:-1], count)) for part in parts]
         for whole, part in zip(results, parts, strict=True):
             whole[rows] = part
-    return shape.unflatten(results)
+    return jax.tree.unflatten(shape, results)
 
 
 def either(test: Bool[Array, ""], then: PyTree, otherwise: PyTree) -> PyTree:

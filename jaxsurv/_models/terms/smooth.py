@@ -2,7 +2,7 @@
 
 import abc
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
 import jax
@@ -176,7 +176,7 @@ class Smooth(Recipe):
         return (self.name,) if self.by is None else (self.name, self.by)
 
 
-def _penalty_rule(penalty: ArrayLike | str | None, sized: bool) -> tuple[str, ArrayLike | None]:
+def _penalty_rule(penalty: ArrayLike | str | None, sized: bool) -> tuple[str, Array | None]:
     if penalty is None:
         return "none" if sized else "auto", None
     if isinstance(penalty, jax.core.Tracer):
@@ -184,8 +184,8 @@ def _penalty_rule(penalty: ArrayLike | str | None, sized: bool) -> tuple[str, Ar
     if isinstance(penalty, str):
         if penalty in ("auto", "rate"):
             return penalty, None
-    elif np.ndim(penalty) == 0 and 0 <= penalty < np.inf:
-        return "given", np.array(penalty, float).view(Constant)
+    elif np.ndim(penalty) == 0 and 0 <= np.asarray(penalty) < np.inf:
+        return "given", cast(Array, np.array(penalty, float).view(Constant))
     raise ValueError(
         f"penalty is 'auto', 'rate' or a number that is not negative, not {penalty!r}."
     )
