@@ -59,8 +59,10 @@ def test_each_stratum_gets_the_flexibility_that_it_needs():
     both = pd.concat([simple.assign(g="a"), hard.assign(g="b")], ignore_index=True)
     fit = js.fit(f"{SURV} + strata(g)", both)
     band = fit.survival([5, 45], {"x": 0, "g": ["a", "b"]})
-    truth = np.exp(-np.concatenate([f(np.array([5, 45])) for f in (weibull, mortality)]))
-    assert band["estimate"].to_numpy() == approx(truth, abs=0.03)
+    # Against the step curve of the same rows, which shares their sampling error.
+    step = js.fit(f"{SURV} + strata(g)", both, baseline="step")
+    free = step.survival([5, 45], {"x": 0, "g": ["a", "b"]}, level=None)["estimate"].to_numpy()
+    assert band["estimate"].to_numpy() == approx(free, abs=0.02)
     strengths = np.median(fit._estimates.tuned_baseline.strengths, axis=1)
     assert strengths[0] > 100 * strengths[1]
     assert js.compare(fit)["df"].item() == approx(degrees(fit) + 1, abs=0.05)

@@ -91,7 +91,10 @@ def test_a_sample_gives_what_it_gave_when_it_was_fitted(path, tmp_path):
 def test_the_tags_cover_every_field_and_the_samples_every_tag():
     stored = "".join(json.dumps(members(path)[0]) for path in SAMPLES)
     for part in tags.everything():
-        assert {*part.fields.values()} == {field.name for field in dataclasses.fields(part.kind)}
+        names = getattr(part.kind, "_fields", None) or [
+            f.name for f in dataclasses.fields(part.kind)
+        ]
+        assert {*part.fields.values()} == set(names)
         assert f'"tag": "{part.tag}"' in stored or part.tag == "spline-request"
     assert "jaxsurv._" not in stored
 
