@@ -10,7 +10,7 @@ class Module(eqx.Module):
     """An Equinox module whose bound methods are ordinary ones.
 
     Equinox makes a new pytree of a method each time it is looked up, which would be most of the
-    cost of a small fit on the direct route. Where a method must be a pytree, use `eqx.Partial`.
+    cost of a small fit on the direct route. Where a method must be a pytree, use a `Partial`.
     """
 
     if not TYPE_CHECKING:

@@ -116,7 +116,7 @@ def _efficient_scores(solution: Solution, curves: tuple[str, ...]) -> Float[Arra
 
     at, times = likelihood.linearized(point), design.baseline_times(solution.params)
     family = design.function.family
-    if family._eta_joins_baseline or family._accelerates:
+    if family._eta_joins_baseline or family._accelerates or family._is_bounded:
         # An accelerated baseline is read earlier as eta rises.
         effects = -effects if family._accelerates else effects
         drifts = [_drift(design, effects, times[k], order) for k, order in design.function.readings]

@@ -99,7 +99,7 @@ def test_a_fit_that_diverges_warns_and_exits_with_3(run, mice):
         (("fit", "gap.csv", FORMULA, "--save", "gap.csv"), 1, "would replace the input"),
         (("fit", "gap.csv", FORMULA, "--encoding", "klingon"), 1, "no text encoding"),
         (("fit", "gap.csv", FORMULA, "--se", "bootstrap:1"), 1, "2 or more"),
-        (("fit", "gap.csv", FORMULA, "--model", "weibull"), 2, "not one of additive, cox"),
+        (("fit", "gap.csv", FORMULA, "--model", "frechet"), 2, "not one of additive, cox"),
         (("fit", "gap.csv", FORMULA, "--baseline", "spline:x"), 2, "spline:DF"),
         (("fit", "gap.csv", FORMULA, "--plot", "no/plot.png"), 2, "'no' does not exist"),
         (("predict", "gap.csv", "gap.csv", "--times", "1"), 1, "gap.csv"),

@@ -127,7 +127,8 @@ def test_failed_bootstrap_draws_are_counted_and_many_are_a_warning(mice, monkeyp
 
     def spoilt(*arguments):
         refits = refit(*arguments)
-        return refits._replace(usable=np.arange(200) >= 30, failed=np.int64(30))
+        causes = 30 * (np.arange(len(js.Status)) == js.Status.STALLED)
+        return refits._replace(usable=np.arange(200) >= 30, causes=causes)
 
     monkeypatch.setattr(js.Bootstrap, "_refit", spoilt)
     with pytest.warns(js.FitWarning, match="30 of 200 bootstrap refits failed"):
@@ -259,7 +260,7 @@ def test_one_inspection_time_gives_the_log_odds_ratio_of_the_two_by_two_table():
         (lambda t: t, {"weights": [1, 2]}, "one value for each of the table's 110 rows"),
         (lambda t: t.assign(g=1), {"cluster": "g"}, "one cluster"),
         (lambda t: "cohort.csv", {}, "read_table"),
-        (lambda t: t, {"model": "aft"}, r"only current-status rows, but 110 rows.*model='cox'"),
+        (lambda t: t, {"model": "linear"}, r"only current-status rows, but 110 rows.*model='cox'"),
     ],
 )
 def test_tables_that_cannot_be_fitted(change, options, message):
@@ -270,7 +271,7 @@ def test_tables_that_cannot_be_fitted(change, options, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"model": "weibull"}, "additive"),
+        ({"model": "frechet"}, "additive"),
         ({"se": "robust"}, "sandwich"),
         ({"se": "information", "cluster": "arm"}, "cannot respect clusters"),
         ({"missing": "omit"}, "'drop'"),

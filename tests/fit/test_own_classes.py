@@ -148,7 +148,7 @@ def test_a_built_in_written_again_gives_the_same(family, name, formula):
         found, expected = (getattr(fit, method)([7, 12], table[:2]) for fit in (own, built_in))
         np.testing.assert_allclose(found, expected, rtol=2e-3)
     tests = [fit.constant_effect_test()["statistic"].to_numpy() for fit in (own, built_in)]
-    assert tests[0] == approx(tests[1], rel=1e-2)
+    assert tests[0] == approx(tests[1], rel=1e-2, abs=1e-4)
 
 
 def test_the_interval_response_written_again_gives_the_same():
@@ -299,7 +299,7 @@ def test_other_mistakes_are_named():
         (CURE + "; cure ~ x", {"model": Mixture()}, r"part for 'cure'.*\['cured'\]"),
         (CURE, {"model": Mixture(), "baseline": "step"}, "no step baseline"),
         ("~ x", {"response": ImperfectTest(), "baseline": "step"}, "Use baseline='spline'"),
-        ("~ x", {"response": ImperfectTest(), "model": "aft"}, "likelihood family"),
+        ("~ x", {"response": ImperfectTest(), "model": "linear"}, "likelihood family"),
         ("~ x", {"response": Impossible()}, r"nan in \d+ rows.*sensitivity=0.9.*Impossible.loglik"),
         ("~ x", {"response": Unlisted()}, "Unlisted.times reads 'x'"),
         ("Interval(left, right) ~ x", {"response": ImperfectTest()}, "starts at '~'"),

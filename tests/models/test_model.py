@@ -252,7 +252,7 @@ def test_own_link_baseline_and_term_work_with_every_standard_error_and_in_a_stud
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: js.Model("weibull"), "one of"),
+        (lambda: js.Model("frechet"), "one of"),
         (lambda: js.Model("cox", "flat"), "one of"),
         (lambda: js.Model("cox", terms=[js.Smooth("coef")]), "taken"),
         (lambda: js.Model("cox", terms=[js.Linear("x"), js.Linear("x")]), "twice"),

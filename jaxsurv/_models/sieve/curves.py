@@ -73,6 +73,15 @@ class Curves(Fitted):
         )
         return sum(rest, first)
 
+    def transformed(
+        self, params: PyTree, times: ArrayLike, covariates: Covariates, changes: Changes = None
+    ) -> Surface:
+        """The scale on which a built-in model is additive: `H(t) + eta`, or a cumulative hazard."""
+        surface = self.surface(as_floats(times), covariates, changes)
+        if not self.axis.logarithmic:
+            return -self.values(surface, params)
+        return surface.arguments(params).inputs[0].reshape(-1, surface.rows.each)
+
     def negative_hazard(
         self, params: PyTree, covariates: Covariates, changes: History = None, since: float = 0.0
     ) -> Bool[Array, " rows"]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
@@ -130,8 +131,10 @@ def _functions(setup: Setup) -> Functions:
             f"Only Newton's method can keep the bound of {family._title}. Use Model.fit, and "
             "leave out solver=."
         )
-    penalty: Callable = eqx.Partial(_penalty, design)
-    return Functions(chart, eqx.Partial(Design.loglik, design), penalty, None, design.rows)
+    penalty: Callable = jax.tree_util.Partial(_penalty, design)
+    return Functions(
+        chart, jax.tree_util.Partial(Design.loglik, design), penalty, None, design.rows
+    )
 
 
 class LiftedChart(Chart):

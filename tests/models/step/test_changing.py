@@ -72,6 +72,10 @@ def test_exact_times_give_the_fit_and_the_bands_of_periods_that_each_enter_late(
     js.fit(formula, table, "cox", "step", "sandwich", **LONG).save(tmp_path / "fit")
     joined = js.load(tmp_path / "fit")
     assert_allclose([joined.coef, joined.se], [apart.coef, apart.se], rtol=0.01)
+    # Only the fit by periods allows for clusters in its baseline, so bands are compared without.
+    apart = js.fit(formula, table, "cox", "step")
+    js.fit(formula, table, "cox", "step", **LONG).save(tmp_path / "fit")
+    joined = js.load(tmp_path / "fit")
     assert joined.loglik == approx(apart.loglik)
     new, columns = {"dose": [0, 2], "g": [0, 1]}, ["estimate", "lower", "upper"]
     curves = (fit.survival([0.4, 1], new)[columns] for fit in (joined, apart))
