@@ -64,7 +64,7 @@ def reduced(rows: Rows, model: Model) -> Reduction:
             baseline, change = replace(baseline, pieces=most), f"{asked} pieces to {most}"
         else:
             knots = _identified_knots(np.asarray(baseline.knots), richest, level)
-            baseline = replace(baseline, pieces=len(knots) + 1, knots=knots or None)
+            baseline = replace(baseline, pieces=len(knots) + 1, knots=knots or None)  # type: ignore[arg-type]
             change = f"{plural(asked - 1, 'knot')} to {', '.join(map(label, knots)) or 'none'}"
             change = change.replace(" to ", " to those at ") if knots else change
         notes.append(

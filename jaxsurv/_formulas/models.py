@@ -36,7 +36,7 @@ def model_for(rows: Rows, bare: Model, own: tuple[Term, ...]) -> Model:
     parts = {name: _terms(part) for name, part in rows.encoder.parts.items()}
     shared = rows.encoder.parsed.frailty
     terms = [*_terms(rows.encoder), *own, *([Frailty(clusters.KEY, shared.law)] if shared else [])]
-    terms += [Causes(*rows.encoder.causes)] if rows.encoder.causes else []
+    terms += [Causes(*rows.encoder.causes)] if rows.encoder.causes else []  # type: ignore[list-item]
     model = Model(bare.family, bare.baseline, terms, response=bare.response, parts=parts)
     if "Intercept" in rows.encoder.coef_names and model.baseline is None:
         raise DataError("The name 'Intercept' is taken in this model. Rename that column.")

@@ -29,7 +29,7 @@ def observe(response: Response, table: Table) -> Observed:
     method = f"{type(response).__name__}.times"
     if (bad := ~(times >= 0).all(axis=1)).any():
         raise DataError(
-            f"{method} is negative or NaN in {table.rows(bad)}. Times count from 0; infinity may "
+            f"{method} is negative or NaN in {table.rows(bad)}. Times count from 0; infinity may "  # type: ignore[arg-type]
             "stand for an open end."
         )
     if not ((times > 0) & (times < np.inf)).any():

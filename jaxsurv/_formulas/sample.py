@@ -128,7 +128,7 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
     names, cause = (), None
     if parsed.response and "cause" in parsed.response.parts:
         column = Evaluator(table, {})(parsed.response.parts["cause"])
-        names, cause = causes.read(column, np.isfinite(times.right), table)
+        names, cause = causes.read(column, np.isfinite(times.right), table)  # type: ignore[assignment]
     encoder = Encoder.learn(formula, available, Evaluator(table, {}, weights), extra, names)
     if observed is None and not np.isfinite(times.right).any():
         raise DataError(
@@ -270,7 +270,7 @@ def _notes(sample: Sample, parsed: Formula, times: Times) -> list[str]:
         )
     origin = parsed.response and parsed.response.parts.get("origin")
     if origin is not None:
-        days = Evaluator(sample.table, {}).dated(origin).kind == "date"
+        days = Evaluator(sample.table, {}).dated(origin).kind == "date"  # type: ignore[arg-type]
         start = str(origin)
         if parsed.response and (end := parsed.response.parts.get("origin_end")):
             start = f"a uniform time between {origin} and {end}"

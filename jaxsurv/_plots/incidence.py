@@ -31,7 +31,7 @@ def plot(forecasts: dict[str, Forecast], ax: Axes | None) -> Axes:
             colour = style.line(number)["color"]
             if not np.isnan(lower).all():
                 edge = "post" if fit.baseline == "step" else None
-                ax.fill_between(times, lower, upper, step=edge, color=colour, alpha=0.15, lw=0)
+                ax.fill_between(times, lower, upper, step=edge, color=colour, alpha=0.15, lw=0)  # type: ignore[arg-type]
             line = ax.plot(times, estimate, color=colour, linestyle=dash, drawstyle=step)[0]
             entries[", ".join(filter(None, [f"cause {cause}", name]))] = line
     banded = forecast.evaluator.kind != "none"

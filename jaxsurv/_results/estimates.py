@@ -133,7 +133,8 @@ class Estimates:
             family=family._name,
             title=", ".join(
                 filter(
-                    None, [family._title, shape, response and f"response {type(response).__name__}"]
+                    None,
+                    [family._title, shape, response and f"response {type(response).__name__}"],  # type: ignore[list-item]
                 )
             ),
             baseline=baseline,

@@ -28,7 +28,7 @@ def conditional(fit: Estimates, frailty: float | None) -> Estimates:
     value = numbers(law.typical if frailty is None else frailty, "frailty")
     if value.size != 1 or not np.isfinite(value[0]) or (law.name == "gamma" and value[0] <= 0):
         raise DataError("frailty is one finite number; for a gamma frailty, a factor above 0.")
-    return replace(fit, fitted=replace(fit.fitted, frailty=replace(law, held=value.reshape(()))))
+    return replace(fit, fitted=replace(fit.fitted, frailty=replace(law, held=value.reshape(()))))  # type: ignore[arg-type]
 
 
 def posteriors(fit: Estimates, record: FitRecord, level: float) -> pd.DataFrame:

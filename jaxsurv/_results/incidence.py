@@ -39,7 +39,7 @@ def mean(forecast: Forecast, times: np.ndarray) -> Uncertain:
     """Over the subjects, of shape (causes, times)."""
     shares = forecast.subjects.weights / forecast.subjects.weights.sum()
     first, *rest = (
-        curves.linear(lambda x, own=shares[where]: np.einsum("s,...skt->...kt", own, x))
+        curves.linear(lambda x, own=shares[where]: np.einsum("s,...skt->...kt", own, x))  # type: ignore[misc]
         for where, curves in _blocks(forecast, times)
     )
     return sum(rest, first)

@@ -62,7 +62,7 @@ class Profile:
         points[:, held] += (values - self.coef[positions]) / self.units[positions]
         with directly():
             where = np.isin(np.arange(self.point.size), held)
-            fitted = np.asarray(profile(self.solution, where, points))
+            fitted = np.asarray(profile(self.solution, where, points))  # type: ignore[arg-type]
         return np.maximum(2 * (self.top - fitted), 0)
 
 

@@ -22,7 +22,7 @@ def error_distribution(fit: Estimates, errors: ArrayLike | None, level: float) -
         return Band(curves.error_distribution(errors), *curves.error_band(errors, level))
 
     with directly():
-        grid = np.linspace(*curves.error_limits, _POINTS)
+        grid = np.linspace(*curves.error_limits, _POINTS)  # type: ignore[call-overload]
         at = grid if errors is None else numbers(errors, "errors")
         band, step = (
             smooth(at).rising(at, grid, smooth(grid)),

@@ -152,7 +152,7 @@ class StepForecast(Forecast):
             fit.params,
             fit.need_errors().root,
             times,
-            block.covariates,
+            block.covariates,  # type: ignore[arg-type]
             level=self.level,
             given=self.start if self.conditional else None,
             data=self.source.data if self.costly else None,

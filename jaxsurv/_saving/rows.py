@@ -50,7 +50,7 @@ def unpack(stored: dict[str, Any], fit: Estimates) -> tuple[Rows, Model | None]:
     vectors = {name: stored[name] for name in _VECTORS} | {k: stored.get(k) for k in _OPTIONAL}
     arrays = [*stored["covariates"].values(), *(x for x in vectors.values() if x is not None)]
     arrays += (details := stored.get("details", {})).values()
-    if any(len(x) != fit.design.n for x in (*arrays, vectors["left"], stored["labels"])):
+    if any(len(x) != fit.design.n for x in (*arrays, vectors["left"], stored["labels"])):  # type: ignore[arg-type]
         raise ValueError("its rows differ in number")
     columns = {name: plain(_column(name, column)) for name, column in stored["columns"].items()}
     table, response = Table(pd.DataFrame(columns, index=stored["labels"])), stored.get("response")
@@ -69,7 +69,7 @@ def unpack(stored: dict[str, Any], fit: Estimates) -> tuple[Rows, Model | None]:
         origin=-np.inf if fit.family == "linear" else 0.0,
         notes=(),
         details=details,
-        **vectors,
+        **vectors,  # type: ignore[arg-type]
     )
     if fit.is_regression:
         return rows, None

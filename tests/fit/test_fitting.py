@@ -260,7 +260,7 @@ def test_one_inspection_time_gives_the_log_odds_ratio_of_the_two_by_two_table():
         (lambda t: t, {"weights": [1, 2]}, "one value for each of the table's 110 rows"),
         (lambda t: t.assign(g=1), {"cluster": "g"}, "one cluster"),
         (lambda t: "cohort.csv", {}, "read_table"),
-        (lambda t: t, {"model": "linear"}, r"only current-status rows, but 110 rows.*model='cox'"),
+        (lambda t: t, {"model": "linear"}, r"only current-status rows, but 110 rows.*model='aft'"),
     ],
 )
 def test_tables_that_cannot_be_fitted(change, options, message):

@@ -14,7 +14,7 @@ class Cutoff(Interval):
     def times(self, row: Row) -> Times:
         return [*super().times(row), row["cutoff"]]
 
-    _times = times
+    _times = times  # type: ignore[assignment]
 
     @property
     def _selects(self) -> bool:
