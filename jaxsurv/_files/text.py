@@ -14,6 +14,7 @@ from itertools import islice
 from jaxsurv._errors import DataError
 from jaxsurv._files.layout import Grid, is_value
 from jaxsurv._files.options import Options
+from jaxsurv._text import MISSING_WORDS
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -148,7 +149,8 @@ def _separator(text: str, header: int | None) -> str:
         cells = [cell for row in rows[len(rows) // 2 :] for cell in row if cell]
         # Commas and spaces are common inside cells; a cell that holds a tab or a semicolon is not.
         strays = sum("\t" in cell or (";" in cell and " " not in cell) for cell in cells)
-        clean = (sum(map(is_value, cells)) - strays) / len(cells)
+        values = sum(is_value(cell) or cell.lower() in MISSING_WORDS for cell in cells)
+        clean = (values - strays) / len(cells)
         return (
             width > 1 and named,
             round(count / len(rows) + clean, 1),

@@ -30,7 +30,8 @@ def read(content, **options):
 
 
 def days(column):
-    return [None if pd.isna(day) else str(day).removesuffix(" 00:00:00") for day in column]
+    texts = [None if pd.isna(day) else str(day).removesuffix("+00:00") for day in column]
+    return [text and text.removesuffix(" 00:00:00") for text in texts]
 
 
 def workbook(rows, then=lambda book, sheet: None):
