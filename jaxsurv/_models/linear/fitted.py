@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from scipy import special
 
+from jaxsurv._engine.crossings.law import ErrorLaw
 from jaxsurv._engine.direct import routed
 from jaxsurv._models.data import Covariates, as_floats
 from jaxsurv._models.families.base import Wording
 from jaxsurv._models.fitted import Fitted, Surface
-from jaxsurv._models.linear.law import ErrorLaw
 from jaxsurv._models.terms.base import stack
 from jaxsurv._models.terms.linear import CentredLinear
 from jaxsurv._models.terms.predictor import Predictor

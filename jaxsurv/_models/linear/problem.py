@@ -9,13 +9,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.compiling import jit_batch
+from jaxsurv._engine.crossings import scores
+from jaxsurv._engine.crossings.pilot import Pilot
+from jaxsurv._engine.crossings.sample import Ranked, Sample, Slopes, Vector
+from jaxsurv._engine.crossings.search import Found, grid_maximum, zero_crossing
 from jaxsurv._engine.direct import alone, in_jax
 from jaxsurv._engine.solution import Covariance, Pin, Problem, Solution, Status, first_failure
 from jaxsurv._engine.weights import uniforms
-from jaxsurv._models.linear import scores
-from jaxsurv._models.linear.pilot import Pilot
-from jaxsurv._models.linear.sample import Ranked, Sample, Slopes, Vector
-from jaxsurv._models.linear.search import Found, grid_maximum, zero_crossing
 from jaxsurv._numerics.arrays import cond, map_over, set_at, xp
 from jaxsurv._numerics.kernels import TRIWEIGHT
 from jaxsurv._numerics.linalg import inverse_root, square_root

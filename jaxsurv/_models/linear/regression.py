@@ -8,15 +8,15 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
+from jaxsurv._engine.crossings.law import ErrorLaw
+from jaxsurv._engine.crossings.pilot import standard_sample
+from jaxsurv._engine.crossings.search import GRIDS
 from jaxsurv._engine.implicit import no_derivative
 from jaxsurv._engine.solution import Solution, Status, first_failure
 from jaxsurv._models.data import Data, weights_of
 from jaxsurv._models.estimator import Estimator, Specification
 from jaxsurv._models.linear.fitted import LinearCurves
-from jaxsurv._models.linear.law import ErrorLaw
-from jaxsurv._models.linear.pilot import standard_sample
 from jaxsurv._models.linear.problem import SCORE_BANDWIDTHS, LinearProblem
-from jaxsurv._models.linear.search import GRIDS
 from jaxsurv._models.terms.base import stack
 from jaxsurv._models.terms.linear import Linear
 from jaxsurv._models.terms.predictor import Predictor

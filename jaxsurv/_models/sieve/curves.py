@@ -74,7 +74,11 @@ class Curves(Fitted):
         return sum(rest, first)
 
     def transformed(
-        self, params: PyTree, times: ArrayLike, covariates: Covariates, changes: Changes = None
+        self,
+        params: PyTree,
+        times: ArrayLike,
+        covariates: Covariates,
+        changes: Changes | None = None,
     ) -> Surface:
         """The scale on which a built-in model is additive: `H(t) + eta`, or a cumulative hazard."""
         surface = self.surface(as_floats(times), covariates, changes)

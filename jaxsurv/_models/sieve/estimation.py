@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsurv._engine.chart import Chart
 from jaxsurv._engine.maximize import MAX_STEPS
+from jaxsurv._engine.nodes import judged
 from jaxsurv._engine.optimum import Optimum
 from jaxsurv._engine.parameters import is_parameter
 from jaxsurv._engine.solution import Solution
@@ -28,7 +29,6 @@ from jaxsurv._models.sieve.design import Design, Observations
 from jaxsurv._models.sieve.guarding import solve_guarded
 from jaxsurv._models.sieve.integrated import IntegratedLikelihood, refined
 from jaxsurv._models.sieve.likelihood import Limits, SieveLikelihood
-from jaxsurv._models.sieve.nodes import judged
 from jaxsurv._models.sieve.panels import Integrals, integrals_of
 from jaxsurv._models.sieve.run_likelihood import likelihood_of
 from jaxsurv._models.sieve.shared import SharedLikelihood

@@ -8,6 +8,7 @@ from jaxsurv._engine.chart import Chart, Point
 from jaxsurv._engine.functions import weigh
 from jaxsurv._engine.jacobians import PerRow
 from jaxsurv._engine.newton import Result, Scalar
+from jaxsurv._engine.nodes import ByNode, Posterior, Segments
 from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._models.sieve.design import Design, Observations
 from jaxsurv._models.sieve.likelihood import (
@@ -17,7 +18,6 @@ from jaxsurv._models.sieve.likelihood import (
     SieveLikelihood,
     chained,
 )
-from jaxsurv._models.sieve.nodes import ByNode, Posterior, Segments
 from jaxsurv._models.sieve.panels import Integrals
 from jaxsurv._numerics.arrays import is_direct, sum_by, xp
 from jaxsurv._numerics.pytrees import Module

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsurv._engine.nodes import ByNode, Segments
 from jaxsurv._models.causes import CAUSE
 from jaxsurv._models.data import Covariates, Data
 from jaxsurv._models.families.base import Scalar
 from jaxsurv._models.responses.base import Curve, Response, Row, Times
 from jaxsurv._models.responses.choice import response_of
-from jaxsurv._models.sieve.nodes import ByNode, Segments
 from jaxsurv._numerics.arrays import is_direct, xp
 from jaxsurv._numerics.pytrees import Module
 

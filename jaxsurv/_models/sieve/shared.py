@@ -19,9 +19,9 @@ from jaxsurv._engine.chart import Point
 from jaxsurv._engine.functions import weigh
 from jaxsurv._engine.jacobians import Jacobian, Matrix, PerRow
 from jaxsurv._engine.newton import Result
+from jaxsurv._engine.nodes import ByUnit, Posterior, Segments, judged, possible
 from jaxsurv._models.frailty import VARIANCE
 from jaxsurv._models.sieve.likelihood import Derivatives, Linearized, SieveLikelihood
-from jaxsurv._models.sieve.nodes import ByUnit, Posterior, Segments, judged, possible
 from jaxsurv._models.sieve.row import Arguments, Node, RowFunction
 from jaxsurv._numerics.arrays import is_direct, stop_gradient, sum_by, while_loop, xp
 from jaxsurv._numerics.linalg import inverse_root

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv._models.responses.intervals import Intervals
-from jaxsurv._models.step.indexing import first_of, positions, previous, take
 from jaxsurv._models.terms.strata import Strata
 from jaxsurv._numerics.arrays import fori_loop, is_direct, set_at, xp
+from jaxsurv._numerics.indexing import first_of, positions, previous, take
 from jaxsurv._numerics.pytrees import Module
 from jaxsurv._numerics.running import running_sum
 

@@ -12,11 +12,11 @@ from jaxsurv._models.families.links import Link
 from jaxsurv._models.families.transformation import Transformation
 from jaxsurv._models.fitted import Fitted, Surface
 from jaxsurv._models.step.exposure import Support
-from jaxsurv._models.step.indexing import following, previous, take
 from jaxsurv._models.step.scales import Cumulative, Scale
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._models.terms.strata import Strata
 from jaxsurv._numerics.arrays import fori_loop, xp
+from jaxsurv._numerics.indexing import following, previous, take
 from jaxsurv._numerics.pytrees import Module
 from jaxsurv._numerics.running import running_sum
 

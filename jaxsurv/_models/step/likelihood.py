@@ -11,13 +11,13 @@ from jaxsurv._engine.chart import Chart, Point
 from jaxsurv._engine.jacobians import Jacobian
 from jaxsurv._models.data import Covariates, Weights
 from jaxsurv._models.step.candidates import Candidates
-from jaxsurv._models.step.indexing import add_up, by_row
-from jaxsurv._models.step.merging import merge_equal
 from jaxsurv._models.step.scales import Hazard, Scale
 from jaxsurv._models.terms.base import Term
 from jaxsurv._models.terms.penalties import Penalty, Placed
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._numerics.arrays import is_direct, xp
+from jaxsurv._numerics.indexing import add_up, by_row
+from jaxsurv._numerics.merging import merge_equal
 from jaxsurv._numerics.pytrees import Module
 
 Levels = Float[Array, " cells"]

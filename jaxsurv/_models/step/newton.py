@@ -10,7 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv._engine.chart import Point
-from jaxsurv._models.step.indexing import (
+from jaxsurv._models.step.likelihood import Levels, Local, Scalar, StepLikelihood
+from jaxsurv._numerics.arrays import while_loop, xp
+from jaxsurv._numerics.block_matrices import Dense, Sparse, Vector
+from jaxsurv._numerics.indexing import (
     first_of,
     following,
     last_marked,
@@ -19,9 +22,6 @@ from jaxsurv._models.step.indexing import (
     sum_products_at,
     take,
 )
-from jaxsurv._models.step.likelihood import Levels, Local, Scalar, StepLikelihood
-from jaxsurv._models.step.matrices import Dense, Sparse, Vector
-from jaxsurv._numerics.arrays import while_loop, xp
 from jaxsurv._numerics.linalg import cholesky_solve
 
 _MOST_PASSES = 60

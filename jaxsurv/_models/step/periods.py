@@ -12,7 +12,10 @@ from jaxtyping import Array, Bool, Int
 
 from jaxsurv._models.data import Weights
 from jaxsurv._models.step.candidates import Candidates
-from jaxsurv._models.step.indexing import (
+from jaxsurv._models.step.likelihood import Levels
+from jaxsurv._models.step.scales import Scale
+from jaxsurv._numerics.arrays import xp
+from jaxsurv._numerics.indexing import (
     last_marked,
     max_at,
     min_at,
@@ -22,9 +25,6 @@ from jaxsurv._models.step.indexing import (
     take,
     visited,
 )
-from jaxsurv._models.step.likelihood import Levels
-from jaxsurv._models.step.scales import Scale
-from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.running import least_ahead, running_max, running_sum
 
 # The first support has this many points for each cube root of the rows.

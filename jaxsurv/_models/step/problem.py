@@ -11,12 +11,12 @@ from jaxsurv._engine.implicit import no_derivative
 from jaxsurv._engine.solution import Covariance, Pin, Problem, Solution, Status, first_failure
 from jaxsurv._models.data import Weights
 from jaxsurv._models.step.curves import Jumps, StepCurves
-from jaxsurv._models.step.indexing import add_up, first_of, take
 from jaxsurv._models.step.likelihood import StepLikelihood
 from jaxsurv._models.step.periods import cold_levels, find_periods, holds_event, warm_levels
 from jaxsurv._models.step.search import Buffers, Estimate, Result, search
 from jaxsurv._models.terms.strata import Strata
 from jaxsurv._numerics.arrays import xp
+from jaxsurv._numerics.indexing import add_up, first_of, take
 from jaxsurv._numerics.linalg import inverse_root
 
 NO_DERIVATIVE = (

@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from jaxsurv._engine.direct import over_rows
 from jaxsurv._models.families.links import Link, Values
-from jaxsurv._models.step.indexing import Indices, take
 from jaxsurv._numerics.arrays import fori_loop, xp
+from jaxsurv._numerics.indexing import Indices, take
 from jaxsurv._numerics.pytrees import Module
 
 

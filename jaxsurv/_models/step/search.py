@@ -10,13 +10,13 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.solution import Status, first_failure
 from jaxsurv._models.data import Weights
-from jaxsurv._models.step.indexing import either, sum_at
 from jaxsurv._models.step.likelihood import Levels, Scalar, StepLikelihood
-from jaxsurv._models.step.matrices import Dense, Sparse
 from jaxsurv._models.step.newton import Curvature, Position, Proposal, propose
 from jaxsurv._models.step.periods import Periods
 from jaxsurv._models.step.support import Offer, make_offer
 from jaxsurv._numerics.arrays import is_direct, switch, while_loop, xp
+from jaxsurv._numerics.block_matrices import Dense, Sparse
+from jaxsurv._numerics.indexing import either, sum_at
 
 LARGEST_DENSE = 1024
 # On the direct route, a dense matrix may have this many entries for each row, and for 1,024 more.

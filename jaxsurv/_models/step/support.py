@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxsurv._models.step.indexing import following, last_marked, max_at, positions, previous, take
 from jaxsurv._models.step.likelihood import Levels
 from jaxsurv._numerics.arrays import xp
+from jaxsurv._numerics.indexing import following, last_marked, max_at, positions, previous, take
 from jaxsurv._numerics.running import least_ahead, running_sum
 
 

@@ -19,12 +19,12 @@ from jaxsurv._models.data import Weights
 from jaxsurv._models.step.candidates import Candidates, Ends
 from jaxsurv._models.step.clusters import Clustering
 from jaxsurv._models.step.likelihood import Scalar, StepLikelihood
-from jaxsurv._models.step.merging import merge_equal
 from jaxsurv._models.step.periods import cold_levels, find_periods
 from jaxsurv._models.step.scales import Scale
 from jaxsurv._models.step.search import Buffers, Estimate, search
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._numerics.arrays import set_at, xp
+from jaxsurv._numerics.merging import merge_equal
 from jaxsurv._numerics.pytrees import Module
 
 _MOST_REFITS = 24

@@ -10,10 +10,10 @@ from jaxsurv._engine.chart import Chart
 from jaxsurv._models.data import Covariates
 from jaxsurv._models.fitted import Surface
 from jaxsurv._models.step.curves import Blocks, Jumps, StepCurves, Vector
-from jaxsurv._models.step.indexing import following, positions
 from jaxsurv._models.step.levels import LevelErrors
 from jaxsurv._models.step.likelihood import slopes_of
 from jaxsurv._numerics.arrays import xp
+from jaxsurv._numerics.indexing import following, positions
 from jaxsurv._numerics.running import least_ahead
 
 # The blocks on either side of a time that show whether its support is sparse.

@@ -7,16 +7,16 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxsurv._engine.chart import Chart, Point
 from jaxsurv._engine.parameters import Sphere
+from jaxsurv._engine.screening import best_direction
 from jaxsurv._models.data import Covariates, Weights
 from jaxsurv._models.options import check_size
 from jaxsurv._models.terms.base import Recipe, check_names, stack
-from jaxsurv._models.terms.moments import Standardizer
-from jaxsurv._models.terms.screening import best_direction
 from jaxsurv._models.terms.smooth import Curve, Curved, Values, first_strength
 from jaxsurv._numerics.arrays import (
     xp,
 )
 from jaxsurv._numerics.linalg import cholesky, invert_lower
+from jaxsurv._numerics.moments import Standardizer
 from jaxsurv._numerics.quantiles import distinct_quantiles
 from jaxsurv._numerics.splines import derivative_basis
 

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, PyTree
 from jaxsurv._engine.parameters import Positive, UnitInterval
 from jaxsurv._models.data import Covariates, Weights
 from jaxsurv._models.terms.base import LinearTerm, Recipe, check_names, stack
-from jaxsurv._models.terms.moments import Standardizer
 from jaxsurv._numerics.arrays import xp
+from jaxsurv._numerics.moments import Standardizer
 
 # The values that a further parameter may take, by the link that its predictor would have.
 RANGES: dict[str, Callable] = {"identity": lambda x: x, "log": Positive, "logit": UnitInterval}

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxsurv._models.data import Covariates, Weights
 from jaxsurv._models.terms.base import Recipe, Term, check_names, stack
-from jaxsurv._models.terms.moments import Standardizer
+from jaxsurv._numerics.moments import Standardizer
 
 
 class Network(Recipe):

@@ -12,10 +12,10 @@ from jaxsurv._models.data import Covariates, Weights
 from jaxsurv._models.terms.base import TIME, Term
 from jaxsurv._models.terms.index import Index, IndexCurve
 from jaxsurv._models.terms.linear import Level, Linear
-from jaxsurv._models.terms.moments import Standardizer
 from jaxsurv._models.terms.smooth import Curved
 from jaxsurv._models.terms.varying import Varying, VaryingCurve
 from jaxsurv._numerics.arrays import xp
+from jaxsurv._numerics.moments import Standardizer
 from jaxsurv._numerics.pytrees import Module
 
 

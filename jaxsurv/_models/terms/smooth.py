@@ -12,10 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jaxsurv._models.data import Covariates, Weights
 from jaxsurv._models.options import Constant, as_knots, check_size, enclose
 from jaxsurv._models.terms.base import LinearTerm, Recipe, Term, check_names, stack
-from jaxsurv._models.terms.moments import Standardizer
 from jaxsurv._numerics.arrays import (
     xp,
 )
+from jaxsurv._numerics.moments import Standardizer
 from jaxsurv._numerics.pytrees import Module
 from jaxsurv._numerics.quantiles import distinct_quantiles
 from jaxsurv._numerics.splines import derivative_basis, roughness_basis

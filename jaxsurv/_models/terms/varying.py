@@ -9,9 +9,9 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jaxsurv._models.data import Covariates, Weights
 from jaxsurv._models.options import as_knots, check_size, enclose
 from jaxsurv._models.terms.base import TIME, LinearTerm, Recipe, Term, check_names, stack
-from jaxsurv._models.terms.moments import Standardizer
 from jaxsurv._models.terms.smooth import Curve, Curved, Values
 from jaxsurv._numerics.arrays import xp
+from jaxsurv._numerics.moments import Standardizer
 from jaxsurv._numerics.quantiles import distinct_quantiles
 from jaxsurv._numerics.splines import derivative_basis, greville
 

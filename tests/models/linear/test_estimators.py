@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxsurv as js
-from jaxsurv._models.linear import scores
-from jaxsurv._models.linear.sample import Sample
-from jaxsurv._models.linear.search import grid_maximum, zero_crossing
+from jaxsurv._engine.crossings import scores
+from jaxsurv._engine.crossings.sample import Sample
+from jaxsurv._engine.crossings.search import grid_maximum, zero_crossing
 from tests.models.linear import plain
 
 METHODS = ["simple", "efficient", "plugin", "mle"]

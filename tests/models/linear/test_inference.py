@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxsurv as js
+from jaxsurv._engine.crossings.law import _compact
 from jaxsurv._engine.solution import Pin
 from jaxsurv._engine.uncertainty import uncertainty
-from jaxsurv._models.linear.law import _compact
 from tests.models.linear import plain
 
 MODEL = plain.model()

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy import sparse
 from scipy.linalg import lapack
 
-from jaxsurv._models.step.indexing import following, positions, previous, sum_at, take
 from jaxsurv._numerics.arrays import is_direct, while_loop, xp
+from jaxsurv._numerics.indexing import following, positions, previous, sum_at, take
 from jaxsurv._numerics.linalg import cholesky_solve
 from jaxsurv._numerics.pytrees import Module
 

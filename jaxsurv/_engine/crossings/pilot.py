@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
-from jaxsurv._models.linear.sample import Sample, Vector
-from jaxsurv._models.terms.moments import Standardizer
+from jaxsurv._engine.crossings.sample import Sample, Vector
 from jaxsurv._numerics.arrays import fori_loop, map_over, sigmoid, while_loop, xp
 from jaxsurv._numerics.linalg import cholesky, invert_lower
+from jaxsurv._numerics.moments import Standardizer
 
 _FAR = 5.5  # standard deviations
 

@@ -2,7 +2,6 @@
 
 from jaxtyping import Array, Float
 
-from jaxsurv._models.data import Weights
 from jaxsurv._numerics.arrays import stop_gradient, xp
 from jaxsurv._numerics.linalg import cholesky
 from jaxsurv._numerics.pytrees import Module
@@ -16,7 +15,7 @@ class Standardizer(Module):
     correlation: Float[Array, "columns columns"]
 
     @classmethod
-    def of(cls, columns: Float[Array, "columns n"], weights: Weights) -> "Standardizer":
+    def of(cls, columns: Float[Array, "columns n"], weights: Float[Array, " n"]) -> "Standardizer":
         share = weights / xp.sum(weights)
         # Measured from the first row, so that a constant has a variance of exactly zero.
         offsets = columns - columns[:, :1]

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv._models.step import merging
+from jaxsurv._numerics import merging
 
 
 def test_rows_written_out_give_the_fit_and_the_band_of_their_counts():

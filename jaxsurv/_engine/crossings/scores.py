@@ -6,7 +6,7 @@ are near the identity.
 
 from jaxtyping import Array
 
-from jaxsurv._models.linear.sample import Ranked, Slopes, Vector
+from jaxsurv._engine.crossings.sample import Ranked, Slopes, Vector
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.isotonic import block_means
 from jaxsurv._numerics.kernels import Windows

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsurv._models.linear.sample import Slopes
+from jaxsurv._engine.crossings.sample import Slopes
 from jaxsurv._numerics.arrays import map_over, while_loop, xp
 
 _FARTHEST = 2.0**20

@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxsurv._models.linear.sample import Ranked, Vector
+from jaxsurv._engine.crossings.sample import Ranked, Vector
 from jaxsurv._numerics.arrays import sum_by, xp
 from jaxsurv._numerics.kernels import ROUGHNESS, Windows
 from jaxsurv._numerics.pytrees import Module

@@ -1,0 +1,1 @@
+"""Slopes as the zero crossings of a score of ranked rows, where no smooth likelihood exists."""
