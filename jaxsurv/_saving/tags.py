@@ -2,7 +2,8 @@
 
 A tag and its fields are part of the format, and never change. When a class or an attribute is
 renamed or moved, change the right-hand side only. `stored=attribute` marks names that differ, and
-`field?` one that is left out when it has its default, which older files therefore lack.
+`field?` one that is left out when it has its default, which older files therefore lack. A
+module lies in `_models`, unless its path starts with another layer.
 """
 
 import functools
@@ -36,7 +37,7 @@ _PARTS = {
         "knots slope degree strengths edf tuned relative paces?",
     ),
     "predictor": ("terms.predictor:Predictor", "terms unit parts?"),
-    "moments": ("terms.moments:Standardizer", "mean=centre sd=spread correlation"),
+    "moments": ("_numerics.moments:Standardizer", "mean=centre sd=spread correlation"),
     "linear-term": ("terms.linear:CentredLinear", "names moments name?"),
     "level-term": ("terms.linear:Level", "name first link unit?"),
     "further-parameter": ("further:Further", "name link of_family"),
@@ -76,7 +77,7 @@ _PARTS = {
         "predictor dof law bandwidth time_range log_time",
     ),
     "error-law": (
-        "linear.law:ErrorLaw",
+        "_engine.crossings.law:ErrorLaw",
         "locations masses first bandwidth grid counts centres tails mean_variance distinct total",
     ),
     # How a baseline was asked for: stored with the rows, so that the model can be fitted again.
@@ -98,7 +99,8 @@ class Part(NamedTuple):
 def by_tag(tag: str) -> Part:
     place, fields = _PARTS[tag]
     module, name = place.split(":")
-    kind = getattr(importlib.import_module(f"jaxsurv._models.{module}"), name)
+    package = "jaxsurv" if module.startswith("_") else "jaxsurv._models"
+    kind = getattr(importlib.import_module(f"{package}.{module}"), name)
     pairs = (field.removesuffix("?").split("=") for field in fields.split())
     optional = (field[:-1] for field in fields.split() if field.endswith("?"))
     defaults = {name: kind.__dataclass_fields__[name].default for name in optional}
@@ -106,7 +108,8 @@ def by_tag(tag: str) -> Part:
 
 
 def by_class(kind: type) -> Part | None:
-    place = f"{kind.__module__.removeprefix('jaxsurv._models.')}:{kind.__qualname__}"
+    module = kind.__module__.removeprefix("jaxsurv.").removeprefix("_models.")
+    place = f"{module}:{kind.__qualname__}"
     tag = next((tag for tag, (own, _) in _PARTS.items() if own == place), None)
     return by_tag(tag) if tag and by_tag(tag).kind is kind else None
 
