@@ -109,7 +109,7 @@ def exists(cell):
         return cell.family in ("cox", "additive", "cure-cox")
     if cell.family not in REGRESSIONS:
         return cell.baseline != "step" or cell.family not in ("additive", *CURES)
-    formula = cell.family in ("linear", "aft") and cell.se == "sandwich"
+    formula = cell.family != "mle" and cell.se == "sandwich"
     return (
         (cell.baseline, cell.rows) == ("default", "current-status")
         and cell.term in ("none", "linear")

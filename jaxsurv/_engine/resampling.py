@@ -1,6 +1,7 @@
 """The weighted bootstrap and the block jackknife: batched refits that start from the full fit."""
 
-from typing import NamedTuple
+from operator import itemgetter
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,16 +13,23 @@ from jaxsurv._engine.direct import alone
 from jaxsurv._engine.refits import map_refits
 from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._engine.weights import Clusters, jackknife_blocks, jackknife_weights
+from jaxsurv._numerics.arrays import xp
+
+_WHOLE = -1  # the number of the jackknife's refit that leaves nothing out
 
 
 class Refits(NamedTuple):
-    """The covariance is `factor` times the sample covariance of the `params` that are `usable`."""
+    """The covariance is `factor` times the sample covariance of the `params` that are `usable`.
+
+    With a `centre`, they are measured from that and not from their own mean.
+    """
 
     params: PyTree
     usable: Bool[Array, " draws"]
     causes: Int[Array, " statuses"]  # how many refits failed with each `Status`
     factor: Float[Array, ""] | float
     df: Float[Array, ""] | float
+    centre: PyTree = None
 
 
 def _outcomes(status: Int[Array, " draws"], used: ArrayLike) -> tuple[Array, Array]:
@@ -73,6 +81,11 @@ class Jackknife(eqx.Module):
     Intervals use Student's t on `blocks - 1` degrees of freedom (Ma and Kosorok, 2005). Without a
     key, the blocks are dealt in one fixed way.
 
+    Args:
+        blocks: How many groups.
+        centre: What the refits are measured from: their own "mean", or the "estimate" from all
+            rows, as in that paper's Remark 16. The second is never the smaller variance.
+
     Example:
         >>> import jaxsurv as js
         >>> js.Jackknife(blocks=10).blocks
@@ -80,9 +93,12 @@ class Jackknife(eqx.Module):
     """
 
     blocks: int = eqx.field(static=True, default=40)
+    centre: Literal["mean", "estimate"] = eqx.field(static=True, default="mean", kw_only=True)
 
     def __check_init__(self) -> None:
         _check_count("blocks", self.blocks)
+        if self.centre not in ("mean", "estimate"):
+            raise ValueError(f"centre is 'mean' or 'estimate', not {self.centre!r}.")
 
     def _refit(
         self,
@@ -93,13 +109,20 @@ class Jackknife(eqx.Module):
     ) -> Refits:
         key = jax.random.key(0) if key is None else key
         block, used = alone(jackknife_blocks, key, solution._problem.weights, cluster, self.blocks)
-        index = np.arange(self.blocks)
+        # Refits may be of a rougher baseline than the fit's, so their centre is a refit too.
+        index = np.arange(_WHOLE if self.centre == "estimate" else 0, self.blocks)
         params, status, share = map_refits(
             _jackknife_draw, index, solution, block, used, cluster, progress=progress
         )
+        centre = None
+        if self.centre == "estimate":
+            centre, params = (jax.tree.map(itemgetter(at), params) for at in (0, slice(1, None)))
+            # Without it no refit can be used.
+            lost = status[0] > int(Status.NUISANCE_DIVERGES)
+            index, status = index[1:], status[1:] + lost * (status[0] - status[1:])
         usable, causes = _outcomes(status, index < used)
         factor = (used - 1) ** 2 / used / share[0] ** 2
-        return Refits(params, usable, causes, factor, usable.sum() - 1.0)
+        return Refits(params, usable, causes, factor, usable.sum() - 1.0, centre)
 
 
 def _bootstrap_draw(key: PRNGKeyArray, solution: Solution, cluster: Clusters) -> tuple:
@@ -112,5 +135,6 @@ def _jackknife_draw(
 ) -> tuple:
     problem = solution._problem
     weights, share = jackknife_weights(problem.weights, block == index, used, cluster)
-    draw = problem.refit(solution, weights.astype(problem.weights.dtype))
+    weights = xp.where(index == _WHOLE, problem.weights, weights.astype(problem.weights.dtype))
+    draw = problem.refit(solution, weights)
     return eqx.filter(draw.params, eqx.is_array), draw.status, share

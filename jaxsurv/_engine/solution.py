@@ -137,6 +137,11 @@ class Problem(Module):
         return "information"
 
     @property
+    def df(self) -> ArrayLike:
+        """Of Student's t, for intervals from `covariance` or `scores`; inf for the normal law."""
+        return np.inf
+
+    @property
     @abc.abstractmethod
     def interest(self) -> np.ndarray:
         """True at the coordinates that are not a nuisance."""

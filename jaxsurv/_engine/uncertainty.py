@@ -154,7 +154,7 @@ def _from_covariance(solution: Solution, covariance: Covariance) -> Uncertainty:
     root, flat = (solution._problem.push(solution._point, rows) for rows in covariance)
     unknown = jax.tree.map(lambda leaf: xp.any(xp.abs(leaf) > 0, axis=0), flat)
     se = _honest(solution, column_norms(root), unknown)
-    return Uncertainty(se, root, None, xp.int32(0), xp.asarray(xp.inf))
+    return Uncertainty(se, root, None, xp.int32(0), xp.asarray(solution._problem.df, float))
 
 
 @routed
@@ -164,12 +164,15 @@ def _from_refits(solution: Solution, refits: Refits) -> Uncertainty:
     def usable(leaf: Array, otherwise: float) -> Array:
         return xp.where(refits.usable.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, otherwise)
 
-    def deviations(leaf: Array) -> Array:
-        centred = usable(leaf - xp.sum(usable(leaf, 0), axis=0) / count, 0)
-        size = xp.where(count > 1, xp.sqrt(refits.factor / (count - 1)), xp.nan)
-        return centred * size.astype(leaf.dtype)
+    def mean(leaf: Array) -> Array:
+        return xp.sum(usable(leaf, 0), axis=0) / count
 
-    root = jax.tree.map(deviations, refits.params)
+    def deviations(leaf: Array, centre: Array) -> Array:
+        size = xp.where(count > 1, xp.sqrt(refits.factor / (count - 1)), xp.nan)
+        return usable(leaf - centre, 0) * size.astype(leaf.dtype)
+
+    centre = jax.tree.map(mean, refits.params) if refits.centre is None else refits.centre
+    root = jax.tree.map(deviations, refits.params, centre)
     se = _honest(solution, column_norms(root), jax.tree.map(lambda _: False, root))
     draws = jax.tree.map(lambda leaf: usable(leaf, xp.nan), refits.params)
     failed = xp.int32(xp.sum(refits.causes))

@@ -61,7 +61,7 @@ def wald_table(
             "se": se,
             "lower": estimate - reach,
             "upper": estimate + reach,
-            "z" if np.isinf(fit.df) else "t": statistic,
+            "t" if fit.errors and fit.errors.method == "jackknife" else "z": statistic,
             "p": two_sided_p(statistic, fit.df),
         }
         if ratio := fit.fitted._wording.ratio:

@@ -84,6 +84,7 @@ class Errors:
         draws: the refitted parameters, NaN where a refit failed; or None.
         failed: the number of refits that failed.
         df: of Student's t; inf for the normal law.
+        centre: what a jackknife measured its refits from.
     """
 
     method: str
@@ -92,6 +93,7 @@ class Errors:
     draws: Tree | None
     failed: int
     df: float
+    centre: str = "mean"
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +127,9 @@ class Estimates:
         if law is not None:
             resampled = isinstance(record.se, Bootstrap | Jackknife)
             method = type(record.se).__name__.lower() if resampled else str(record.se)
-            errors = Errors(method, law.se, law.root, law.draws, int(law.failed), float(law.df))
+            centre = record.se.centre if isinstance(record.se, Jackknife) else "mean"
+            counts = int(law.failed), float(law.df)
+            errors = Errors(method, law.se, law.root, law.draws, *counts, centre)
         family, response = record.model.family, record.model.response
         baseline, shape = _baseline(record.model.baseline)
         return cls(

@@ -34,7 +34,7 @@ class Evaluator:
         self.kind, self.stack = "slopes", fit.errors.root
         if fit.is_regression or (fit.baseline == "step" and fit.fitted._has_own_bands):
             self.kind = "ends"
-        elif fit.errors.draws is not None:
+        elif fit.errors.draws is not None and fit.errors.centre == "mean":
             self.kind = "jackknife" if fit.errors.method == "jackknife" else "bootstrap"
             self.stack, self.factor = usable_draws(fit.errors)
         self.depth = 2 if self.kind == "ends" else len(jax.tree.leaves(self.stack)[0])

@@ -139,11 +139,14 @@ def _errors(fit: Estimates) -> str:
         text = "profile information"
     if errors.method == "information" and fit.is_regression:
         text = "asymptotic formula"
+    if errors.draws is None and np.isfinite(errors.df):
+        text += f"; t on {errors.df:,.1f} df"
     if errors.draws is not None:
         count = len(jax.tree.leaves(errors.draws)[0])
         if errors.method == "jackknife":
             blocks = int(errors.df) + 1 + errors.failed
             text = f"jackknife, {blocks:,} blocks, {errors.failed:,} failed; t on {errors.df:g} df"
+            text += "; centred at the estimate" * (errors.centre == "estimate")
         else:
             kind = "smooth" if fit.is_regression else "weighted"
             text = f"{kind} bootstrap, {count:,} draws, {errors.failed:,} failed"

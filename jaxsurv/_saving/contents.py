@@ -61,7 +61,8 @@ def save(path: str | PathLike, fit: Estimates, source: FittedData, with_rows: bo
             "draws": write(errors.draws),
             "failed": errors.failed,
             "df": write(errors.df),
-        },
+        }
+        | ({} if errors.centre == "mean" else {"centre": errors.centre}),
         "probe": write(probe.of_curves(fit) if write.own else None),
         "rows": None,
     }
@@ -132,6 +133,7 @@ def _estimates(document: dict[str, Any], read: Reader) -> Estimates:
         draws=read(stored["draws"], starts),
         failed=int(stored["failed"]),
         df=float(read(stored["df"])),
+        centre=str(stored.get("centre", "mean")),
     )
     return Estimates(
         encoder=Encoder.from_json(document["formula"]),

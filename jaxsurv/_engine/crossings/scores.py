@@ -13,11 +13,14 @@ from jaxsurv._numerics.kernels import Windows
 
 
 def counted(law: Vector, trim: float) -> Array:
-    return (law >= trim) & (law <= 1 - trim)
+    # Even with no trimming, a law that is 0 or 1 but for rounding adds nothing to a score.
+    edge = max(trim, 64 * float(xp.finfo(law.dtype).eps))
+    return (law >= edge) & (law <= 1 - edge)
 
 
-def _binomial_score(event: Vector, law: Vector, trim: float) -> Vector:
-    return xp.where(counted(law, trim), (event - law) / (law * (1 - law)), 0)
+def over_variance(values: Vector, law: Vector, trim: float) -> Vector:
+    """`values / (F (1 - F))` in the rows that count, and 0 in the rest."""
+    return xp.where(counted(law, trim), values / (law * (1 - law)), 0)
 
 
 def simple_score(rows: Ranked, trim: float) -> Slopes:
@@ -34,7 +37,7 @@ def efficient_score(rows: Ranked, trim: float, bandwidth: Array) -> Slopes:
     law, block = rows.isotonic()
     locations, masses = rows.jumps(law)
     density = Windows.of(locations, rows.residual, bandwidth).density(masses)
-    terms = density * _binomial_score(rows.event, law, trim)
+    terms = density * over_variance(rows.event - law, law, trim)
     # Centring the terms gives the same sum as centring every covariate.
     return rows.columns @ (rows.weights * (terms - block_means(terms, rows.weights, block)))
 
@@ -46,7 +49,7 @@ def plugin_score(rows: Ranked, trim: float, bandwidth: Array) -> Slopes:
         xp.stack([weights, weights * rows.event])
     )
     law = events / mass
-    pull = weights * _binomial_score(rows.event, law, trim) / mass
+    pull = weights * over_variance(rows.event - law, law, trim) / mass
     # A row moves as a target and as a neighbour. The kernel's slope is odd, so the second part
     # is a kernel sum too, and the cost does not grow with the number of covariates.
     _, (pulled, expected) = windows.density_and_slope(xp.stack([pull, pull * law]))

@@ -59,6 +59,12 @@ class LinearProblem(Problem):
         return "information" if self.method == "simple" else "bootstrap"
 
     @property
+    def df(self) -> Float[Array, ""]:
+        """The formula's variance rests on the few rows whose outcome is in doubt."""
+        size = self.pilot.origin.shape[-1]
+        return xp.fmax(self.pilot.informative - size, size)
+
+    @property
     def interest(self) -> np.ndarray:
         return np.ones(self.pilot.origin.shape[-1], bool)
 
@@ -212,14 +218,15 @@ class LinearProblem(Problem):
     def _influence(self, solution: Solution) -> tuple[Array, Array, Array]:
         """The covariance of a point, each row's influence on it, and its flat directions.
 
-        With `r = x - E[x | u]` and `A = sum f r r'`, a row moves the slopes by
-        `-inverse(A) r (event - F)` (Theorem 4.1). It moves the mean by `-(event - F) / g(u)`, with
-        `g` the density of the residuals, and through the slopes (Theorem 5.1).
+        With `r = x - E[x | u]`, the score's own weight `q` and `A = sum q f r r'`, a row moves the
+        slopes by `-inverse(A) q r (event - F)` (Theorems 4.1 and 4.5). It moves the mean by
+        `-(event - F) / g(u)`, with `g` the density of the residuals, and through the slopes
+        (Theorem 5.1).
         """
-        if self.method != "simple":
+        if self.method == "mle":
             raise ValueError(
-                f"LinearRegression({self.method!r}) has no formula for its variance that holds in "
-                "samples of ordinary size. Use 'bootstrap' standard errors, or the method 'simple'."
+                "LinearRegression('mle') has no known formula for its variance. Use 'bootstrap' "
+                "standard errors, or the method 'simple'."
             )
         rows, step = self.sample.ranked(solution._point[:-1]), solution._state
         law, density = rows.smoothed(step, self.law_bandwidth)
@@ -228,16 +235,28 @@ class LinearProblem(Problem):
             xp.concatenate([weights[None], weights * rows.columns])
         )
         centres = sums[1:] / sums[0]
-        centred = xp.where(scores.counted(law, self.trim), rows.columns - centres, 0)
-        root, flat = inverse_root((centred * weights * density) @ centred.T)
+        centred = rows.columns - centres
+        weighted = centred * self._score_weights(rows, step, law)
+        root, flat = inverse_root((weighted * weights * density) @ centred.T)
         masses = xp.diff(xp.append(step[:-1], 1), prepend=0)
         follow = xp.column_stack([xp.eye(len(centres), dtype=law.dtype), -centres @ masses])
         # A residual with no neighbour within the bandwidth speaks for the whole gap around it.
         stretch = xp.maximum(rows.widths() * float(TRIWEIGHT(0)) / self.law_bandwidth, 1)
-        loadings = centred.T @ root.T @ root @ follow
+        loadings = weighted.T @ root.T @ root @ follow
         loadings = set_at(loadings, np.s_[:, -1], loadings[:, -1] + stretch / sums[0])
         covariance = (loadings.T * weights * law * (1 - law)) @ loadings
         return covariance, rows.unsorted(loadings * (law - rows.event)[:, None]), flat @ follow
+
+    def _score_weights(self, rows: Ranked, step: Vector, law: Vector) -> Vector:
+        """1 for the simple score, and `f / (F (1 - F))` for the efficient ones.
+
+        The sandwich tends to the inverse of equation 4.7. That squares `f`, noise and all, and
+        gives standard errors a tenth too small; so here `f` has a density's wider bandwidth.
+        """
+        if self.method == "simple":
+            return scores.counted(law, self.trim).astype(law.dtype)
+        wide, density = rows.smoothed(step, self.pilot.bandwidth(*SCORE_BANDWIDTHS["efficient"]))
+        return scores.over_variance(density, wide, self.trim)
 
 
 def _binomials(key: PRNGKeyArray, counts: Vector, chance: Vector) -> Vector:

@@ -41,15 +41,15 @@ class LinearRegression(Estimator):
     Args:
         method: "simple"; "efficient", which weights that score by `f / (F (1 - F))`; "plugin", the
             score of the likelihood with a kernel estimate of `F`; or "mle", the maximum of the
-            profile likelihood, for at most three coefficients. Standard errors come from a formula
-            for "simple", and from the smooth bootstrap for the rest.
+            profile likelihood, for at most three coefficients. All but "mle" have a formula for
+            their variance. It is the default for "simple"; for the rest, the smooth bootstrap is.
         log_time: Whether the model is for `log T`: the accelerated failure time model.
         intercept: The mean of the isotonic "step" law, or of a "kernel" estimate. "auto" is
             "kernel" for the plug-in method and "step" for the rest.
         bandwidth: Of the efficient or the plug-in score. "auto" scales with the data; "bootstrap"
             takes the multiple of that with the least mean squared error in 100 smooth bootstrap
-            draws; a number is in the units of `T`, or of `log T`.
-        trim: A score counts the rows whose `F` lies in `[trim, 1 - trim]`.
+            draws around the simple estimate; a number is in the units of `T`, or of `log T`.
+        trim: A score counts the rows whose `F` lies in `[trim, 1 - trim]`; with 0, every row.
         seed: Seeds the draws of `bandwidth="bootstrap"`.
 
     Example:
@@ -76,7 +76,8 @@ class LinearRegression(Estimator):
             raise ValueError(f"log_time is True or False, not {self.log_time!r}.")
         if self.intercept not in ("auto", "step", "kernel"):
             raise ValueError(f"intercept is 'auto', 'step' or 'kernel', not {self.intercept!r}.")
-        if not _between(self.bandwidth, math.inf) and self.bandwidth not in ("auto", "bootstrap"):
+        is_width = _is_number(self.bandwidth) and 0 < float(self.bandwidth) < math.inf
+        if not is_width and self.bandwidth not in ("auto", "bootstrap"):
             raise ValueError(
                 f"bandwidth is 'auto', 'bootstrap' or a positive number, not {self.bandwidth!r}."
             )
@@ -84,8 +85,8 @@ class LinearRegression(Estimator):
             raise ValueError(
                 f"The method {self.method!r} has no bandwidth; 'efficient' and 'plugin' have."
             )
-        if not _between(self.trim, 0.5):
-            raise ValueError(f"trim must lie strictly between 0 and 0.5, not {self.trim!r}.")
+        if not _is_number(self.trim) or not 0 <= self.trim < 0.5:
+            raise ValueError(f"trim must be at least 0 and below 0.5, not {self.trim!r}.")
         if isinstance(self.seed, bool) or not hasattr(self.seed, "__index__"):
             raise ValueError(f"seed must be a whole number, not {self.seed!r}.")
 
@@ -186,5 +187,5 @@ def _names(model: Specification) -> tuple[str, ...]:
     return tuple(name for term in model.terms if isinstance(term, Linear) for name in term.names)
 
 
-def _between(value: object, limit: float) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < limit
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)

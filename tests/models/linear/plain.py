@@ -7,6 +7,7 @@ from scipy.special import xlogy
 import jaxsurv as js
 
 N = 1000
+TRIM = 0.001
 TRUTH = np.array([0.5, -0.5, 1.0, 1.0])
 
 
@@ -52,7 +53,7 @@ def kernel(difference, bandwidth):
 
 
 def binomial(event, law):
-    counted = (law >= 0.001) & (law <= 0.999)
+    counted = (law >= TRIM) & (1 - law >= TRIM)
     return counted * (event - law) / np.where(counted, law * (1 - law), 1)
 
 

@@ -47,6 +47,20 @@ def test_the_estimate_is_a_zero_crossing(method):
     assert solution.loglik == pytest.approx(plain.loglik(slope, *ROWS))
 
 
+@pytest.mark.parametrize("method", METHODS[:3])
+def test_no_trimming_counts_every_row_that_is_in_doubt(method, monkeypatch):
+    monkeypatch.setattr(plain, "TRIM", 1e-300)
+    solution = fit(method, *ROWS, trim=0)
+    slope, bandwidth = np.asarray(solution.params["coef"]), float(solution.fitted.bandwidth)
+    score = getattr(plain, f"{method}_score")
+    assert (
+        score(slope - 0.005 * SE, *ROWS, bandwidth)
+        < 0
+        < score(slope + 0.005 * SE, *ROWS, bandwidth)
+    )
+    assert js.standard_errors(solution, "information")["coef"] == pytest.approx(SE, rel=0.3)
+
+
 def test_bandwidths_are_the_papers_in_its_design():
     for method, rate in {"efficient": 7, "plugin": 5}.items():
         found = [fit(method, *plain.paper_rows(seed)).fitted.bandwidth for seed in range(20)]
@@ -166,7 +180,8 @@ def test_no_array_is_quadratic_in_the_rows(method):
         ({"intercept": "median"}, "'kernel'"),
         ({"bandwidth": 0.1}, "has no bandwidth"),
         ({"method": "plugin", "bandwidth": -1}, "positive number"),
-        ({"trim": 0}, "between 0 and 0.5"),
+        ({"trim": -0.1}, "at least 0 and below 0.5"),
+        ({"trim": 0.5}, "at least 0 and below 0.5"),
         ({"log_time": "yes"}, "True or False"),
         ({"seed": 0.5}, "whole number"),
     ],

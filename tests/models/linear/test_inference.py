@@ -61,6 +61,31 @@ def test_the_formula_approaches_the_papers_limit():
     assert_allclose(plain.N * np.mean(variances, axis=0), [0.193612, 0.257898], rtol=0.1)
 
 
+@pytest.mark.parametrize(
+    ("method", "published"), [("efficient", [0.169762, 0.230901]), ("plugin", [0.174197, 0.244042])]
+)
+def test_the_efficient_formulas_give_the_papers_variances(method, published):
+    # Its Table 1 at this size. The simple score's formula tends to 0.194 for the slope.
+    n, model = 20_000, plain.model(method, 1)
+    fits = [model.fit(plain.data(*plain.paper_rows(seed, n))) for seed in range(4)]
+    for kind in "information", "sandwich":
+        variances = [errors(each, kind) ** 2 for each in fits]
+        assert_allclose(n * np.mean(variances, axis=0), published, rtol=0.08)
+
+
+def test_intervals_use_students_t_on_the_rows_whose_outcome_is_in_doubt(tmp_path):
+    time, event, (x,) = plain.paper_rows(1, 500)
+    found = js.fit("CurrentStatus(t, e) ~ x", {"t": time, "e": event, "x": x}, "linear")
+    # Under the true law, the mean of 4 F (1 - F) is 9 / 140.
+    df = float(uncertainty(found.solution).df)
+    assert df + 2 == pytest.approx(500 * 9 / 140, rel=0.3)
+    found.save(tmp_path / "fit")
+    for each in found, js.load(tmp_path / "fit"):
+        reach = np.diff(each.confint().loc["x", ["lower", "upper"]]) / 2
+        assert_allclose(reach, stats.t.ppf(0.975, df) * found.se["x"])
+        assert f"t on {df:.1f} df" in str(each.summary())
+
+
 def test_the_estimate_surrounds_a_zero_of_the_plain_score(solution):
     slopes = np.asarray(solution.params["coef"])
     moves = np.random.default_rng(0).normal(size=(100, 3)) * errors(solution)[:3] / 10
@@ -122,9 +147,10 @@ def test_standard_errors_that_do_not_apply_name_one_that_does(solution):
     with pytest.raises(ValueError, match="Use 'information'"):
         solution._problem.refit(solution, np.ones(plain.N), Pin(np.ones(4, bool), solution._point))
     plugin = plain.model("plugin", 1).fit(plain.data(*plain.paper_rows(0)))
-    for method in "information", "sandwich", "profile":
+    mle = plain.model("mle", 1).fit(plain.data(*plain.paper_rows(0)))
+    for fitted, method in (mle, "information"), (mle, "sandwich"), (plugin, "profile"):
         with pytest.raises(ValueError, match="Use 'bootstrap'"):
-            js.standard_errors(plugin, method)
+            js.standard_errors(fitted, method)
     with pytest.raises(ValueError, match="key="):
         js.standard_errors(plugin)
 
