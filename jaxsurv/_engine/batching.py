@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxsurv._engine.compiling import is_tracing, jit_batch
 from jaxsurv._engine.settings import current_settings, using
+from jaxsurv._engine.stragglers import NARROWEST, vmap_in_two_passes
 from jaxsurv._engine.tracing import Program, split, trace
 
 Progress = Callable[[int, int], None]
@@ -41,7 +42,8 @@ def batch_map(
 
     The result is that of `vmap`. On a CPU a wide `vmap` of an iterative fit is slow, since every
     lane waits for the slowest, so items run one after another in compiled chunks, one chunk per
-    core. On an accelerator a chunk is one `vmap`, as wide as its memory allows. Under `jit`,
+    core. On an accelerator a chunk is one `vmap`, as wide as its memory allows, whose
+    slowest lanes finish in a narrower one. Under `jit`,
     `vmap` or `grad` this is a `lax.map`, and `progress` is not called.
 
     Args:
@@ -82,10 +84,20 @@ def stream_chunks(
 
     Chunks come in any order, after a first one that is empty. Close the generator to stop early.
     """
-    task = eqx.Partial(_item, function, jax.tree.map(lambda _: None, xs), args)
-    with closing(_chunks(task, _to_host(xs), _length(xs), width, cores)) as chunks:
+    with closing(
+        _chunks(_task(function, xs, args), _to_host(xs), _length(xs), width, cores)
+    ) as chunks:
         for rows, (arrays, static) in chunks:
             yield rows, eqx.combine(arrays, static.value)
+
+
+def items_at_once(
+    function: Callable[..., PyTree], xs: PyTree, *args: PyTree, width: int | None = None
+) -> int:
+    """How many items `stream_chunks` needs, to fill the lanes of every device here."""
+    devices = _devices()
+    width = width or _default_width(_task(function, xs, args), _to_host(xs))
+    return width * (1 if devices[0].platform == "cpu" else len(devices))
 
 
 def available_cores() -> int:
@@ -151,22 +163,31 @@ def _item(function: Callable, common: PyTree, args: tuple, x: PyTree) -> tuple[P
     return _unwrap_keys(arrays), _Static(static)
 
 
+def _task(function: Callable, xs: PyTree, args: tuple) -> Callable:
+    return eqx.Partial(_item, function, jax.tree.map(lambda _: None, xs), args)
+
+
 @jit_batch
 def _call(task: Callable, x: PyTree) -> tuple[PyTree, _Static]:
     """Under `jit`, so that the trace of a task that holds no user's code is reused."""
     return task(x)
 
 
-def _group(task: Callable, xs: PyTree, width: int) -> tuple[PyTree, _Static]:
-    if width > 1:
-        return jax.vmap(lambda x: _call(task, x))(xs)
+def _group(run: Callable[[PyTree], PyTree], xs: PyTree) -> PyTree:
+    if _length(xs) > 1:
+        return jax.vmap(run)(xs)
     # A vmap of width 1 would still turn every `cond` into a select of both branches.
-    result = _call(task, jax.tree.map(lambda leaf: leaf[0], xs))
+    result = run(jax.tree.map(lambda leaf: leaf[0], xs))
     return jax.tree.map(lambda leaf: leaf[None], result)
 
 
 def _run_group(program: Program, captured: list, shared: list, xs: PyTree) -> list[Array]:
-    return program(captured, shared + jax.tree.leaves(xs))
+    """`program` is that of one item."""
+
+    def run(x: PyTree) -> list[Array]:
+        return program(captured, shared + jax.tree.leaves(x))
+
+    return vmap_in_two_passes(run, xs) if _length(xs) >= NARROWEST else _group(run, xs)
 
 
 def _default_width(task: Callable, xs: PyTree) -> int:
@@ -202,7 +223,7 @@ def _map_in_trace(task: Callable, xs: PyTree, total: int, width: int | None) -> 
     # Repeating the last item keeps one shape; `lax.map(batch_size=)` compiles a remainder too.
     rows = np.minimum(np.arange(math.ceil(total / width) * width), total - 1).reshape(-1, width)
     groups = jax.tree.map(lambda leaf: leaf[rows], xs)
-    result = jax.lax.map(lambda group: _group(task, group, width), groups)
+    result = jax.lax.map(lambda group: _group(lambda x: _call(task, x), group), groups)
     return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:total], result)
 
 
@@ -216,18 +237,21 @@ def _capacity(items: PyTree, width: int) -> int:
 def run_chunk(task: Callable, xs: PyTree, count: Array, width: int) -> list[Array]:
     """Run the first `count` items of a buffer. The count is traced: one program serves all."""
 
-    def run(group: ArrayLike) -> list[Array]:
-        items = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, group * width, width), xs)
+    @jax.jit  # so that it is traced once
+    def run(items: PyTree) -> list[Array]:
         return task(items)
+
+    def items(group: ArrayLike) -> PyTree:
+        return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, group * width, width), xs)
 
     def store(group: Array, results: PyTree) -> PyTree:
         return jax.tree.map(
             lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, group * width, 0),
             results,
-            run(group),
+            run(items(group)),
         )
 
-    shapes = jax.eval_shape(run, 0)
+    shapes = run.eval_shape(items(0))
     room = min(_length(xs), _capacity(shapes, width))
     empty = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape[1:]), leaf.dtype), shapes)
     return jax.lax.fori_loop(0, (count + width - 1) // width, store, empty)
@@ -254,13 +278,14 @@ def _chunks(
 ) -> Generator[tuple[slice, PyTree]]:
     width = chosen_width or _default_width(task, xs)
     buffer = _capacity(xs, width)
-    devices = _devices()[: math.ceil(total / width)]
+    devices = _devices()[: max(math.ceil(total / width), 1)]
     threads = len(devices)
     if devices[0].platform == "cpu":
         threads = max(threads, min(cores or available_cores(), math.ceil(total / width)))
     # Traced once, here: the threads see only the program.
-    group = jax.tree.map(lambda leaf: np.zeros((width, *leaf.shape[1:]), leaf.dtype), xs)
-    traced = trace(_group, task, group, width, derivatives=0)
+    item = jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), xs)
+    blank = jax.tree.map(lambda leaf: leaf[None], item)
+    traced = trace(_call, task, item, derivatives=0)
     task = eqx.Partial(_run_group, traced.program, traced.captured, split(task)[0])
     shared, static = eqx.partition(task, eqx.is_array)
     tasks = [eqx.combine(jax.device_put(shared, device), static) for device in devices]
@@ -270,7 +295,7 @@ def _chunks(
         rows = start + np.minimum(np.arange(buffer), max(count - 1, 0))
         slot = thread % len(devices)
         with using(settings):
-            items = jax.tree.map(lambda leaf: leaf[rows], xs)
+            items = jax.tree.map(lambda leaf: leaf[rows], xs if count else blank)
             items, size = jax.device_put((items, np.int32(count)), devices[slot])
             result = run_chunk(tasks[slot], items, size, width)
         # The copy lets go of the buffer, which may be mostly empty.

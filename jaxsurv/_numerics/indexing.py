@@ -107,8 +107,20 @@ def visited(successor: Int[Array, " n"]) -> Bool[Array, " n"]:
         place, marks = state
         return successor[place], jax.lax.dynamic_update_index_in_dim(marks, True, place, 0)
 
-    first = successor[0], jnp.zeros(size, bool)
-    return jax.lax.while_loop(lambda state: state[0] < size, mark, first)[1]
+    def in_turn() -> Array:
+        first = successor[0], jnp.zeros(size, bool)
+        return jax.lax.while_loop(lambda state: state[0] < size, mark, first)[1]
+
+    def double(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        leap, marks = state
+        marks = marks.at[jnp.where(marks, leap, size)].set(True, mode="drop")
+        return leap.at[leap].get(mode="fill", fill_value=size), marks
+
+    def by_doubling() -> Array:
+        first = successor, positions(size) == successor[0]
+        return jax.lax.fori_loop(0, size.bit_length(), double, first)[1]
+
+    return jax.lax.platform_dependent(cpu=in_turn, default=by_doubling)
 
 
 def by_row(function: Callable[..., PyTree], *args: PyTree) -> PyTree:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsurv._numerics.arrays import is_direct, sum_by, xp
+from jaxsurv._numerics.indexing import max_at, positions, previous
 from jaxsurv._numerics.running import running_sum
 
 Vector = Float[Array, " n"]
@@ -63,13 +64,13 @@ def block_means(y: Vector, weights: Vector, block: Positions) -> Vector:
 def pool_violators(
     y: Vector, weights: Vector, may_start: Bool[Array, " n"]
 ) -> tuple[Vector, Positions]:
-    """The isotonic fit, and where each entry's level set begins, in O(n) time.
+    """The isotonic fit, and where each entry's level set begins; on a CPU, in O(n) time.
 
     A level set begins only at the first entry or where `may_start` is true, which keeps ties
     together. Each run between such places must have some weight.
     """
     if not is_direct():
-        return _pool_traced(y, weights, may_start)
+        return jax.lax.platform_dependent(y, weights, may_start, cpu=_pool_each, default=_split)
     from scipy import optimize  # slow to import, and only this needs it
 
     def pooled(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -138,19 +139,35 @@ def _pool(y: Vector, weights: Vector, may_start: Bool[Array, " n"]) -> tuple[Vec
     return (stack.total / stack.mass)[rank], stack.start[rank]
 
 
-_pool_traced = jax.custom_batching.custom_vmap(_pool)
+_pool_each = jax.custom_batching.custom_vmap(_pool)
 
 
-@_pool_traced.def_vmap
+@_pool_each.def_vmap
 def _pool_batch(size: int, batched: list[bool], *arrays: Array) -> tuple:
     """A CPU is ten times faster on one sequence at a time, whose loop compiles to one kernel."""
     lanes = [jnp.broadcast_to(x, (size, x.shape[-1])) for x in arrays]
-    fits = jax.lax.platform_dependent(
-        *lanes,
-        cpu=lambda *lanes: jax.lax.map(lambda lane: _pool_traced(*lane), lanes),
-        default=jax.vmap(_pool),
-    )
-    return fits, (True, True)
+    return jax.lax.map(lambda lane: _pool_each(*lane), lanes), (True, True)
+
+
+def _split(y: Vector, weights: Vector, may_start: Bool[Array, " n"]) -> tuple[Vector, Positions]:
+    """With no loop over the entries, for an accelerator.
+
+    The cumulative sums touch their convex minorant where they lie furthest below a chord. Each
+    round cuts every block there, so there are about log2 as many rounds as level sets.
+    """
+    index, totals = positions(y.size), weights * y
+
+    def cut(state: tuple[Positions, Array]) -> tuple[Positions, Array]:
+        block = state[0]
+        before = previous(jnp.cumsum(totals - weights * block_means(y, weights, block)))
+        depth = jnp.where(may_start, before[block] - before, 0)
+        rounding = jnp.finfo(y.dtype).eps * sum_by(block, jnp.abs(totals), y.size)[block]
+        deep = (depth > rounding) & (depth == max_at(block, depth, y.size, 0)[block])
+        return jax.lax.cummax(jnp.where(deep, index, block)), jnp.any(deep)
+
+    block, _ = jax.lax.while_loop(lambda state: state[1], cut, (0 * index, jnp.asarray(True)))
+    level = jax.lax.cummax(block_means(y, weights, block))
+    return level, jax.lax.cummax(jnp.where(level > previous(level), index, 0))
 
 
 def sort_with_ties(x: Vector) -> tuple[Vector, Positions, Bool[Array, " n"]]:

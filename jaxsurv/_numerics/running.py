@@ -1,5 +1,6 @@
 """Running totals. On a CPU a plain loop runs twice as fast as XLA's tree, and compiles faster."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -13,16 +14,20 @@ from jaxsurv._numerics.arrays import is_direct, xp
 def _running(
     combine: Callable, tree: Callable, values: Array, start: ArrayLike, *, reverse: bool = False
 ) -> Array:
+    at_once = functools.partial(tree, reverse=reverse)
     # The tree's rounding errors are smaller, which only single precision needs.
-    if jax.default_backend() != "cpu" or values.dtype == jnp.float32:
-        return tree(values, reverse=reverse)
+    if values.dtype == jnp.float32:
+        return at_once(values)
 
     def advance(total: Array, value: Array) -> tuple[Array, Array]:
         total = combine(total, value)
         return total, total
 
-    first = jnp.full(values.shape[1:], start, values.dtype)
-    return jax.lax.scan(advance, first, values, reverse=reverse)[1]
+    def in_turn(values: Array) -> Array:
+        first = jnp.full(values.shape[1:], start, values.dtype)
+        return jax.lax.scan(advance, first, values, reverse=reverse)[1]
+
+    return jax.lax.platform_dependent(values, cpu=in_turn, default=at_once)
 
 
 def running_sum(values: Shaped[Array, "n ..."]) -> Shaped[Array, "n ..."]:

@@ -52,7 +52,9 @@ def run_on_cluster(client: Client, job: Job, numbers: np.ndarray) -> Generator[C
     Every input of a task can be recomputed by the scheduler, so Dask reruns the tasks of a worker
     that dies; scattered data would be lost with it. Only a few tasks exist at one time.
 
-    A worker imports its own copy of the user's modules, so each result comes with a proof.
+    A worker imports its own copy of the user's modules, so each result comes with a proof. It also
+    pads a task to fill its lanes. So the first tasks are empty, and only ask how many those are;
+    later ones hold a multiple of the most that any worker has.
     """
     import cloudpickle
     import distributed
@@ -65,28 +67,30 @@ def run_on_cluster(client: Client, job: Job, numbers: np.ndarray) -> Generator[C
     sample = functools.cache(lambda: join(list(job.run(_SAMPLE))))
     pending = distributed.as_completed(loop=client.loop)
     running: set = set()
-    taken, size = 0, job.width or 1
+    taken, lanes, passes = 0, 0, 1
     try:
         while taken < len(numbers) or running:
             # Asked each time, since workers come and go.
             slots = 2 * max(sum(client.nthreads().values()), 1)
             while taken < len(numbers) and len(running) < slots:
-                count = min(size, max(math.ceil((len(numbers) - taken) / slots), job.width or 1))
+                share = math.ceil((len(numbers) - taken) / (slots * max(lanes, 1)))
+                count = lanes * min(passes, share)
                 block = numbers[taken : taken + count]
                 future = client.submit(_run_block, packed, block, pure=False)
                 running.add(future)
                 pending.add(future)
                 taken += len(block)
             for future in pending.next_batch():
-                chunk, seconds, proof = future.result()
+                chunk, seconds, proof, filled = future.result()
                 if job.fingerprint.contradicts(proof.fingerprint):
                     raise _stale_worker("traces another program")
                 if proof.sample is not None and not _agree(sample(), proof.sample):
                     raise _stale_worker("gets other results")
                 running.remove(future)
-                used = sum(column.nbytes for column in chunk.columns.values())
-                growth = min(_TASK_SECONDS / max(seconds, 1e-6), _TASK_BYTES / used)
-                size = max(int(growth * len(chunk.numbers)), job.width or 1)
+                lanes = max(lanes, filled)
+                if used := sum(column.nbytes for column in chunk.columns.values()):
+                    growth = min(_TASK_SECONDS / max(seconds, 1e-6), _TASK_BYTES / used)
+                    passes = max(int(growth * len(chunk.numbers) / lanes), 1)
                 yield chunk
     finally:
         if running:
@@ -117,12 +121,12 @@ def _unpack(packed: bytes) -> tuple[Job, _Proof]:
     return job, _Proof(job.fingerprint, None if settled else join(list(job.run(_SAMPLE, cores=1))))
 
 
-def _run_block(packed: bytes, numbers: np.ndarray) -> tuple[Chunk, float, _Proof]:
+def _run_block(packed: bytes, numbers: np.ndarray) -> tuple[Chunk, float, _Proof, int]:
     with _COMPILING:
         job, proof = _unpack(packed)
         # Dask already runs one task on each core.
         chunks = job.run(numbers, cores=1)
-        next(chunks)
+        empty, lanes = next(chunks), job.lanes
     began = time.perf_counter()
     with closing(chunks):
-        return join(list(chunks)), time.perf_counter() - began, proof
+        return join([empty, *chunks]), time.perf_counter() - began, proof, lanes

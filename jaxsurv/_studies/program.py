@@ -4,14 +4,14 @@ import dataclasses
 import functools
 import hashlib
 import pickle
-from collections.abc import Callable, Collection, Generator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 
 import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxsurv._engine.batching import stream_chunks
+from jaxsurv._engine.batching import items_at_once, stream_chunks
 from jaxsurv._engine.digest import digest_arrays
 from jaxsurv._engine.settings import Settings, using
 from jaxsurv._engine.tracing import Traced, trace
@@ -61,6 +61,13 @@ class Job:
         calls_python = self.function.program.digest.calls_python
         return Fingerprint(_hash(program), _hash((platform(), form)), calls_python)
 
+    @functools.cached_property
+    def lanes(self) -> int:
+        """The replicates that this process runs at once, on one core or on all its accelerators."""
+        arguments = np.zeros(1, np.uint32), self.function, self.key_data, self.traced
+        with using(self.source.settings):
+            return items_at_once(_numbered, *arguments, width=self.width)
+
     def run(self, numbers: np.ndarray, cores: int | None = None) -> Generator[Chunk]:
         """Yield the replicates with these numbers, chunk by chunk. The first chunk is empty."""
         numbers = numbers.astype(np.uint32)
@@ -88,11 +95,10 @@ def make_jobs(
     traced: Collection[str],
     settings: Settings,
     width: int | None,
-) -> list[Job]:
+) -> Iterator[Job]:
     """One job for each scenario. Those that differ only in traced values share a trace."""
     dtypes = {name: _common_dtype(name, scenarios) for name in traced}
     shared: dict[tuple, tuple[Source, Traced]] = {}
-    jobs = []
     for scenario in scenarios:
         static = {k: v for k, v in scenario.values.items() if k not in dtypes}
         arrays = {k: np.asarray(v, dtypes[k]) for k, v in scenario.values.items() if k in dtypes}
@@ -100,8 +106,7 @@ def make_jobs(
         if kind not in shared:
             source = Source(replicate, static, arrays, settings)
             shared[kind] = source, source.trace()
-        jobs.append(Job(*shared[kind], scenario, scenario.key_data(seed), arrays, width))
-    return jobs
+        yield Job(*shared[kind], scenario, scenario.key_data(seed), arrays, width)
 
 
 def frozen_draws(jobs: Sequence[Job]) -> str | None:

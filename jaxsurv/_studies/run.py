@@ -18,6 +18,7 @@ import numpy as np
 
 from jaxsurv._engine.progress import progress_bar
 from jaxsurv._engine.settings import current_settings
+from jaxsurv._studies.ahead import Compiler
 from jaxsurv._studies.checkpoint import Archive, locate, read, write
 from jaxsurv._studies.cluster import check_client, run_on_cluster
 from jaxsurv._studies.program import Job, frozen_draws, make_jobs
@@ -32,6 +33,11 @@ if TYPE_CHECKING:
 _SAVE_SECONDS = 1.0
 _SAVE_SHARE = 0.03
 _MOST_REPLICATES = 2**31
+_FROZEN = (
+    "The replicate function {}. It runs as Python only while it is traced, so what np.random or "
+    "random draws is the same in every replicate. Draw from the key, with jax.random or "
+    "jaxsurv.simulate; make any fixed data outside the function."
+)
 
 
 def monte_carlo(
@@ -101,43 +107,45 @@ def monte_carlo(
     traced = [traced] if isinstance(traced, str) else traced
     settings = current_settings() | {"enable_x64": precision == "float64"}
     archive = Archive(seed, precision, _checked_names(names))
-    jobs = make_jobs(replicate, cases, seed, traced, settings, width)
-    if replicates > 1 and (sign := frozen_draws(jobs)):
-        warnings.warn(
-            f"The replicate function {sign}. It runs as Python only while it is traced, so what "
-            "np.random or random draws is the same in every replicate. Draw from the key, with "
-            "jax.random or jaxsurv.simulate; make any fixed data outside the function.",
-            stacklevel=2,
-        )
+    path = None if checkpoint is None else locate(checkpoint)
+    stored = read(path) if path is not None and path.exists() and path.stat().st_size else None
 
     def make_job(case: Scenario) -> Job:
         present = [name for name in traced if name in case.values]
-        return make_jobs(replicate, [case], seed, present, settings, width)[0]
+        return next(make_jobs(replicate, [case], seed, present, settings, width))
 
-    path = None if checkpoint is None else locate(checkpoint)
-    if path is not None and path.exists() and path.stat().st_size:
-        stored = read(path)
-        check_resumable(path, stored, archive, jobs, make_job, run)
-        archive.records = stored.records
-    records = [archive.records.setdefault(case.identity, Record(case, {})) for case in cases]
-    for record, job in zip(records, jobs, strict=True):
-        record.provenance = provenance(job)
-    missing = [record.missing(replicates) for record in records]
-    total = replicates * len(records)
-    done = total - sum(map(len, missing))
-    saver = _Saver(path if done < total else None, archive)
-    with progress_bar("Replicates", show=progress) as update, closing(saver):
-        update(done, total)
-        for record, job, numbers in zip(records, jobs, missing, strict=True):
-            if not len(numbers):
-                continue
-            with closing(run(job, numbers)) as chunks:
-                for chunk in chunks:
-                    chunk.named(archive.names)  # or an error
-                    if len(chunk.numbers):
-                        record.chunks.append(chunk)
-                        saver.note_change()
-                        update(done := done + len(chunk.numbers), total)
+    with closing(Compiler()) as compiler:
+        jobs = []
+        for job in make_jobs(replicate, cases, seed, traced, settings, width):
+            jobs.append(job)
+            known = None if stored is None else stored.records.get(job.scenario.identity)
+            if client is None and len(cases) > 1 and (not known or len(known.missing(replicates))):
+                compiler.add(job)
+        if replicates > 1 and (sign := frozen_draws(jobs)):
+            warnings.warn(_FROZEN.format(sign), stacklevel=2)
+        if path is not None and stored is not None:
+            check_resumable(path, stored, archive, jobs, make_job, run)
+            archive.records = stored.records
+        records = [archive.records.setdefault(case.identity, Record(case, {})) for case in cases]
+        for record, job in zip(records, jobs, strict=True):
+            record.provenance = provenance(job)
+        missing = [record.missing(replicates) for record in records]
+        total = replicates * len(records)
+        done = total - sum(map(len, missing))
+        saver = _Saver(path if done < total else None, archive)
+        with progress_bar("Replicates", show=progress) as update, closing(saver):
+            update(done, total)
+            for record, job, numbers in zip(records, jobs, missing, strict=True):
+                if not len(numbers):
+                    continue
+                compiler.wait_for(job)
+                with closing(run(job, numbers)) as chunks:
+                    for chunk in chunks:
+                        chunk.named(archive.names)  # or an error
+                        if len(chunk.numbers):
+                            record.chunks.append(chunk)
+                            saver.note_change()
+                            update(done := done + len(chunk.numbers), total)
 
     # The checkpoint may hold more replicates and scenarios than were asked for.
     asked = {}

@@ -37,6 +37,43 @@ def test_items_of_unequal_length_come_back_in_order(width):
     assert traced(starts).tolist() == expected
 
 
+def test_the_slowest_lanes_finish_in_a_narrow_batch():
+    widths = []
+
+    @jax.custom_batching.custom_vmap
+    def watched(count):
+        return count + 1
+
+    @watched.def_vmap
+    def _(width, batched, counts):
+        def note(counts):
+            widths.append(len(counts))
+            return counts + 1
+
+        return jax.pure_callback(note, counts, counts), True
+
+    def count_to(limit):
+        return jax.lax.while_loop(lambda count: count < limit, watched, 0 * limit)
+
+    limits = np.where(np.arange(64) % 10 == 3, 50, np.arange(64) % 5)
+    assert js.batch_map(count_to, limits, width=64).tolist() == limits.tolist()
+    assert widths == 4 * [64] + 46 * [8]
+
+
+def test_loops_inside_loops_and_branches_keep_their_answers_in_two_passes():
+    def total(start):
+        def add(state):
+            steps = jax.lax.cond(state[0] % 3 > 0, collatz_steps, lambda x: 0 * x, state[0])
+            return state[0] // 2, state[1] + steps
+
+        return jax.lax.while_loop(lambda state: state[0] > 0, add, (start, 0))[1]
+
+    def by_hand(x):
+        return x and by_hand(x // 2) + (x % 3 > 0) * collatz_by_hand(x)
+
+    assert js.batch_map(total, np.arange(99), width=64).tolist() == [*map(by_hand, range(99))]
+
+
 def test_trees_keys_and_static_values_pass_through():
     def draw(item, scale, label):
         assert (item["name"], label) == ("shared", "static")

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 import jaxsurv as js
-from jaxsurv._numerics.isotonic import pool_violators, sort_with_ties
+from jaxsurv._numerics.arrays import using
+from jaxsurv._numerics.isotonic import _split, pool_violators, sort_with_ties
 
 N = 12
 VALUES = st.lists(st.integers(-3, 3) | st.floats(-1e6, 1e6), min_size=N, max_size=N)
@@ -67,6 +68,19 @@ def test_ties_are_pooled_before_they_are_compared():
     fit, block = jax.jit(pool_violators)(y, np.ones(4), may_start)
     assert_allclose(fit, [0.5, 2 / 3, 2 / 3, 2 / 3])
     assert_array_equal(block, [0, 1, 1, 1])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_form_for_accelerators_finds_the_same_level_sets(dtype):
+    rng = np.random.default_rng(0)
+    events = rng.random((40, 500)) < np.linspace(-0.2, 1.2, 500) * rng.random((40, 1))
+    weights, may_start = rng.integers(1, 4, events.shape), rng.random(events.shape) < 0.7
+    lanes = events.astype(dtype), weights.astype(dtype), may_start
+    fits, blocks = jax.jit(jax.vmap(_split))(*lanes)
+    with using(np):
+        expected = [pool_violators(*lane) for lane in zip(*lanes, strict=True)]
+    assert_allclose(fits, [fit for fit, _ in expected], atol=1e-6)
+    assert_array_equal(blocks, [block for _, block in expected])
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

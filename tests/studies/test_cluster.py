@@ -63,6 +63,34 @@ def test_workers_may_die_and_the_numbers_stay(client, monkeypatch, tmp_path):
     assert_frame_equal(study(600, client=client).results, expected, check_exact=True)
 
 
+def test_tasks_fill_the_lanes_of_a_wide_worker(client):
+    def widen():
+        from unittest import mock
+
+        from jaxsurv._engine import batching
+
+        batching.spy = mock.patch.object(batching, "run_chunk", wraps=batching.run_chunk).start()
+        mock.patch.object(batching, "_default_width", return_value=128).start()
+
+    def counts():
+        from unittest import mock
+
+        from jaxsurv._engine import batching
+
+        mock.patch.stopall()
+        return [int(call.args[2]) for call in batching.spy.call_args_list]
+
+    arguments = make_replicate(), 1000, 0, {"shift": [0.0]}
+    client.wait_for_workers(1)
+    client.run(widen)
+    try:
+        wide = js.monte_carlo(*arguments, client=client)
+    finally:
+        passes = sum(-(-count // 128) for own in client.run(counts).values() for count in own)
+    assert passes == 8
+    assert_frame_equal(wide.results, js.monte_carlo(*arguments).results)
+
+
 def test_an_error_on_a_worker_reaches_the_caller(client):
     def replicate(key):
         assert os.getpid() == here, "only on a worker"
