@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxsurv._engine.uncertainty import standard_errors
+from jaxsurv._engine.uncertainty import uncertainty
 from jaxsurv._models.data import Data
 from jaxsurv._models.linear.regression import METHODS, LinearRegression
 from jaxsurv._models.model import Model
@@ -23,8 +23,9 @@ __all__ = ["simulate"]
 
 _REPLICATES = 2000
 
-_SIZES = (100, 500, 1000, 5000, 20_000)
-_LARGE = 20_000  # gets a fifth of the replicates
+_SAMPLE_SIZES = (100, 500, 1000, 5000, 10_000, 20_000)
+_FEWER = {5000: 5, 10_000: 10, 20_000: 10}  # times fewer replicates, for the dearest sizes
+_WITH_FORMULA = ("simple", "efficient", "plugin")
 _GRID = np.linspace(0.3, 0.7, 41)
 
 # Table 1: for each method, the mean and n times the variance.
@@ -34,6 +35,7 @@ _PUBLISHED = {
         500: (0.499845, 0.221484, 0.499825, 0.230178, 0.498857, 0.191857, 0.499315, 0.228335),
         1000: (0.499982, 0.211608, 0.500353, 0.208102, 0.499502, 0.192223, 0.499937, 0.228420),
         5000: (0.499901, 0.195294, 0.499964, 0.184807, 0.500314, 0.181421, 0.499933, 0.239898),
+        10000: (0.499988, 0.191115, 0.499985, 0.172758, 0.500120, 0.172043, 0.499994, 0.227222),
         20000: (0.500038, 0.187616, 0.500023, 0.169762, 0.500096, 0.174197, 0.499952, 0.238400),
     },
     "intercept": {
@@ -41,14 +43,16 @@ _PUBLISHED = {
         500: (0.502258, 0.293585, 0.502506, 0.287576, 0.498932, 0.254040, 0.502514, 0.304540),
         1000: (0.500839, 0.284958, 0.500616, 0.262684, 0.498385, 0.270085, 0.500937, 0.300201),
         5000: (0.500345, 0.262566, 0.500316, 0.244892, 0.501597, 0.241294, 0.500270, 0.303754),
+        10000: (0.500127, 0.256983, 0.500134, 0.232973, 0.501680, 0.245993, 0.500076, 0.289905),
         20000: (0.500020, 0.250720, 0.500042, 0.230901, 0.501660, 0.244042, 0.500101, 0.302824),
     },
 }
 _NOTES = {
-    "slope": "The paper has 10,000 replicates and no standard errors; coverage is that of the "
-    "simple method's 95% intervals. n = 20,000 has a fifth of the replicates. Our mle is the best "
-    "point of a grid, and varies more than the paper's, as does that of an independent search; "
-    "the paper does not say how it found the maximum of this rough likelihood.",
+    "slope": "The paper has 10,000 replicates and no standard errors; coverage is that of 95% "
+    "intervals from our variance formulas. n = 5,000 has a fifth of the replicates, and larger "
+    "sizes a tenth. Our mle is the best point of a grid, and varies more than the paper's, as does "
+    "that of an independent search; the paper does not say how it found the maximum of this rough "
+    "likelihood.",
     "intercept": "The step law jumps halfway between residuals, not at the upper one, which "
     "removes the paper's bias at n = 100.",
 }
@@ -80,26 +84,26 @@ def _replicate(key: PRNGKeyArray, n: int) -> dict[str, Any]:
         return {f"{method} slope": params["coef"][0], f"{method} intercept": params["intercept"]}
 
     simple = fits["simple"]
+    errors = {method: uncertainty(fits[method], "information") for method in _WITH_FORMULA}
     return {
         "estimate": {k: x for m, fit in fits.items() for k, x in named(m, fit.params).items()},
-        "se": named("simple", standard_errors(simple)),
+        "se": {k: x for m, law in errors.items() for k, x in named(m, law.se).items()},
+        "df": errors["simple"].df,
         "converged": {k: fit.converged for m, fit in fits.items() for k in named(m, fit.params)},
         "law": simple.fitted.error_distribution(_GRID - simple.params["intercept"]),
     }
 
 
-def _reproduce(
-    replicates: int, *, seed: int, progress: bool | None, sizes: tuple[int, ...] = _SIZES
-) -> Reproduction:
+def _reproduce(replicates: int, *, seed: int, progress: bool | None) -> Reproduction:
     import pandas as pd
 
     from jaxsurv.designs._report import Reproduction, compare, summarise_curve
 
     share = np.clip((_GRID - 0.375) / 0.25, 0, 1)
     truth = {f"{method} {name}": 0.5 for method in METHODS for name in _PUBLISHED}
-    summaries, curves = [], []
+    sizes, summaries, curves = _SAMPLE_SIZES, [], []
     for n in sizes:
-        count = replicates if n < _LARGE else max(replicates // 5, min(replicates, 2))
+        count = max(replicates // _FEWER.get(n, 1), min(replicates, 2))
         study = monte_carlo(_replicate, count, seed, {"n": [n]}, progress=progress)
         summaries.append(study.summary(truth=truth))
         if n in (500, 5000):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,24 +16,25 @@ from jaxsurv._engine.solution import Solution
 from jaxsurv._engine.uncertainty import standard_errors, uncertainty
 from jaxsurv._models.baselines.splines import Spline
 from jaxsurv._models.data import Data
+from jaxsurv._models.families.additive import Additive
 from jaxsurv._models.model import Model
-from jaxsurv._models.selection import select_by_bic
+from jaxsurv._models.selection import default_sizes, select_by_bic
 from jaxsurv._models.terms.linear import Linear
 from jaxsurv._models.terms.smooth import Smooth
 from jaxsurv._studies.run import monte_carlo
+from jaxsurv.designs._sieve import sieve_model
 from jaxsurv.simulate import exponential, inspect_once, uniform
 
 if TYPE_CHECKING:
+    from jaxsurv._studies.study import Study
     from jaxsurv.designs._report import Reproduction
 
-__all__ = ["COEF", "model", "simulate"]
+__all__ = ["COEF", "model", "published_model", "simulate"]
 
 COEF = (0.3, 0.5)
 _REPLICATES = 1000
 
 _SAMPLE_SIZES = (200, 400, 800)
-# Every size on offer is compiled, and BIC all but never leaves the first.
-_BASIS_SIZES = (4, 5)
 _BOOTSTRAP_DRAWS = 100
 _W = np.linspace(3, 9, 49)
 _TIMES = np.linspace(0.04, 1.8, 45)
@@ -76,12 +79,40 @@ def simulate(key: PRNGKeyArray, n: int) -> Data:
 def model(df: int = 4) -> Model:
     """The paper's model, with `df` B-splines in the baseline and in each curve.
 
+    The baseline passes through the origin, and every hazard is kept at 0 or above.
+
     Example:
         >>> import jaxsurv as js
         >>> js.designs.lu_song.model(5).baseline
         Spline(df=5)
     """
     return Model("additive", Spline(df), [Linear("x1", "x2"), Smooth("w1", df), Smooth("w2", df)])
+
+
+def published_model(df: int = 4) -> Model:
+    """The same with the paper's own sieve, whose baseline need not point at the origin.
+
+    That is a rising spline from the first inspection to the last. Beyond this, each row need only
+    have a valid probability, as under `Additive(valid="rows")`.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> js.designs.lu_song.published_model(5).family.valid
+        'rows'
+    """
+    return sieve_model(df, model(df).terms)
+
+
+def _weaker_model(df: int) -> Model:
+    return Model(Additive("rows"), Spline(df), model(df).terms)
+
+
+# For each: the model of a given size, and the number of bootstrap draws.
+_ESTIMATORS = {
+    "paper": (published_model, _BOOTSTRAP_DRAWS),
+    "rows": (_weaker_model, 0),
+    "default": (model, 0),
+}
 
 
 def _phi1(w: ArrayLike) -> Array:
@@ -92,55 +123,92 @@ def _phi2(w: ArrayLike) -> Array:
     return 0.3 * (jnp.square(w - 6) - 3)
 
 
-def _replicate(key: PRNGKeyArray, n: int) -> dict[str, Any]:
+def _replicate(
+    key: PRNGKeyArray, n: int, model_for: Callable[[int], Model], sizes: list[int], draws: int
+) -> dict[str, Any]:
     sample, weights = jax.random.split(key)
 
     def keep(solution: Solution) -> dict[str, Any]:
         params, fitted = solution.params, solution.fitted
-        bootstrap = uncertainty(solution, Bootstrap(_BOOTSTRAP_DRAWS), key=weights)
+        errors, failed = [standard_errors(solution)["coef"]], jnp.int32(0)
+        if draws:
+            bootstrap = uncertainty(solution, Bootstrap(draws), key=weights)
+            errors, failed = [*errors, bootstrap.se["coef"]], bootstrap.failed
         curves = {name: fitted.effect(params, name, _W) for name in ("w1", "w2")}
         row = {"x1": 0.0, "x2": 0.0, "w1": _W[0], "w2": _W[0]}
         baseline = fitted.transformed(params, _TIMES, row)[0]
         return {
-            "estimate": jnp.tile(params["coef"], 2),
-            "se": jnp.concatenate([standard_errors(solution)["coef"], bootstrap.se["coef"]]),
+            "estimate": jnp.tile(params["coef"], len(errors)),
+            "se": jnp.concatenate(errors),
             "converged": solution.converged,
-            "failed_draws": bootstrap.failed,
+            "failed_draws": failed,
             "baseline": baseline - _TIMES * (curves["w1"][0] + curves["w2"][0]),
             **curves,
         }
 
-    selection = select_by_bic(model, simulate(sample, n), sizes=_BASIS_SIZES, keep=keep)
+    selection = select_by_bic(model_for, simulate(sample, n), sizes=sizes, keep=keep)
     return selection.result | {"size": selection.df}
 
 
+def _study(estimator: str, n: int, replicates: int, seed: int, progress: bool | None) -> Study:
+    """With BIC over the paper's whole range of sizes.
+
+    Each size on offer is compiled. The choice is the first local minimum, so a further size is
+    offered only if some replicate took the last.
+    """
+    (model_for, draws), sizes = _ESTIMATORS[estimator], default_sizes(n)
+    names = ["b1", "b2", "bootstrap b1", "bootstrap b2"][: 4 if draws else 2]
+    for count in range(2, len(sizes) + 1):
+        options = {"model_for": model_for, "sizes": sizes[:count], "draws": draws}
+        replicate = functools.partial(_replicate, **options)
+        study = monte_carlo(replicate, replicates, seed, {"n": [n]}, names=names, progress=progress)
+        if study.results["size"].max() < sizes[count - 1]:
+            break
+    return study
+
+
 def _reproduce(replicates: int, *, seed: int, progress: bool | None) -> Reproduction:
+    import pandas as pd
+
     from jaxsurv.designs._report import Reproduction, compare, read_published, summarise_curve
 
-    names = ["b1", "b2", "bootstrap b1", "bootstrap b2"]
-    scenarios = {"n": _SAMPLE_SIZES}
-    study = monte_carlo(_replicate, replicates, seed, scenarios, names=names, progress=progress)
-    summary, results = study.summary(2 * COEF), study.results
-    resampled = summary[summary["parameter"].isin(names[2:])]
+    studies = {
+        (estimator, n): _study(estimator, n, replicates, seed, progress)
+        for estimator in _ESTIMATORS
+        for n in _SAMPLE_SIZES
+    }
+    summary = pd.concat(
+        study.summary(np.resize(COEF, 4 if _ESTIMATORS[name][1] else 2)).assign(estimator=name)
+        for (name, _), study in studies.items()
+    )
+    resampled = summary[summary["parameter"].str.startswith("bootstrap")]
     resampled = resampled.assign(parameter=resampled["parameter"].str.removeprefix("bootstrap "))
-    published, on = read_published(_TABLE), ["n", "parameter"]
-    sizes = results.query("parameter == 'b1'")["size"]
-    chosen = f"df = 4 to df = 5 in {(sizes == 4).sum():,} of {len(sizes):,} replicates"
-    lost = results["failed_draws"].mean() / _BOOTSTRAP_DRAWS
+    results = pd.concat(study.results for study in studies.values())
+    sizes = results.query("parameter == 'b1'")["size"].value_counts().sort_index()
+    chosen = ", ".join(f"{size} B-splines in {count:,} fits" for size, count in sizes.items())
+    lost = results.query("parameter == 'bootstrap b1'")["failed_draws"].mean()
+
+    def beside(ours: pd.DataFrame) -> pd.DataFrame:
+        estimators = ours[["estimator"]].drop_duplicates()
+        return estimators.merge(read_published(_TABLE).query("n in @_SAMPLE_SIZES"), how="cross")
+
+    on = ["estimator", "n", "parameter"]
     tables = [
         compare(
-            "Table 1, with standard errors from the observed information (the default)",
+            "Table 1, with standard errors from the observed information",
             summary,
-            published,
+            beside(summary),
             on=on,
-            note=f"The published standard errors are the bootstrap's. BIC preferred {chosen}.",
+            note="'paper' is their sieve, whose baseline need not point at the origin. 'rows' is "
+            "Additive(valid='rows'), and 'default' is 'additive'. All fit the same samples. The "
+            f"published standard errors are the bootstrap's. BIC chose {chosen}.",
         ),
         compare(
-            f"Table 1, with {_BOOTSTRAP_DRAWS} weighted bootstrap draws as in the paper",
+            "Table 1, with the weighted bootstrap as in the paper",
             resampled,
-            published.drop(columns=["mean", "sd"]),
+            beside(resampled).drop(columns=["mean", "sd"]),
             on=on,
-            note=f"{lost:.2%} of the draws failed.",
+            note=f"Of a replicate's {_BOOTSTRAP_DRAWS} draws, {lost:.3f} failed on average.",
         ),
     ]
     n = _SAMPLE_SIZES[-1]
@@ -150,7 +218,7 @@ def _reproduce(replicates: int, *, seed: int, progress: bool | None) -> Reproduc
         "baseline": ("cumulative baseline hazard", "time", _TIMES, 3.3 * _TIMES + 0.05 * _TIMES**2),
     }
     curves = [
-        summarise_curve(f"{title}, n = {n}", label, x, truth, study.output(name, n=n))
+        summarise_curve(f"{title}, n = {n}", label, x, truth, studies["paper", n].output(name, n=n))
         for name, (title, label, x, truth) in truths.items()
     ]
     title = "Lu and Song (2015): partly linear additive hazards, current-status data"

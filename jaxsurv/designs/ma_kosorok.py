@@ -128,10 +128,9 @@ def _measure(name: str, solution: Solution, key: PRNGKeyArray) -> dict[str, Any]
     coef, error = params["coef"], params["coef"] - np.array(COEF)
     se, df, distances = [standard_errors(solution)["coef"]], [jnp.inf], {}
     for blocks in _BLOCKS:
-        # Remark 16: the refits are measured from the full fit, and not from their own mean.
-        moves = uncertainty(solution, Jackknife(blocks), key=key).draws["coef"] - coef
-        covariance = (blocks - 1) / blocks * moves.T @ moves
-        se, df = [*se, jnp.sqrt(jnp.diagonal(covariance))], [*df, blocks - 1]
+        law = uncertainty(solution, Jackknife(blocks, centre="estimate"), key=key)
+        covariance = law.root["coef"].T @ law.root["coef"]
+        se, df = [*se, law.se["coef"]], [*df, law.df]
         distances[f"{name}_distance_{blocks}"] = error @ jnp.linalg.solve(covariance, error)
     curve = fitted.effect(params, "w", _W)
     row = {"z1": 0.0, "z2": 0.0, "w": _W[0]}
@@ -196,11 +195,12 @@ def _reproduce(replicates: int, *, seed: int, progress: bool | None) -> Reproduc
         "are those of the paper's estimator.",
     }
     tables, curves, n = [], [], _SAMPLE_SIZES[-1]
+    published = [read_published(x).query("n in @_SAMPLE_SIZES") for x in (_ESTIMATES, _COVERAGE)]
     baseline = np.exp(_MEAN_EFFECT) * np.expm1(_TIMES / 3)
     for name, title in _ESTIMATORS.items():
         own = summary[summary["estimator"] == name]
-        estimates = own[own["blocks"] == 0], read_published(_ESTIMATES)
-        coverage = pd.concat([own, _joint_coverage(study, name)]), read_published(_COVERAGE)
+        estimates = own[own["blocks"] == 0], published[0]
+        coverage = pd.concat([own, _joint_coverage(study, name)]), published[1]
         tables += [
             compare(
                 f"Table 1. {title}",
@@ -213,6 +213,7 @@ def _reproduce(replicates: int, *, seed: int, progress: bool | None) -> Reproduc
                 f"Table 1. {title}, with the block jackknife",
                 *coverage,
                 on=["n", "blocks", "parameter"],
+                note="Refits are measured from the full fit, as in Remark 16.",
             ),
         ]
         effects, baselines = (study.output(f"{name}_{x}", n=n) for x in ("effect", "baseline"))

@@ -1,7 +1,12 @@
-"""Pordeli, Lu, Burke and Song: additive hazards with a single index, for current-status data."""
+"""Pordeli, Lu, Burke and Song: additive hazards with a single index, for current-status data.
+
+The paper is "Estimation in partially linear single-index additive hazards models with current
+status data". It bears no date or venue, and cites work up to 2013.
+"""
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -15,13 +20,14 @@ from jaxsurv._models.model import Model
 from jaxsurv._models.terms.index import Index
 from jaxsurv._models.terms.linear import Linear
 from jaxsurv._studies.run import monte_carlo
+from jaxsurv.designs._sieve import sieve_model
 from jaxsurv.simulate import exponential, inspect_once, uniform
 
 if TYPE_CHECKING:
     from jaxsurv._studies.study import Study
     from jaxsurv.designs._report import Comparison, Reproduction
 
-__all__ = ["COEF", "DIRECTION", "simulate"]
+__all__ = ["COEF", "DIRECTION", "published_model", "simulate"]
 
 COEF = (0.5, -1.0)
 DIRECTION = (2 / 6**0.5, -1 / 6**0.5, -1 / 6**0.5)
@@ -71,13 +77,32 @@ def simulate(key: PRNGKeyArray, n: int) -> Data:
     return inspect_once(event_time, time, covariates=covariates | {"v1": v1, "v2": v2})
 
 
+def published_model() -> Model:
+    """The paper's estimator: unpenalised cubic splines, on 6 knots in time and 8 in the index.
+
+    The ends count as knots, as in Lu and Song (2015), whose sieve this is. So there are 8 and 10
+    B-splines.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> js.designs.pordeli.published_model().terms[1].df
+        10
+    """
+    return sieve_model(8, [Linear("v1", "v2"), Index(*_COLUMNS, df=10)])
+
+
+def _estimators() -> dict[str, Model]:
+    default = Model("additive", terms=[Linear("v1", "v2"), Index(*_COLUMNS)])
+    return {"paper": published_model(), "default": default}
+
+
 def _psi(covariates: dict[str, Array]) -> Array:
     return 5 * jnp.sin(sum(b * covariates[x] for b, x in zip(DIRECTION, _COLUMNS, strict=True)))
 
 
-def _replicate(key: PRNGKeyArray, n: int) -> dict[str, Any]:
+def _replicate(key: PRNGKeyArray, n: int, model: Model) -> dict[str, Any]:
     data = simulate(key, n)
-    solution = Model("additive", terms=[Linear("v1", "v2"), Index(*_COLUMNS)]).fit(data)
+    solution = model.fit(data)
     params, fitted = solution.params, solution.fitted
 
     def targets(params: dict[str, Any]) -> tuple[Array, Array]:
@@ -99,15 +124,18 @@ def _replicate(key: PRNGKeyArray, n: int) -> dict[str, Any]:
     }
 
 
-def _index_table(study: Study) -> Comparison:
+def _index_table(studies: dict[str, Study]) -> Comparison:
+    import pandas as pd
+
     from jaxsurv.designs._report import Comparison
 
-    runs = study.results.query("parameter == 'b1'")
+    runs = pd.concat(study.results.assign(estimator=name) for name, study in studies.items())
+    runs = runs.query("parameter == 'b1'").reset_index()
     usable = ~runs["failed"]
     measures = runs.assign(
         found=usable & (runs["cosine"] >= np.cos(np.radians(20))),
         band_coverage=runs["covered"].where(usable),
-    ).groupby("n")[["found", "band_coverage"]]
+    ).groupby(["estimator", "n"], sort=False)[["found", "band_coverage"]]
     table = measures.mean().join(measures.sem().add_suffix("_mcse")).reset_index()
     note = (
         "'found' is the share of all replicates with a direction within 20 degrees of the truth. "
@@ -117,26 +145,36 @@ def _index_table(study: Study) -> Comparison:
 
 
 def _reproduce(replicates: int, *, seed: int, progress: bool | None) -> Reproduction:
+    import pandas as pd
+
     from jaxsurv.designs._report import Reproduction, compare, read_published, summarise_curve
 
     names, scenarios = ["b1", "b2", "b3", "a1", "a2"], {"n": _SAMPLE_SIZES}
-    study = monte_carlo(_replicate, replicates, seed, scenarios, names=names, progress=progress)
+    run = functools.partial(monte_carlo, names=names, progress=progress)
+    studies = {
+        name: run(functools.partial(_replicate, model=model), replicates, seed, scenarios)
+        for name, model in _estimators().items()
+    }
+    published = read_published(_TABLE).query("n in @_SAMPLE_SIZES")
     table = compare(
         "Table 1",
-        study.summary(DIRECTION + COEF),
-        read_published(_TABLE),
-        on=["n", "parameter"],
+        pd.concat(x.summary(DIRECTION + COEF).assign(estimator=k) for k, x in studies.items()),
+        pd.DataFrame({"estimator": list(studies)}).merge(published, how="cross"),
+        on=["estimator", "n", "parameter"],
         also=["se", "coverage"],
-        note="Default settings: no starting direction, and the smoothness of psi from the data.",
+        note="'paper' has their unpenalised splines, on 6 knots in time and 8 in the index. "
+        "'default' takes the smoothness of psi from the data. Both fit the same samples, and "
+        "neither is given a starting direction.",
     )
     truths = {
         "psi": ("psi", "index", _INDEX, 5 * np.sin(_INDEX)),
-        "baseline": ("cumulative baseline hazard", "time", _TIMES, 7 * _TIMES),
+        "baseline": ("cumulative baseline", "time", _TIMES, 7 * _TIMES),
     }
+    n = _SAMPLE_SIZES[-1]
     curves = [
-        summarise_curve(f"{title}, n = {n}", label, x, truth, study.output(name, n=n))
+        summarise_curve(f"{title}, {estimator}, n = {n}", label, x, truth, study.output(name, n=n))
         for name, (title, label, x, truth) in truths.items()
-        for n in _SAMPLE_SIZES
+        for estimator, study in studies.items()
     ]
     title = "Pordeli, Lu, Burke and Song: single-index additive hazards, current-status data"
-    return Reproduction(title, replicates, [table, _index_table(study)], curves)
+    return Reproduction(title, replicates, [table, _index_table(studies)], curves)

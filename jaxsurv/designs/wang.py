@@ -135,7 +135,7 @@ _SETTINGS: list[tuple[dict[str, Any], str]] = [
         {},
         "The paper does not give its rates. Ours: entry at the rate that truncates the stated "
         "share, and waits of mean 0.25 and 0.5 before the two visits. Standard errors are from "
-        "the observed information.",
+        "second differences of the profile likelihood, as in the paper.",
     ),
     ({"covariate": "uniform"}, ""),
     ({"covariate": "both"}, ""),
@@ -225,7 +225,7 @@ def _replicate(
     solution = model.fit(Data(left, data.right, entry, covariates=data.covariates))
     return {
         "estimate": solution.params["coef"],
-        "se": standard_errors(solution)["coef"],
+        "se": standard_errors(solution, "profile")["coef"],
         "converged": solution.converged,
     }
 

@@ -1,7 +1,8 @@
 """Ma and Kosorok's simulator, knots and tables."""
 
+from types import SimpleNamespace
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 from scipy import cluster, stats
@@ -29,22 +30,30 @@ def test_the_knots_are_cluster_means():
     assert_allclose(cluster.vq.kmeans2(w, knots, minit="matrix")[0], knots)
 
 
-def test_the_tables_are_assembled_from_the_replicates(monkeypatch):
-    """Exactly normal estimates stand in for the fits, which take too long to compile here."""
+def test_both_estimators_beside_the_papers_table(uncompiled, monkeypatch):
+    uncompiled(ma_kosorok, 400)
+    monkeypatch.setattr(ma_kosorok, "_BLOCKS", (10,))
+    lines = ma_kosorok._COVERAGE.splitlines()
+    monkeypatch.setattr(ma_kosorok, "_COVERAGE", "\n".join(x for x in lines if " 40 " not in x))
+    found = js.designs.reproduce("ma-kosorok", 4)
+    paper, jackknife, tuned, _ = (part.table for part in found.tables)
+    for table in paper, tuned:
+        assert table["sd_published"].tolist() == [0.284, 0.168] and (table["failed"] == 0).all()
+        assert_allclose(table["se"], table["sd_published"], rtol=0.12)
+        gap = abs(table["mean"] - table["mean_published"])
+        assert (gap < 3.5 * table["sd_published"] / 4**0.5).all()
+    assert jackknife["parameter"].tolist() == ["b1", "b2", "joint"]
+    assert (jackknife["coverage"] >= 0.5).all()
+    # An independent fit with their penalty leaves h an SD of .51 to .58, for a true .70.
+    flattened, _, free, _ = (curve.table for curve in found.curves)
+    assert flattened["mean"].std() < 0.9 * free["mean"].std()
+    assert_allclose(free["mean"], free["truth"], atol=0.45)
 
-    def replicate(key, n):
-        error = jax.random.normal(key, (2,)) / n**0.5
-        extras = {"effect": ma_kosorok._W, "baseline": ma_kosorok._TIMES}
-        # The F quantiles for 10 and 40 blocks, times 2 (m - 1) / (m - 2), are 10.03 and 6.66.
-        extras |= {"distance_10": 10.0, "distance_40": 6.7}
-        return {
-            "estimate": jnp.tile(np.array(ma_kosorok.COEF) + error, 6),
-            "se": jnp.repeat(jnp.array([1.0, 9, 0, 2, 0, 9]), 2) / n**0.5,
-        } | {f"{e}_{name}": x for e in ("paper", "tuned") for name, x in extras.items()}
 
-    monkeypatch.setattr(ma_kosorok, "_replicate", replicate)
-    paper, jackknife, tuned, _ = (t.table for t in js.designs.reproduce("ma-kosorok", 50).tables)
-    assert_allclose(paper["se"], [0.05, 0.05, 0.025, 0.025])
-    assert_allclose(tuned["se"], 2 * paper["se"])
-    assert_allclose(paper["sd_published"], [0.284, 0.168, 0.139, 0.083])
-    assert jackknife["coverage"].tolist() == 2 * [1, 1, 1, 0, 0, 0]
+def test_the_joint_region_is_the_ellipse_of_lemma_5():
+    # The F quantiles for 10 and 40 blocks, times 2 (m - 1) / (m - 2), are 10.03 and 6.66.
+    distances = {"10": [10.0, 10.1, 1, 1], "40": [6.6, 6.7, 7, np.nan]}
+    study = SimpleNamespace(output=lambda name, **_: np.array(distances[name[-2:]]))
+    table = ma_kosorok._joint_coverage(study, "paper")
+    assert_allclose(table["coverage"], [3 / 4, 1 / 3] * 2)
+    assert table["failed"].tolist() == [0, 1] * 2
