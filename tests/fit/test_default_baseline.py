@@ -36,3 +36,16 @@ def test_each_stratum_is_smoothed_on_its_own_time_scale(tmp_path):
     for code, scale in enumerate([1, 300]):
         found = fit.survival(at * scale, {"g": [code]})["estimate"].to_numpy()
         assert found == approx((unit[code] > at[:, None]).mean(axis=1), abs=0.02)
+
+
+@pytest.mark.parametrize("model", ["cox", "additive"])
+def test_a_band_on_a_plateau_is_about_greenwoods(model):
+    random = np.random.default_rng(0)
+    onset = np.where(random.uniform(size=150) < 0.6, np.inf, random.weibull(2, 150))
+    end = random.uniform(5, 10, 150)
+    table = {"time": np.minimum(onset, end), "event": onset <= end}
+    band = js.fit("Surv(time, event) ~ 1", table, model).survival([7.0]).iloc[0]
+    # Nobody leaves before the last event, so Greenwood's variance is the binomial one.
+    share = np.mean(onset > end)
+    width = 2 * 1.96 * np.sqrt(share * (1 - share) / 150)
+    assert band["upper"] - band["lower"] == approx(width, rel=0.15)

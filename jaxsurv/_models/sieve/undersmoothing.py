@@ -7,10 +7,12 @@ data cannot tell a bend from a straight line. So the errors are those of a rough
 from dataclasses import fields, replace
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurv._engine.optimum import Optimum
-from jaxsurv._engine.solution import Covariance, Pin, Solution
+from jaxsurv._engine.solution import Covariance, Pin, Solution, Status
+from jaxsurv._engine.walls import within_walls
 from jaxsurv._models.sieve.tuning import roughness_of, with_strengths
 from jaxsurv._models.terms.penalties import Strengths
 from jaxsurv._numerics.arrays import fori_loop, stop_gradient, xp
@@ -28,12 +30,19 @@ class Undersmoothed(Optimum):
 
     lighter: Strengths = eqx.field(kw_only=True)
     change: Float[Array, "p p"] = eqx.field(kw_only=True)  # that they make to the information
+    tilt: Float[Array, " p"] = eqx.field(kw_only=True)  # and to the slope of the loss
 
     def covariance(self, solution: Solution, *, held: bool = False) -> Covariance:
-        if not held:
-            hessian = (self.information(solution) + self.change) / xp.sum(self.weights)
-            solution = replace(solution, _state=solution._state._replace(hessian=hessian))
-        return super().covariance(solution, held=held)
+        if held:
+            return super().covariance(solution, held=True)
+        information, total = self.information(solution) + self.change, xp.sum(self.weights)
+        state = solution._state._replace(hessian=information / total)
+        root, flat = super().covariance(replace(solution, _state=state))
+        at = self.likelihood.local(solution._point, state.multipliers, self.weights)
+        own = np.flatnonzero(self.likelihood.chart.select(["baseline", "intercept"]))
+        walled = within_walls(root, information, at.gradient * total + self.tilt, at, own)
+        # Far along a ridge, or in a failed fit, the quadratic expansion says nothing of the walls.
+        return Covariance(xp.where(solution.status == Status.CONVERGED, walled, root), flat)
 
     def refit(self, solution: Solution, weights: Array, pin: Pin | None = None) -> Solution:
         problem = with_strengths(self, self.lighter) if pin is None else self
@@ -44,7 +53,8 @@ def undersmoothed(solution: Solution, root: Float[Array, "r p"]) -> Solution:
     """`root` is that of the fit's own covariance."""
     problem = solution._problem
     assert isinstance(problem, Optimum)
-    roughness, root = stop_gradient((roughness_of(problem).near(solution._point), root))
+    roughness, point, root = stop_gradient((roughness_of(problem), solution._point, root))
+    values, roughness = roughness.values(point), roughness.near(point)
     strengths = roughness.by_stratum(roughness.strengths)
     gained, lacking = _from_data(roughness.covariance_of_bends(root), strengths)
     lighter = 1 / (_WIDER / strengths + 1 / _spare_strength(gained))
@@ -52,9 +62,11 @@ def undersmoothed(solution: Solution, root: Float[Array, "r p"]) -> Solution:
     change = lacking + xp.eye(strengths.shape[1], dtype=root.dtype) * (lighter - strengths)[:, None]
     bends = roughness.contrasts[-strengths.size :]
     change = bends.T @ (change @ bends.reshape(*strengths.shape, -1)).reshape(bends.shape)
+    tilt = ((lighter - strengths).ravel() * values[-strengths.size :]) @ bends
     lighter = xp.concatenate([roughness.strengths[: len(roughness.names)], lighter.ravel()])
     parts = {field.name: getattr(problem, field.name) for field in fields(problem)}
-    return replace(solution, _problem=Undersmoothed(**parts, lighter=lighter, change=change))
+    problem = Undersmoothed(**parts, lighter=lighter, change=change, tilt=tilt)
+    return replace(solution, _problem=problem)
 
 
 def _from_data(covariance: Blocks, strengths: Float[Array, "strata k"]) -> tuple[Blocks, Blocks]:
