@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsurv._engine.inference import delta_method
+from jaxsurv._engine.uncertainty import uncertainty
 from jaxsurv._models.data import Data
 from jaxsurv._models.model import Model
 from jaxsurv._models.terms.index import Index
@@ -104,12 +104,11 @@ def _replicate(key: PRNGKeyArray, n: int, model: Model) -> dict[str, Any]:
     data = simulate(key, n)
     solution = model.fit(data)
     params, fitted = solution.params, solution.fitted
-
-    def targets(params: dict[str, Any]) -> tuple[Array, Array]:
-        coefficients = jnp.concatenate([params["index"]["direction"], params["coef"]])
-        return coefficients, fitted.effect(params, "index", _INDEX)
-
-    (estimate, psi), (se, psi_se) = delta_method(solution, targets)
+    law = uncertainty(solution)
+    estimate, se = (jnp.concatenate([x["index"]["direction"], x["coef"]]) for x in (params, law.se))
+    # The curve is linear in its parameters, so it takes their root to its own.
+    psi, root = (fitted.effect(x, "index", _INDEX) for x in (params, law.root))
+    has_band = jnp.isfinite(law.se["index"]["curve"]).all()
     origin = fitted.transformed(params, _TIMES, dict.fromkeys(data.covariates, 0.0))[0]
     # A fitted curve has a mean of zero in the sample, so its target does too.
     centred = 5 * np.sin(_INDEX) - _psi(data.covariates).mean()
@@ -120,7 +119,7 @@ def _replicate(key: PRNGKeyArray, n: int, model: Model) -> dict[str, Any]:
         "psi": psi,
         "baseline": origin - _TIMES * fitted.effect(params, "index", jnp.zeros(1)),
         "cosine": estimate[:3] @ np.array(DIRECTION),
-        "covered": jnp.mean(jnp.isfinite(psi_se) & (abs(psi - centred) <= 1.96 * psi_se)),
+        "covered": has_band * ((psi - centred) ** 2 <= 1.96**2 * (root**2).sum(0)).mean(),
     }
 
 

@@ -1,11 +1,14 @@
 """Reproductions at one sample size, with their real replicates."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxsurv as js
+from jaxsurv._engine.direct import directly, in_jax
 from jaxsurv._studies.scenarios import expand, replicate_key
 
 
@@ -13,7 +16,8 @@ def _one_by_one(replicate, replicates, seed, scenarios, **options):
     """`monte_carlo`, but the replicates run eagerly, and only their playback is compiled."""
     (case,) = expand(scenarios)
     keys = [replicate_key(case.key_data(seed), jnp.uint32(k)) for k in range(replicates)]
-    results = [jax.device_get(replicate(key, **case.values)) for key in keys]
+    with directly():
+        results = [jax.device_get(replicate(key, **case.values)) for key in keys]
     words = jnp.stack([jax.random.key_data(key) for key in keys])
 
     def playback(key, n):
@@ -29,7 +33,8 @@ def uncompiled(monkeypatch):
 
     def patch(design, n):
         monkeypatch.setattr(design, "monte_carlo", _one_by_one)
-        monkeypatch.setattr(design, "simulate", jax.jit(design.simulate, static_argnums=1))
+        simulate = jax.jit(design.simulate, static_argnums=1)
+        monkeypatch.setattr(design, "simulate", functools.partial(in_jax, simulate))
         monkeypatch.setattr(design, "_SAMPLE_SIZES", (n,))
 
     return patch

@@ -6,7 +6,6 @@ import re
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +14,7 @@ from scipy import integrate, interpolate, optimize, stats
 
 import jaxsurv as js
 from jaxsurv._cli import reproduce as command
+from jaxsurv._engine.direct import directly
 from jaxsurv.designs import lu_song, pordeli, wang
 from jaxsurv.designs._report import compare, read_published
 
@@ -127,11 +127,10 @@ def test_wangs_study_compiled_through_the_command(monkeypatch, capsys):
 
 
 def test_wangs_standard_error_is_the_second_difference_of_the_profile(monkeypatch):
-    monkeypatch.setattr(wang, "simulate", jax.jit(wang.simulate, static_argnums=1))
-    found, data = (
-        wang._replicate(KEY, 100, 1, jnp.array(0)),
-        jax.device_get(wang.simulate(KEY, 100)),
-    )
+    data = jax.device_get(jax.jit(wang.simulate, static_argnums=1)(KEY, 100))
+    monkeypatch.setattr(wang, "simulate", lambda key, n: data)
+    with directly():
+        found = wang._replicate(KEY, 100, 1, np.array(0))
     z, start = data.covariates["z1"], data.entry
 
     def loglik(level, beta):
@@ -224,6 +223,7 @@ def test_pordelis_estimator_and_the_default_index_beside_their_table(uncompiled)
     table, index = (part.table for part in found.tables)
     assert table["estimator"].tolist() == ["paper"] * 5 + ["default"] * 5
     assert (table["failed"] == 0).all() and (index["found"] == 1).all()
+    assert index["band_coverage"].between(0.75, 0.999).all()
     gap = abs(table["mean"] - np.tile(pordeli.DIRECTION + pordeli.COEF, 2))
     assert (gap < 3.5 * table["sd_published"] / 3**0.5).all()
     # The SDs of an independent penalised fit.
