@@ -186,7 +186,7 @@ class Fit:
     def confint(self, *names: str, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
         """Intervals, `lower` and `upper`, for the named coefficients or for all.
 
-        "wald" is `estimate +- z se`, with Student's t after a jackknife. "likelihood" gives the
+        "wald" is `estimate +- z se`, or Student's t if the summary says so. "likelihood" gives the
         values of a linear coefficient that the likelihood-ratio test accepts (Venzon and
         Moolgavkar, 1988); under separation, one end of that interval is still finite.
 
