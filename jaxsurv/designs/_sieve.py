@@ -4,8 +4,6 @@ The cumulative baseline hazard is a rising cubic spline between the first and th
 and need not point at the origin. Beyond that, each row need only have a valid probability.
 """
 
-from collections.abc import Sequence
-
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
@@ -14,15 +12,14 @@ from jaxsurv._models.baselines.base import Baseline, Codes, Line, Times, Values
 from jaxsurv._models.baselines.monotone import MonotoneSpline
 from jaxsurv._models.baselines.splines import Spline
 from jaxsurv._models.families.additive import Additive
-from jaxsurv._models.model import Model
+from jaxsurv._models.model import Model, Terms
 from jaxsurv._models.options import check_size
-from jaxsurv._models.terms.base import Term
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.quantiles import distinct_quantiles
 from jaxsurv._numerics.splines import derivative_basis, greville
 
 
-def sieve_model(df: int, terms: Sequence[Term]) -> Model:
+def sieve_model(df: int, terms: Terms) -> Model:
     check_size("df", df, 4)
     return Model(RisingBaseline("rows"), FromFirstInspection(df), terms)
 

@@ -159,10 +159,10 @@ def _study(estimator: str, n: int, replicates: int, seed: int, progress: bool | 
     (model_for, draws), sizes = _ESTIMATORS[estimator], default_sizes(n)
     names = ["b1", "b2", "bootstrap b1", "bootstrap b2"][: 4 if draws else 2]
     for count in range(2, len(sizes) + 1):
-        options = {"model_for": model_for, "sizes": sizes[:count], "draws": draws}
-        replicate = functools.partial(_replicate, **options)
+        offered = sizes[:count]
+        replicate = functools.partial(_replicate, model_for=model_for, sizes=offered, draws=draws)
         study = monte_carlo(replicate, replicates, seed, {"n": [n]}, names=names, progress=progress)
-        if study.results["size"].max() < sizes[count - 1]:
+        if study.results["size"].max() < offered[-1]:
             break
     return study
 

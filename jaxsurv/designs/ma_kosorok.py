@@ -126,7 +126,7 @@ def _cluster_means(x: Array, count: int) -> Array:
 def _measure(name: str, solution: Solution, key: PRNGKeyArray) -> dict[str, Any]:
     params, fitted = solution.params, solution.fitted
     coef, error = params["coef"], params["coef"] - np.array(COEF)
-    se, df, distances = [standard_errors(solution)["coef"]], [jnp.inf], {}
+    se, df, distances = [standard_errors(solution)["coef"]], [jnp.array(jnp.inf)], {}
     for blocks in _BLOCKS:
         law = uncertainty(solution, Jackknife(blocks, centre="estimate"), key=key)
         covariance = law.root["coef"].T @ law.root["coef"]
