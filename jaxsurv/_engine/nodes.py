@@ -20,7 +20,8 @@ ByNode = Float[Array, " nodes"]
 ByUnit = Float[Array, " units"]
 
 _TOLERANCE = 0.01
-_NEGLIGIBLE = 1e-25  # a posterior below which a node's derivatives, which may overflow, are unread
+# Below eps to this power, a node's posterior is 0, and its derivatives, which may overflow, unread.
+_NEGLIGIBLE = 1.6
 
 
 class Segments(NamedTuple):
@@ -59,7 +60,8 @@ class Posterior(NamedTuple):
         scaled = xp.exp(terms - top[units.code])
         totals = units.sum(scaled)
         shares = scaled / xp.where(totals > 0, totals, 1)[units.code]
-        return cls(units, top + xp.log(totals), xp.where(shares < _NEGLIGIBLE, 0, shares))
+        least = float(xp.finfo(shares.dtype).eps) ** _NEGLIGIBLE
+        return cls(units, top + xp.log(totals), xp.where(shares < least, 0, shares))
 
     def mean(self, scores: Float[Array, "nodes p"]) -> Float[Array, "units p"]:
         return self.units.sum(self.shares[:, None] * scores)

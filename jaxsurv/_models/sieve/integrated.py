@@ -54,7 +54,7 @@ def expanded(curves: Curves, integrals: Integrals) -> tuple[Design, Terms]:
     knots, degree = xp.zeros(0, integrals.data.left.dtype), 0
     if curves.baseline is not None:
         u, degree = curves.baseline._pieces()
-        knots = curves.axis.reference * (xp.exp(u) if curves.axis.logarithmic else u)[1:-1]
+        knots = curves.axis.reference * (xp.exp(u) if curves.axis.logarithmic else u)[:-1]
     response, seen, covariates, units, log_weights = integrals.nodes(knots, degree == 1)
     design = curves.design(response, Observations(seen, response._times(seen), covariates))
     return design, Terms(units.code, log_weights, units.size, integrals.data.left.size)

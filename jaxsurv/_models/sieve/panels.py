@@ -181,7 +181,8 @@ class OverInterval(Integrals):
         if data.entry is not None:
             left, right = (xp.concatenate([x, data.entry]) for x in (left, right))
             cause = xp.concatenate([cause, 0 * cause])
-        corners = knots if jumps else knots[:0]
+        # Even a smooth hazard has a corner at the first knot, below which it is extrapolated.
+        corners = knots if jumps else knots[:1]
         edges = xp.pad(corners, 1, constant_values=(0, np.inf))
         edges = xp.clip(edges, left[:, None], right[:, None])
         mass = xp.diff(edges) + (left == right)[:, None] * (np.arange(corners.size + 1) == 0)
