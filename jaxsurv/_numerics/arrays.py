@@ -26,7 +26,14 @@ class _Route(threading.local):
     module: ModuleType = jnp
 
     def __getattr__(self, name: str) -> object:
-        return getattr(self.module, name)
+        # Kept until the module changes: coming here takes as long as a small array's arithmetic.
+        found = vars(self)[name] = getattr(self.module, name)
+        return found
+
+    def turn_to(self, module: ModuleType) -> None:
+        if module is not self.module:
+            vars(self).clear()
+            self.module = module
 
 
 _route = _Route()
@@ -44,12 +51,13 @@ def is_direct() -> bool:
 @contextmanager
 def using(module: ModuleType) -> Iterator[None]:
     """Makes `xp` stand for `numpy` or `jax.numpy` in this thread. As in JAX, NaN is a value."""
-    before, _route.module = _route.module, module
+    before = _route.module
+    _route.turn_to(module)
     try:
         with np.errstate(all="ignore"):
             yield
     finally:
-        _route.module = before
+        _route.turn_to(before)
 
 
 def while_loop(

@@ -4,6 +4,7 @@ Only a row's two ends couple two levels. For exact times these are neighbours, s
 has a matrix that is nearly tridiagonal. Both forms hold the part beyond the three diagonals.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -43,15 +44,15 @@ class Dense(Module):
         lower = sum_at(ends[1] * size + ends[0], coupling, size * size)
         below = previous(xp.append(lower[size :: size + 1], 0))
         lower = lower.reshape(size, size)
-        kept = free & free[:, None] & (xp.abs(_offsets(size)) > 1)
+        kept = free & free[:, None] & _bands(size)[2]
         return cls(xp.where(kept, lower + lower.T, 0)), below
 
     def solve(self, diagonal: Vector, below: Vector, columns: Columns) -> Columns:
         if diagonal.size > _LARGEST_FACTORED and jax.default_backend() == "cpu":
             return _conjugate_gradients(lambda x: self.far @ x, diagonal, below, columns)
-        offsets = _offsets(diagonal.size)
-        beside = xp.where(offsets == 1, below[:, None], self.far)
-        return cholesky_solve(xp.where(offsets == 0, diagonal[:, None], beside), columns)
+        on, under, _ = _bands(diagonal.size)
+        beside = xp.where(under, below[:, None], self.far)
+        return cholesky_solve(xp.where(on, diagonal[:, None], beside), columns)
 
 
 class Sparse(Module):
@@ -76,8 +77,16 @@ class Sparse(Module):
         return _conjugate_gradients(far, diagonal, below, columns)
 
 
-def _offsets(size: int) -> Array:
-    return positions(size)[:, None] - positions(size)
+def _bands(size: int) -> tuple[Array, Array, Array]:
+    """Which entries are on the diagonal, just below it, and beyond the three."""
+    kept = is_direct() and size <= _LARGEST_FACTORED
+    return _kept_bands(size) if kept else _kept_bands.__wrapped__(size)
+
+
+@functools.cache
+def _kept_bands(size: int) -> tuple[Array, Array, Array]:
+    offsets = positions(size)[:, None] - positions(size)
+    return offsets == 0, offsets == 1, xp.abs(offsets) > 1
 
 
 class _Iterate(NamedTuple):

@@ -74,14 +74,18 @@ def add_up(values: Array) -> Array:
 def previous(values: Array, first: ArrayLike = 0) -> Array:
     """Each entry's predecessor."""
     if is_direct():
-        return xp.concatenate([xp.array([first], values.dtype), values[:-1]])
+        shifted = np.empty_like(values)
+        shifted[0], shifted[1:] = first, values[:-1]
+        return xp.asarray(shifted)
     return jax.lax.pad(values, jnp.asarray(first, values.dtype), [(1, -1, 0)])
 
 
 def following(values: Array, last: ArrayLike = 0) -> Array:
     """Each entry's successor."""
     if is_direct():
-        return xp.concatenate([values[1:], xp.array([last], values.dtype)])
+        shifted = np.empty_like(values)
+        shifted[:-1], shifted[-1] = values[1:], last
+        return xp.asarray(shifted)
     return jax.lax.pad(values, jnp.asarray(last, values.dtype), [(-1, 1, 0)])
 
 
@@ -124,14 +128,14 @@ def visited(successor: Int[Array, " n"]) -> Bool[Array, " n"]:
 
 
 def by_row(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """For a function that treats apart the entries of its arrays' last axis.
+    """For a function that treats apart the entries of its arrays' last axis. The last is one.
 
     NumPy takes a few at a time, so that what it works out on the way stays in the cache.
     """
-    arrays, structure = jax.tree.flatten(args)
-    count = arrays[0].shape[-1]
+    count = args[-1].shape[-1]
     if not is_direct() or count <= _CACHED_ROWS:
         return function(*args)
+    arrays, structure = jax.tree.flatten(args)
     results: list[np.ndarray] = []
     for start in range(0, count, _CACHED_ROWS):
         rows = np.s_[..., start : start + _CACHED_ROWS]

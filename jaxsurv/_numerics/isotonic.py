@@ -78,7 +78,7 @@ def pool_violators(
         return np.add.reduceat(weights * y, starts) / mass, mass
 
     starts = np.flatnonzero(np.append(True, may_start[1:]))
-    means, mass = pooled(starts)
+    means, mass = (y, weights) if starts.size == y.size else pooled(starts)
     if not np.all(mass > 0):
         return y * np.nan, xp.zeros(y.size, int)
     starts = starts[optimize.isotonic_regression(means, weights=mass).blocks[:-1]]

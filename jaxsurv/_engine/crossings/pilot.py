@@ -5,16 +5,18 @@ errors. A change of units, origin or reference level only rotates them, so every
 and bandwidth that follows is free of units.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv._engine.crossings.sample import Sample, Vector
-from jaxsurv._numerics.arrays import fori_loop, map_over, sigmoid, while_loop, xp
+from jaxsurv._numerics.arrays import fori_loop, map_over, while_loop, xp
 from jaxsurv._numerics.linalg import cholesky, invert_lower
 from jaxsurv._numerics.moments import Standardizer
 
 _FAR = 5.5  # standard deviations
+_NARROW = 4  # columns, up to which the products of all their pairs are worth storing
 
 
 class Pilot(NamedTuple):
@@ -49,7 +51,8 @@ def standard_sample(
     )
     level, rise, pulls = fits[0, 0], fits[0, 1], fits[0, 2:]
     offset = fits[0] @ design
-    doubt = counts * sigmoid(offset) * sigmoid(-offset)
+    yes, no = _chances(offset)
+    doubt = counts * yes * no
 
     # The covariates' variation that the residual leaves is the information about the slopes.
     rows = xp.concatenate([design[:1], offset[None], design[2:]])
@@ -94,6 +97,22 @@ def _without_outliers(columns: Float[Array, "p n"], weights: Vector) -> Vector:
     return xp.where(Standardizer.of(columns, trimmed).collinear, weights, trimmed)
 
 
+def _chances(log_odds: Vector) -> tuple[Vector, Vector]:
+    """Of an event and of none, each to full precision, from one exponential."""
+    odds = xp.exp(-xp.abs(log_odds))
+    likelier, rises = 1 / (1 + odds), log_odds > 0
+    return xp.where(rises, 1, odds) * likelier, xp.where(rises, odds, 1) * likelier
+
+
+def _products(design: Float[Array, "p n"]) -> tuple[Callable[[Array], Array], ...]:
+    """Functions that give `X'WX` from the weights, and each row's `|root x|^2` from a root."""
+    size = len(design)
+    if size > _NARROW:
+        return lambda w: (design * w) @ design.T, lambda root: xp.sum((root @ design) ** 2, axis=0)
+    pairs = (design[:, None] * design).reshape(size**2, -1)
+    return lambda w: (pairs @ w).reshape(size, size), lambda root: (root.T @ root).ravel() @ pairs
+
+
 def _logistic(
     design: Float[Array, "p n"], event: Vector, weights: Vector, is_pilot: Array
 ) -> tuple[Array, Array]:
@@ -108,18 +127,20 @@ def _logistic(
     unused = (xp.arange(size) == 1) & ~is_pilot
     design = xp.where(unused[:, None], 0, design)
     identity = xp.eye(size, dtype=design.dtype)
+    gram, lengths = _products(design)
 
     def newton(state: tuple) -> tuple:
         coef, _, steps = state
         log_odds = coef @ design
-        yes, no = sigmoid(log_odds), sigmoid(-log_odds)
-        information = (design * (weights * yes * no)) @ design.T + identity * unused
+        yes, no = _chances(log_odds)
+        doubt = weights * yes * no
+        information = gram(doubt) + identity * unused
         root = invert_lower(cholesky(information))
-        leverage = is_pilot * weights * yes * no * xp.sum((root @ design) ** 2, axis=0)
+        leverage = is_pilot * doubt * lengths(root)
         force = weights * (event * no - (1 - event) * yes) + leverage * (no - yes) / 2
         step = (root @ (design @ force)) @ root
         # The penalty adds curvature of its own, which matters only where a few rows decide the fit.
-        step /= 1 + xp.sum(leverage * yes * no) / xp.sum(weights * yes * no)
+        step /= 1 + leverage @ (yes * no) / information[0, 0]
         return coef + step, step, steps + 1
 
     def unsettled(state: tuple) -> Array:

@@ -1,16 +1,24 @@
 """Current-status rows in standard coordinates, and their isotonic fit at given slopes."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurv._numerics.arrays import set_at, sum_by, xp
+from jaxsurv._numerics.arrays import is_direct, set_at, sum_by, xp
+from jaxsurv._numerics.indexing import min_at, positions, take
 from jaxsurv._numerics.isotonic import pool_violators, sort_with_ties
 from jaxsurv._numerics.kernels import Windows
 from jaxsurv._numerics.running import running_sum
 
 Vector = Float[Array, " n"]
 Slopes = Float[Array, " d"]
+
+# A program has room for one row in so many being in doubt, unless that is too few to be likely.
+_SHARE_IN_DOUBT = 6
+_FEWEST_IN_DOUBT = 64
 
 
 class Sample(NamedTuple):
@@ -26,7 +34,60 @@ class Sample(NamedTuple):
     weights: Vector
 
     def ranked(self, slopes: Slopes) -> "Ranked":
-        residual = self.offset - xp.sum(slopes[:, None] * self.columns, axis=0)
+        return self._ranked(self._residual(slopes))
+
+    def where_in_doubt(self, total: Callable[["Ranked"], Array], slopes: Slopes) -> Array:
+        """`total(self.ranked(slopes))`, for a sum to which a row whose law is 0 or 1 adds nothing.
+
+        Such are the rows before the first event and after the last without one. When the error is
+        small beside the thresholds' range they are most of the rows, and need no sorting.
+        """
+        residual = self._residual(slopes)
+        if is_direct():
+            rows = np.flatnonzero(self._in_doubt(residual))
+            if 0 < rows.size < residual.size / 2:
+                return total(self._take(rows)._ranked(residual[rows]))
+            return total(self._ranked(residual))
+        room = residual.size // _SHARE_IN_DOUBT
+
+        def of_all() -> Array:
+            return total(self._ranked(residual))
+
+        def of_few_or_all() -> Array:
+            kept = self._in_doubt(residual)
+            index, place = positions(kept.size), running_sum(kept)
+
+            def of_few() -> Array:
+                rows = min_at(xp.where(kept, place - 1, room), index, room, index.size)
+                few = self._take(rows)
+                few = few._replace(weights=xp.where(positions(room) < place[-1], few.weights, 0))
+                return total(few._ranked(take(residual, rows)))
+
+            return jax.lax.cond(place[-1] <= room, of_few, of_all)
+
+        if room < _FEWEST_IN_DOUBT:
+            return of_all()
+        # In an accelerator's wide `vmap`, every lane would take both branches.
+        return jax.lax.platform_dependent(cpu=of_few_or_all, default=of_all)
+
+    def _residual(self, slopes: Slopes) -> Vector:
+        return self.offset - xp.sum(slopes[:, None] * self.columns, axis=0)
+
+    def _in_doubt(self, residual: Vector) -> Bool[Array, " n"]:
+        """With their ties; and with the farthest row, by which ties are measured."""
+        real = self.weights > 0
+        size = xp.where(real, xp.abs(residual), 0)
+        first = xp.min(xp.where(real & (self.event > 0), residual, xp.inf))
+        last = xp.max(xp.where(real & (self.event < 1), residual, -xp.inf))
+        largest = xp.max(size)
+        margin = xp.finfo(size.dtype).eps ** 0.6 * largest
+        sure = (residual < first - margin) | (residual > last + margin)
+        return real & ~(sure & (size < largest))
+
+    def _take(self, rows: Int[Array, " few"]) -> "Sample":
+        return Sample(*(x.take(rows, axis=-1, mode="clip") for x in self))
+
+    def _ranked(self, residual: Vector) -> "Ranked":
         # A row without weight ties with the last real one, and so can move no jump.
         real = self.weights > 0
         last = xp.max(xp.where(real, residual, -xp.inf))

@@ -1,6 +1,7 @@
 """The four estimators on one sample, with their standard errors and their bootstrap."""
 
 from dataclasses import replace
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -166,8 +167,8 @@ class LinearProblem(Problem):
         sample, pilot = self.sample._replace(offset=offset), self.pilot._replace(origin=origin)
         return replace(self, sample=sample, pilot=pilot)
 
-    def _ranked(self, slopes: Slopes) -> Ranked:
-        return self.sample._replace(weights=self.weights * self.pilot.boost).ranked(slopes)
+    def _boosted(self) -> Sample:
+        return self.sample._replace(weights=self.weights * self.pilot.boost)
 
     def _accepts(self, found: Found) -> Array:
         return found.miss < self.pilot.grain
@@ -176,26 +177,28 @@ class LinearProblem(Problem):
         start = xp.zeros_like(self.pilot.origin[:-1])
         if start.size == 0:
             return Found(start, xp.zeros((), start.dtype), xp.int32(0))
-        return zero_crossing(lambda at: scores.simple_score(self._ranked(at), self.trim), start)
+        score = partial(scores.simple_score, trim=self.trim)
+        return zero_crossing(partial(self._boosted().where_in_doubt, score), start)
 
     def _refine(self, simple: Found, bandwidth: Array) -> Found:
         """The other estimators start from the simple one: their scores also vanish far away."""
         if self.method == "simple" or simple.slopes.size == 0:
             return simple
 
-        def loglik(slopes: Slopes) -> Array:
-            rows = self._ranked(slopes)
+        sample = self._boosted()
+
+        def loglik(rows: Ranked) -> Array:
             return rows.loglik(rows.isotonic()[0])
 
         if self.method == "mle":
             # Principal axes, so that the grid does not depend on how the covariates are coded.
             columns = self.sample.columns
             axes = xp.linalg.eigh(xp.nan_to_num((columns * self.weights) @ columns.T))[1].T
-            found = grid_maximum(loglik, simple.slopes, axes)
+            found = grid_maximum(partial(sample.where_in_doubt, loglik), simple.slopes, axes)
         else:
             score = scores.efficient_score if self.method == "efficient" else scores.plugin_score
             found = zero_crossing(
-                lambda at: score(self._ranked(at), self.trim, bandwidth), simple.slopes
+                lambda at: score(sample.ranked(at), self.trim, bandwidth), simple.slopes
             )
         return found._replace(steps=simple.steps + found.steps)
 
