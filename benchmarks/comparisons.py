@@ -31,6 +31,7 @@ def _r(work: str, n: int, sample: str = "visits") -> Job:
 
 
 _STUDY, _LU_SONG = Job("ours.replicates", cores=2), "Lu and Song, n = 400"
+_SIZES = Job("studies.six_sizes")
 _SLSQP = [("NumPy and SLSQP", False), ("SLSQP with a working set", True)]
 _CLI, _SCRIPT = Job("processes.command_line"), Job("processes.lifelines_script")
 
@@ -99,9 +100,14 @@ COMPARISONS = [
     ),
     Comparison("smooth", "a self-tuned smooth, batched, n = 400", Job("ours.self_tuned"),
                "mgcv", _r("mgcv", 400, "curved"), 5, 0.03),
-    Comparison("linear", "a replicate of the simple score, n = 1,000",
+    Comparison("study", "a study of six sample sizes, compilation included", _SIZES,
+               "the release", _SIZES._replace(released=True), 2, 1e-3),
+    Comparison("study", "a replicate of Ma and Kosorok, step baseline, n = 400",
+               Job("studies.step_replicates"),
+               "icenReg, with no penalty", _r("ic_sp_replicates", 400, "ma_kosorok"), 20, 1e-3),
+    Comparison("study", "a replicate of the simple score, n = 1,000",
                Job("ours.linear_replicates"),
-               "NumPy and SciPy", Job("loops.linear_replicates"), None, 0.005),
+               "NumPy and SciPy", Job("loops.linear_replicates"), 5, 0.005),
     *(
         Comparison("growth", f"{baseline} Cox, n = 1,000,000", _cox(1_000_000, baseline),
                    "n = 100,000", _cox(100_000, baseline), -11, 0.03)

@@ -40,6 +40,14 @@ works <- list(
     registerDoParallel(cores = parallel::detectCores())
     function() coef(ic_sp(intervals, data = table, model = "ph", bs_samples = 100, useMCores = TRUE))
   },
+  # A spline as large as jaxsurv's, but with no penalty and no standard errors.
+  ic_sp_replicates = function() {
+    need("icenReg")
+    need("splines")
+    samples <- split(table, table$sample)
+    one <- function(rows) coef(ic_sp(cbind(left, right) ~ z1 + z2 + bs(w, knots = 2:9), rows))[1:2]
+    structure(function() lapply(samples, one)[[1]], items = length(samples))
+  },
   ic_np = function() {
     need("icenReg")
     ends <- cbind(table$left, table$right)
@@ -63,4 +71,5 @@ first <- timed()
 later <- timed()
 while (sum(later) < 4 || (length(later) < 3 && sum(later) < 20)) later <- c(later, timed())
 answer <- if (is.null(attr(run, "answer"))) result else attr(run, "answer")(result)
-cat("\n", format(c(first, median(later), answer), digits = 12), "\n")
+items <- if (is.null(attr(run, "items"))) 1 else attr(run, "items")
+cat("\n", format(c(first, median(later) / items, answer), digits = 12), "\n")

@@ -45,6 +45,19 @@ def curved(n: int, seed: int = 0) -> Table:
     return {"time": time, "event": event, "x1": x1, "x2": x2, "w": w}
 
 
+def ma_kosorok(n: int, count: int = 20) -> Table:
+    """`count` samples from the design of Ma and Kosorok (2005), one below another."""
+    rng = np.random.default_rng(0)
+    z1, z2, w, share, chance = rng.random((5, count * n))
+    z1, z2, w = z1 + 0.5, 1.0 * (z2 < 0.5), 1 + 9 * w
+    time = 0.2 - np.log1p(share * np.expm1(-1.6))
+    event = -np.log(chance) <= np.expm1(time / 3) * np.exp(
+        0.3 * z1 + 0.25 * z2 + np.sin(w / 1.2 - 1)
+    )
+    ends = {"left": np.where(event, 0, time), "right": np.where(event, time, np.inf)}
+    return ends | {"z1": z1, "z2": z2, "w": w, "sample": np.arange(count * n) // n}
+
+
 def thresholds(n: int, seed: int = 0) -> Table:
     """The design of Groeneboom and Hendrickx (2018), whose slope is 0.5."""
     rng = np.random.default_rng(seed)
