@@ -129,3 +129,16 @@ def test_by_default_it_follows_a_waning_effect_and_shrinks_to_a_constant(tmp_pat
 def test_terms_that_have_no_meaning(table, terms, message):
     with pytest.raises(js.DataError, match=message):
         js.fit(f"Interval(left, right) ~ {terms}", table)
+
+
+@pytest.mark.parametrize("model", ["cox", "weibull"])
+def test_a_covariate_far_to_one_side_of_its_zero(model):
+    rng = np.random.default_rng(0)
+    dose = 20.0 * rng.integers(0, 5, 150)
+    table = {"time": rng.exponential(np.exp(0.035 * dose)), "event": [1] * 150, "dose": dose}
+    plain = js.fit("Surv(time, event) ~ dose", table, model)
+    fit = js.fit("Surv(time, event) ~ varying(dose)", table, model)
+    assert fit.converged and -0.1 < fit.loglik - plain.loglik < 5
+    if model == "cox":
+        shifted = js.fit("Surv(time, event) ~ varying(dose)", table | {"dose": dose + 1})
+        assert shifted.loglik == approx(fit.loglik, abs=1e-6)

@@ -39,6 +39,7 @@ from jaxsurv._models.terms.index import Index
 from jaxsurv._models.terms.linear import Level
 from jaxsurv._models.terms.penalties import Roughness
 from jaxsurv._models.terms.predictor import Predictor
+from jaxsurv._models.terms.varying import VaryingCurve
 from jaxsurv._numerics.arrays import stop_gradient, sum_by, xp
 from jaxsurv._numerics.pytrees import Module
 
@@ -247,7 +248,13 @@ class Setup(Module):
 
     def _placed(self, baseline: Baseline, u: Array, line: Line) -> "Setup":
         baseline = baseline._prepare(u, line, self.weights.size)
-        return replace(self, curves=replace(self.curves, baseline=baseline))
+        setup = replace(self, curves=replace(self.curves, baseline=baseline))
+        if not isinstance(baseline, PenalisedSpline):
+            return setup
+        # Off its centre, a varying effect would stand in for the bends that the penalty holds back.
+        predictor = self.curves.predictor
+        varying = [term._centred() for term in predictor.curves if isinstance(term, VaryingCurve)]
+        return setup._with(predictor.with_terms(*varying)) if varying else setup
 
     def _with_indices(self, model: Specification) -> "Setup":
         """Aim each index by the scores of a fit without any."""

@@ -22,9 +22,9 @@ from jaxsurv._numerics.pytrees import Module
 
 # What a cell gives. The kinds after these are the response's further parameters, in order.
 FALL, HAZARD, FURTHER = range(3)
-# Where an effect moves smoothly, a stretch counts as its two halves and as a whole, each with the
-# effect at its middle. These weights are Richardson's: the error is of the fourth order.
-_BEGINS, _ENDS, _WEIGHTS = np.array([[0, 0.5, 0], [0.5, 1, 1], [4 / 3, 4 / 3, -1 / 3]])
+# Where an effect moves smoothly, a stretch counts as its thirds, each with the effect at a point of
+# Chebyshev's rule. A rule of higher order needs a negative weight, which a fit would exploit.
+_EDGES, _POINTS = np.arange(4) / 3, 0.5 + np.array([-1, 0, 1]) * 8**-0.5
 
 
 class Cell(Response):
@@ -182,13 +182,15 @@ def cut(
     )
     cells = _Stretches(*map(xp.concatenate, zip(last, whole, strict=True)))
     kind, walled = xp.pad(kind, (0, kept.size)), xp.arange(tally.shape[1]) >= own.size
+    middle = (cells.begin + cells.end) / 2
     if grid is not None and grid.smooth:
-        cells, kind, walled, tally = _halved(cells, kind, walled, tally)
+        cells, middle, tally = _in_thirds(cells, kind == FALL, tally)
+        kind, walled = xp.tile(kind, 3), xp.tile(walled, 3)
 
     owner, (period, begin, end) = owners[cells.period], cells
     covariates = {name: x[period] for name, x in periods(covariates, changes).items()}
     if grid is not None:
-        covariates[TIME] = xp.where(kind == FALL, (begin + end) / 2, end)
+        covariates[TIME] = xp.where(kind == FALL, middle, end)
     window = 0 * end, 0 * end
     if reach is not None:
         low, high = (xp.clip(x, reach[0][owner], reach[1]) for x in (begin, end))
@@ -215,17 +217,18 @@ def _since_a_cut(last: _Stretches, edges: Array) -> _Stretches:
     return last._replace(begin=xp.maximum(last.begin, edges[xp.searchsorted(edges[1:], last.end)]))
 
 
-def _halved(
-    cells: _Stretches, kind: Array, walled: Array, tally: Tally
-) -> tuple[_Stretches, Array, Array, Tally]:
-    """Three cells for each fall. The halves keep the bound; any other kind needs only the whole."""
-    size, falls = kind.size, kind == FALL
-    shares = (xp.asarray(x[:, None], cells.end.dtype) for x in (_BEGINS, _ENDS))
-    begin, end = (((1 - share) * cells.begin + share * cells.end).ravel() for share in shares)
-    weights = xp.where(falls, _WEIGHTS[:, None], _WEIGHTS[:, None] < 0).astype(end.dtype)
-    third, entry = _where(weights[:, tally.source] != 0)
-    source = tally.source[entry]
-    weight = weights[third, source] * tally.weight[entry]
-    tally = Tally(tally.target[entry], third * size + source, weight, (tally.shape[0], 3 * size))
-    walled = (walled & (_WEIGHTS[:, None] > 0)).ravel()
-    return _Stretches(xp.tile(cells.period, 3), begin, end), xp.tile(kind, 3), walled, tally
+def _in_thirds(
+    cells: _Stretches, falls: Bool[Array, " n"], tally: Tally
+) -> tuple[_Stretches, Array, Tally]:
+    """Three cells for each fall, and when each reads the effect. Other kinds need only the last."""
+
+    def at(shares: np.ndarray) -> Array:
+        share = xp.asarray(shares[:, None], cells.end.dtype)
+        return ((1 - share) * cells.begin + share * cells.end).ravel()
+
+    counted = (falls | (np.arange(3) == 2)[:, None])[:, tally.source]
+    third, entry = _where(counted)
+    source, weight = tally.source[entry], counted[third, entry] * tally.weight[entry]
+    shape = tally.shape[0], 3 * falls.size
+    tally = Tally(tally.target[entry], third * falls.size + source, weight, shape)
+    return _Stretches(xp.tile(cells.period, 3), at(_EDGES[:-1]), at(_EDGES[1:])), at(_POINTS), tally

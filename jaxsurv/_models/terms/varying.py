@@ -164,5 +164,8 @@ class VaryingCurve(Curved, LinearTerm):
         cuts = knots[:-1, None] + xp.diff(knots)[:, None] * xp.arange(each) / each
         return xp.append(cuts.ravel(), knots[-1]), True
 
+    def _centred(self) -> Term:
+        return replace(self, origin=self.moments.centre[0])
+
     def _renamed(self, name: str) -> Term:
         return replace(self, name=name)
