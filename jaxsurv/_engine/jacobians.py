@@ -16,6 +16,7 @@ from jaxsurv._numerics.pytrees import Module
 PerRow = Float[Array, " n"]
 Matrix = Float[Array, "p p"]
 
+_FEW_GROUPS = 6  # up to which a pass over all rows for each group is quicker than indexing
 _CACHED_VALUES = 2**15  # of each array in a product, so that all stay in the processor's cache
 
 
@@ -57,6 +58,11 @@ class Jacobian(Module):
         if (groups := self.groups) is None:
             return self.matrix
         if is_direct():
+            if len(groups.places) <= _FEW_GROUPS:
+                lines = np.zeros((groups.size, len(groups.code)))
+                for group, places in enumerate(np.asarray(groups.places)):
+                    lines[places] += self.matrix * (groups.code == group)
+                return xp.asarray(lines)
             rows = np.zeros((len(groups.code), groups.size))
             np.put_along_axis(rows, np.asarray(groups.places[groups.code]), self.matrix.T, axis=1)
             return xp.asarray(rows.T)
@@ -69,13 +75,19 @@ class Jacobian(Module):
         """`J move`."""
         if self.groups is None:
             return move @ self.matrix
-        return xp.sum(move[self.groups.places].T[:, self.groups.code] * self.matrix, axis=0)
+        own, code = move[self.groups.places], self.groups.code
+        if len(own) <= _FEW_GROUPS:
+            return xp.take_along_axis(own @ self.matrix, code[None], axis=0)[0]
+        return xp.sum(own.T[:, code] * self.matrix, axis=0)
 
     def pull(self, values: PerRow) -> Point:
         """`J' values`."""
         if (groups := self.groups) is None:
             return self.matrix @ values
-        sums = sum_by(groups.code, (self.matrix * values).T, len(groups.places))
+        if (count := len(groups.places)) <= _FEW_GROUPS:
+            sums = xp.where(groups.code == np.arange(count)[:, None], values, 0) @ self.matrix.T
+        else:
+            sums = sum_by(groups.code, (self.matrix * values).T, count)
         return sum_by(groups.places.ravel(), sums.ravel(), groups.size)
 
     def gram(self, weights: PerRow) -> Matrix:

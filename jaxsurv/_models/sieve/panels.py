@@ -50,7 +50,7 @@ class Panels(NamedTuple):
         else:
             # With too few nodes, a flexible hazard would gain by peaking at them.
             crossed = np.searchsorted(knots, high) - np.searchsorted(knots, low)
-            least = np.maximum(1 + graded, -(-crossed // _KNOTS))
+            least = np.maximum(1 + graded, -(-crossed // _KNOTS)) * (1 + (graded & (crossed > 0)))
             counts = np.where(low == high, 1, np.repeat(pieces, width) * _POINTS * least)
             counts = np.where(mass == 0, 0, counts)
             counts[::width] += ~counts.reshape(-1, width).any(axis=1)
