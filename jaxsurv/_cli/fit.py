@@ -142,6 +142,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a row is one visit of a --subject, with a test's result: they become the columns "
         "left, right and first_visit. With --since, a row is a period that ends at the visit",
     )
+    add(
+        "--contradictions",
+        choices=("error", "first", "last", "drop"),
+        default="error",
+        help="with --visits, for a subject who tests negative after a positive test",
+    )
     add("--json", action="store_true", help="print one JSON object in place of the summary")
     plot_file = files.output_file(".png", ".pdf", ".svg")
     add("--plot", type=plot_file, metavar="F", help="save the curves as .png, .pdf or .svg")
@@ -199,8 +205,9 @@ def _from_visits(
     if arguments.subject is None:
         raise ValueError("--visits needs --subject, the column that identifies subjects.")
     since, (time, result) = arguments.since or "(since)", arguments.visits
+    options = {"missing": arguments.missing, "contradictions": arguments.contradictions}
     periods = js.intervals_from_visits(
-        frame, arguments.subject, time, result, missing=arguments.missing, since=since
+        frame, arguments.subject, time, result, since=since, **options
     )
     return periods, since
 

@@ -5,7 +5,7 @@ import sys
 from typing import Any
 
 _KEYWORD = re.compile(
-    r"(?<![\w'`])(missing|decimal|date_format|cluster|weights|subject|since|model|baseline|se|given)="
+    r"(?<![\w'`])(missing|contradictions|decimal|date_format|cluster|weights|subject|since|model|baseline|se|given)=(?!js)"
     r"(?:'([^'\s]*)'|\"([^\"\s]*)\"|(None))?"
 )
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -38,4 +38,5 @@ def _as_options(text: str) -> str:
         value = f"'{value}'" if re.search(r"[^\w-]", value) else value
         return f"--{match[1].replace('_', '-')} {value}".strip()
 
+    text = re.sub(r"model=js\.Cure\('(\w+)'\)", r"--model cure:\1", text)
     return _KEYWORD.sub(option, text)

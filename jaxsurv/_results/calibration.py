@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
-from jaxsurv._results import outcomes, steps
+from jaxsurv._results import data_warnings, outcomes, steps
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
 from jaxsurv._results.subjects import MOST_GROUPS, read_start, read_times, warn
-from jaxsurv._text import plural
+from jaxsurv._text import label, plural
 
 
 class Calibration(NamedTuple):
@@ -57,6 +57,13 @@ def calibration(
     predicted, lines = risks(since), []
     for own in members:
         group = seen.take(own)
+        gaps = data_warnings.unwatched(group.entry, group.left, group.right)
+        if len(gaps := gaps[(gaps[:, 1] > start) & (gaps[:, 0] < at[0])]):
+            begin, until = map(label, gaps[-1])
+            warn(
+                f"In one group of risk nobody is at risk between {begin} and {until}, so its "
+                f"observed risk is not identified. Count from later, with given={until}."
+            )
         risk = np.ravel(group.survival(source, at, start, level).falling(lambda x: 1 - x))
         risk = risk if at[0] <= group.last or risk[0] == 1 else np.full(3, np.nan)
         lines.append([own.sum(), np.average(predicted[own], weights=group.weights), *risk])

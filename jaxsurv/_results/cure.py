@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxsurv._engine.direct import directly
 from jaxsurv._engine.solution import Solution
+from jaxsurv._formulas.columns import Table
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._numerics.arrays import xp
@@ -43,7 +44,7 @@ def cured_share(fit: Estimates, table: object, level: float | None) -> pd.DataFr
     curves = uncured(fit).fitted
     further = next(each for each in curves.further if each.name == "cured")
     linked = curves.is_linked(further)
-    subjects = Subjects.of(fit, table) if linked or table is not None else Subjects.made_up({})
+    subjects = _of_part(fit, table) if linked or table is not None else Subjects.made_up({})
     ends = ["estimate", "lower", "upper"]
     if linked:
         logit, se = _logit(fit, subjects)
@@ -55,6 +56,16 @@ def cured_share(fit: Estimates, table: object, level: float | None) -> pd.DataFr
     labels = subjects.table.row_labels.to_flat_index()
     frame = pd.DataFrame({"row": labels} | dict(zip(ends, values, strict=True)))
     return frame.assign(lower=np.nan, upper=np.nan) if level is None else frame
+
+
+def _of_part(fit: Estimates, table: object) -> Subjects:
+    """The table needs only the columns of the cured share's own part."""
+    own = fit.encoder.parts.get("cured")
+    if table is None:
+        return Subjects.of(fit if own is None else replace(fit, encoder=own), None)
+    rows = Table.of(table.to_dict() if isinstance(table, pd.Series) else table)
+    unread = {name: np.zeros(rows.size) for name in fit.design.ranges}
+    return Subjects(rows, unread | (own.covariates(rows) if own else {}), np.ones(rows.size))
 
 
 def _logit(fit: Estimates, subjects: Subjects) -> tuple[np.ndarray, np.ndarray]:

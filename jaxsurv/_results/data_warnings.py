@@ -13,6 +13,7 @@ from jaxsurv._text import MISSING_WORDS, SHOWN, label, listing, plural
 # Exact times are coarse if they are as concentrated as this many equally common ones,
 _FEW_TIMES = 20
 _TIED = 3  # and an event shares its time with this many on average, itself included.
+_FOLLOWING = 0.5  # the share of late entries; fewer may meet another row's end by chance
 
 
 def notes(rows: Rows) -> Iterator[str]:
@@ -121,20 +122,41 @@ def warnings(rows: Rows) -> Iterator[str]:
             yield f"In {term.name}, {empty} has no events, so its baseline is not estimated."
 
 
+def recurrences(rows: Rows) -> Iterator[str]:
+    """Rows of one cluster that follow on from each other are one subject's, and no fresh sample."""
+    if (shared := rows.encoder.parsed.frailty) is None or rows.entry is None:
+        return
+    cluster = rows.table[shared.column].values
+    exits = np.where(rows.right < np.inf, rows.right, rows.left)
+    following = (rows.entry > 0) & np.isin(cluster + 1j * rows.entry, cluster + 1j * exits)
+    if following.sum() > _FOLLOWING * np.sum(rows.entry > 0):
+        yield (
+            f"In {plural(following.sum(), 'row')}, the entry is the end of another row with the "
+            f"same {shared.column!r}. If these are one subject's successive periods, the frailty's "
+            "variance is wrong, since each entry is taken as a condition for being sampled. For "
+            "recurrent events, fit the times between them with no entry=, or use cluster= in "
+            "place of frailty()."
+        )
+
+
 def gaps(rows: Rows) -> Iterator[str]:
     if rows.entry is not None:
         found = [_gap(rows, rows.entry, code, where) for code, where in enumerate(members(rows))]
         yield from list(filter(None, found))[:SHOWN]
 
 
-def _gap(rows: Rows, entry: np.ndarray, code: int, where: slice | np.ndarray) -> str | None:
-    left, right = rows.left[where], rows.right[where]
+def unwatched(entry: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The starts and the ends of the times before the last event at which nobody is at risk."""
     # When the k-th entry comes after the first k - 1 exits, nobody is under observation.
-    entries, exits = np.sort(entry[where])[1:], np.sort(np.where(right < np.inf, right, left))[:-1]
-    found = np.flatnonzero((entries > exits) & (entries < right[right < np.inf].max(initial=0)))
-    if not len(found):
+    entries, exits = np.sort(entry)[1:], np.sort(np.where(right < np.inf, right, left))[:-1]
+    found = (entries > exits) & (entries < right[right < np.inf].max(initial=0))
+    return np.column_stack([exits[found], entries[found]])
+
+
+def _gap(rows: Rows, entry: np.ndarray, code: int, where: slice | np.ndarray) -> str | None:
+    if not len(found := unwatched(entry[where], rows.left[where], rows.right[where])):
         return None
-    start, end = label(exits[found[-1]]), label(entries[found[-1]])
+    start, end = map(label, found[-1])
     more = f" (the last of {plural(len(found), 'gap')})" * (len(found) > 1)
     return (
         f"Nobody{within(rows.encoder, [code])} is at risk between {start} and {end}{more}, so no "

@@ -162,6 +162,13 @@ class Estimates:
         return self.family in REGRESSIONS and self.baseline == "none"
 
     @property
+    def is_law_of_log_time(self) -> bool:
+        """Whether the model is parametric, with coefficients that stretch time, and none cured."""
+        if self.baseline != "none" or self.is_regression:
+            return False
+        return self.fitted._wording.ratio == "time_ratio" and self.fitted.family._uncured is None
+
+    @property
     def tuned_baseline(self) -> PenalisedSpline | None:
         baseline = getattr(self.fitted, "baseline", None)
         return baseline if isinstance(baseline, PenalisedSpline) else None

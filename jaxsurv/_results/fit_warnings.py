@@ -56,6 +56,7 @@ def judge(
     warnings = [
         *(_breaks(rows, model, solution) or data_warnings.gaps(rows)),
         *data_warnings.warnings(rows),
+        *data_warnings.recurrences(rows),
         *horizon.unlinked(solution),
     ]
     notes = [*rows.notes, *data_warnings.notes(rows), *horizon.notes(rows.encoder, solution.fitted)]

@@ -27,6 +27,7 @@ def quantile(forecast: Forecast, probabilities: np.ndarray) -> Band:
     """The first times at which survival and the ends of its band fall to `1 - p`.
 
     That is the interval of Brookmeyer and Crowley (1982). A curve that never does gives infinity.
+    In a law's tails the band may never fall, so a law has Wald's interval for the log of the time.
     """
     if not ((probabilities > 0) & (probabilities < 1)).all():
         raise DataError("probabilities must lie between 0 and 1; 0.5 gives the median.")
@@ -57,7 +58,10 @@ def quantile(forecast: Forecast, probabilities: np.ndarray) -> Band:
     estimate, lower, upper = np.where(reached.any(axis=2), times, np.inf)
     if forecast.evaluator.kind == "none":
         return Band(estimate, *np.full((2, *estimate.shape), np.nan))
-    return Band(estimate, np.minimum(lower, estimate), np.maximum(upper, estimate))
+    band = Band(estimate, np.minimum(lower, estimate), np.maximum(upper, estimate))
+    if forecast.fit.is_law_of_log_time and forecast.evaluator.kind in ("slopes", "jackknife"):
+        band = Band(*np.where(np.isfinite(estimate), forecast.around_times(estimate), band))
+    return band
 
 
 def _bisected(forecast: Forecast, row: int, grid: np.ndarray, targets: np.ndarray) -> list[tuple]:
@@ -165,7 +169,7 @@ def standardized(
         raise ValueError("values= are values of a column: name it with by=.")
     worlds = {None: subjects}
     if by is not None:
-        chosen = subjects.groups(by) if values is None else pd.Series(values).tolist()
+        chosen = subjects.values(fit, by) if values is None else pd.Series(values).tolist()
         worlds = {value: subjects.with_value(fit, by, value) for value in chosen}
     forecasts = {key: forecast_for(x.merged()) for key, x in worlds.items()}
     # Curves can be averaged and compared only from a time by which all their strata are observed.
@@ -220,7 +224,7 @@ def differences(
     """Each group's mean less that of the reference group; none can be larger than `limit`."""
     names = {label(key): key for key in curves}
     if len(curves) < 2:
-        raise DataError(f"{by!r} takes only one value here. Give two or more as values=.")
+        raise DataError(f"{by!r} takes only one value at the start. Give two or more as values=.")
     base = next(iter(curves)) if reference is None else names.get(label(reference), reference)
     if base not in curves:
         raise DataError(f"The reference {reference!r} is not among {listing(names, 10)}.")

@@ -19,6 +19,7 @@ from jaxsurv._text import SHOWN, label, listing
 
 _ANCHORS = 32
 _FOR_EVER = 1e30  # times the end of follow-up
+_STEP = 1e-6  # in log time, for a slope by differences
 _LOOSE = 1.5  # the ratio of a cumulative hazard's limits, past which they may fail to rise
 
 
@@ -104,6 +105,22 @@ class Forecast:
             return rate.positive_band(self.level, multiplicative=False)
 
         return self._each(np.maximum(times, 1e-12 * self.fit.design.last), band)
+
+    def around_times(self, times: np.ndarray) -> Band:
+        """For the times, a row for each subject, at which the curves take their present values."""
+
+        def band(where: np.ndarray, block: Subjects, times: np.ndarray) -> Band:
+            start = self.starts(block)
+            here, later = (
+                self._cumulative(where, block, start + (times - start) * np.exp(step))
+                for step in (0, _STEP)
+            )
+            logs = here.map(np.log, np.reciprocal).band(self.level)
+            with np.errstate(all="ignore"):
+                reach = (logs.upper - logs.estimate) * _STEP / np.log(later.value / here.value)
+                return Band(times, *(start + (times - start) * np.exp(x) for x in (-reach, reach)))
+
+        return self._each(times, band)
 
     def mean_over_time(self, times: np.ndarray, shares: np.ndarray) -> Band:
         """Each subject's survival averaged over `times`, in proportion to `shares`."""

@@ -168,6 +168,16 @@ class Subjects:
         changes = replace(self.changes, values=later) if self.changes and later else None
         return replace(self, covariates=self.covariates | new, changes=changes)
 
+    def values(self, fit: Estimates, column: str) -> list:
+        """Those that a column takes, at first or, if it is a covariate as it stands, later."""
+        first = list(self.groups(column))
+        later = {} if self.changes is None else self.changes.values
+        names = [t.covariates[0] for t in fit.encoder.all_terms if tuple(t.labels) == (column,)]
+        if not names or names[0] not in later or self.table[column].kind != "number":
+            return first
+        every = np.union1d(first, later[names[0]])
+        return list(replace(self, table=Table.of({column: every})).groups(column))
+
     def groups(self, column: str) -> dict[Any, np.ndarray]:
         """The positions of the rows that have each value of a column."""
         found = self.table[column]

@@ -96,8 +96,9 @@ class Summary:
         margin = max(map(len, self.facts)) + 2
         facts = [_fact(name.ljust(margin), text) for name, text in self.facts.items()]
         grids = self._grids()
-        if len(self.coefficients) and _breadth(grids[0]) > _WIDTH:
-            grids[:1] = _halves(grids[0])
+        for k in reversed(range(len(self._coefficient_tables()))):
+            if _breadth(grids[k]) > _WIDTH:
+                grids[k : k + 1] = _halves(grids[k])
         remarks = [*self._remarks(), *(f"Warning: {text}" for text in self.warnings)]
         blocks = [[_filled(self.title), *facts], *map(_aligned, grids), map(_filled, remarks)]
         return "\n\n".join(filter(None, map("\n".join, blocks)))
@@ -106,19 +107,25 @@ class Summary:
         more = f"Of {len(self.groups):,} strata, {_MOST_GROUPS} are shown; summary.groups has all."
         return [more] * (len(self.groups) > _MOST_GROUPS) + list(self.notes)
 
-    def _grids(self) -> list[Grid]:
-        table, share = self.coefficients, percent(self.level)
-        ratio = table.columns[-3] if "ratio_lower" in table else None
+    def _coefficient_tables(self) -> list[pd.DataFrame]:
+        """The rows that have a ratio, with its interval; then the others, with their own."""
+        table = self.coefficients
+        ratio = [table.columns[-3]] if "ratio_lower" in table else []
         if table["se"].isna().all():
-            shown = ["estimate", *filter(None, [ratio])]
-        else:
-            ends = ["lower", "upper"] if ratio is None else [ratio, "ratio_lower", "ratio_upper"]
-            if ratio and len(table) and table[ratio].isna().all():
-                ends = ["lower", "upper"]
-            shown = ["estimate", "se", *ends, "z" if "z" in table else "t", "p"]
+            return [table[["estimate", *ratio]]] * bool(len(table))
+        test, has_ratio = ["z" if "z" in table else "t", "p"], table[ratio].notna().any(axis=1)
+        parts = [table.loc[~has_ratio, ["estimate", "se", "lower", "upper", *test]]]
+        if ratio:
+            columns = ["estimate", "se", *ratio, "ratio_lower", "ratio_upper", *test]
+            parts.insert(0, table.loc[has_ratio, columns])
+        return [part for part in parts if len(part)]
+
+    def _grids(self) -> list[Grid]:
+        share = percent(self.level)
         groups = self.groups[:_MOST_GROUPS]
         groups = groups.rename(columns={end: f"median_{end}" for end in ("lower", "upper")})
-        grids = [grid(x, share) for x in (table[shown], self.parameters, self.curves) if len(x)]
+        tables = *self._coefficient_tables(), self.parameters, self.curves
+        grids = [grid(x, share) for x in tables if len(x)]
         return grids + ([grid(groups, share, groups.index.name or "")] if len(groups) else [])
 
 
