@@ -60,7 +60,7 @@ def fit(
             "constant", "step", or an instance such as `Spline(8)` or `Spline("bic")`.
         se: "information" (the default for a likelihood; with clusters, "sandwich"), "sandwich",
             "profile", "bootstrap", "jackknife", a `Bootstrap`, a `Jackknife`, or None.
-        weights: Frequencies, as a column's name or an array. With `cluster`, only their ratios count.
+        weights: Frequencies, as a column's name or an array. With clusters, only ratios count.
         cluster: Labels of groups whose rows may be dependent, as a column's name or an array.
         missing: "drop" leaves out rows with a missing value, and the summary counts them.
         seed: Of the bootstrap's draws and the jackknife's blocks.
