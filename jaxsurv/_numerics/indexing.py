@@ -39,7 +39,8 @@ def sum_products_at(
     """`sum_at` for each factor times its row."""
     if not is_direct():
         return sum_at(index, factors[..., None] * rows, size)
-    sums = [sum_at(index, factors * column, size) for column in rows.T]
+    products = np.empty(factors.shape)
+    sums = [sum_at(index, xp.asarray(np.multiply(factors, x, products)), size) for x in rows.T]
     return xp.array(sums).reshape(-1, size).T
 
 
@@ -127,21 +128,18 @@ def visited(successor: Int[Array, " n"]) -> Bool[Array, " n"]:
     return jax.lax.platform_dependent(cpu=in_turn, default=by_doubling)
 
 
-def by_row(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """For a function that treats apart the entries of its arrays' last axis. The last is one.
+def by_row(function: Callable[..., PyTree], *arrays: Array) -> PyTree:
+    """For a function that treats apart the entries of its arrays' last axis.
 
     NumPy takes a few at a time, so that what it works out on the way stays in the cache.
     """
-    count = args[-1].shape[-1]
+    count = arrays[0].shape[-1]
     if not is_direct() or count <= _CACHED_ROWS:
-        return function(*args)
-    arrays, structure = jax.tree.flatten(args)
+        return function(*arrays)
     results: list[np.ndarray] = []
     for start in range(0, count, _CACHED_ROWS):
         rows = np.s_[..., start : start + _CACHED_ROWS]
-        parts, shape = jax.tree.flatten(
-            function(*jax.tree.unflatten(structure, [x[rows] for x in arrays]))
-        )
+        parts, shape = jax.tree.flatten(function(*(x[rows] for x in arrays)))
         results = results or [np.empty((*part.shape[:-1], count)) for part in parts]
         for whole, part in zip(results, parts, strict=True):
             whole[rows] = part

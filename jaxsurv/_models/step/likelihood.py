@@ -136,15 +136,19 @@ class StepLikelihood(Module):
             columns = columns + slopes_of(terms, self.chart, point, self.covariates)
         if self.curved or jacobian is None:
             jacobian = columns.T
-        hazard = self.scale.hazard(levels, self.candidates.cells, eta - offset)
-        rows = by_row(_row_derivatives, hazard, weights, bracketed)
+        table = self.scale.table(levels)
+
+        def derivatives(cells: Array, eta: ByRow, *rest: Array) -> RowDerivatives:
+            return _row_derivatives(self.scale.read(table, cells, eta - offset), *rest)
+
+        rows = by_row(derivatives, self.candidates.cells, eta, weights, bracketed)
         centre = xp.zeros_like(point)
         if self.scale.floor == 0:
             informed = xp.abs(rows.eta_eta)
             centre = columns @ informed / (xp.sum(informed) + xp.finfo(point.dtype).tiny)
             columns, jacobian = columns - centre[:, None], jacobian - centre
         value, gradient = xp.sum(rows.loglik), columns @ rows.eta
-        information = (columns * rows.eta_eta) @ jacobian
+        information = Jacobian(columns, jacobian, None).gram(rows.eta_eta)
         for placed in self.curved:
             own = placed.term._curvature(placed.chart, placed.own(point), self.covariates, rows.eta)
             information -= placed.embedded(own)

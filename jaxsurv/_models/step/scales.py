@@ -35,9 +35,16 @@ class Scale(Module):
     # Whether what follows a row's entry is free of what came before it.
     forgets: ClassVar[bool] = False
 
-    @abc.abstractmethod
     def hazard(self, levels: Values, index: Indices, eta: Values) -> Hazard:
         """At `levels[index]`."""
+        return self.read(self.table(levels), index, eta)
+
+    def table(self, levels: Values) -> list[Values]:
+        """What `read` needs of each level, whatever the row."""
+        return [levels]
+
+    @abc.abstractmethod
+    def read(self, table: list[Values], index: Indices, eta: Values) -> Hazard: ...
 
     def roughly(self, hazard: Values) -> Values:
         """Levels near those with these cumulative hazards at eta = 0."""
@@ -49,8 +56,8 @@ class Transformed(Scale):
 
     floor: ClassVar[float] = -np.inf
 
-    def hazard(self, levels: Values, index: Indices, eta: Values) -> Hazard:
-        level = take(levels, index)
+    def read(self, table: list[Values], index: Indices, eta: Values) -> Hazard:
+        level = take(table[0], index)
         if is_cox(self.link):
             return Hazard(*[_exp(level + eta)] * 6)
         begun = level > -xp.inf
@@ -68,9 +75,9 @@ class Proportional(Scale):
 
     forgets: ClassVar[bool] = True
 
-    def hazard(self, levels: Values, index: Indices, eta: Values) -> Hazard:
+    def read(self, table: list[Values], index: Indices, eta: Values) -> Hazard:
         ratio = xp.exp(eta)
-        value = take(levels, index) * ratio
+        value = take(table[0], index) * ratio
         ratio = xp.broadcast_to(ratio, value.shape)
         return Hazard(value, ratio, value, xp.zeros_like(value), ratio, value)
 
@@ -82,10 +89,13 @@ class Cumulative(Scale):
     ridge that it leaves in the likelihood is straight, and its end at zero can be reached.
     """
 
-    def hazard(self, levels: Values, index: Indices, eta: Values) -> Hazard:
+    def table(self, levels: Values) -> list[Values]:
         z = _invert(self.link, levels + xp.finfo(levels.dtype).eps ** (2 / 3))
         _, slope, bend = _expand(self.link, z)
-        z, rate, turn = (take(x, index) for x in (z, 1 / slope, bend / slope))
+        return [z, 1 / slope, bend / slope]
+
+    def read(self, table: list[Values], index: Indices, eta: Values) -> Hazard:
+        z, rate, turn = (take(x, index) for x in table)
         value, slope, bend = _expand(self.link, z + eta)
         return Hazard(
             value, slope * rate, slope, (bend - slope * turn) * rate**2, bend * rate, bend
