@@ -36,12 +36,16 @@ def lowered_for_cuda(replicate: Callable, count: int, width: int) -> tuple[js.St
         return batching.run_chunk(*eqx.combine(structure.unflatten(leaves), static))
 
     with jax.enable_x64():
-        traced = chunk.trace(*leaves)
-        module = traced.lower(lowering_platforms=("cuda",)).as_text()
+        return study, faults_on_cuda(chunk.trace(*leaves))
+
+
+def faults_on_cuda(traced: jax.stages.Traced) -> list[str]:
+    """Calls to the host, and loops as long as a table."""
+    module = traced.lower(lowering_platforms=("cuda",)).as_text()
     calls = set(re.findall(r"custom_call @(\w+)", module))
     faults = [name for name in calls if "callback" in name or "lapack" in name]
     longest = max(_scans(traced.jaxpr.jaxpr), default=0)
-    return study, faults + [f"a loop of {longest} turns"] * (longest >= ROWS)
+    return faults + [f"a loop of {longest} turns"] * (longest >= ROWS)
 
 
 def _scans(jaxpr: Jaxpr) -> Iterator[int]:

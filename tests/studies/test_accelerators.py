@@ -1,20 +1,17 @@
-"""Lu and Song's study as a GPU would run it."""
+"""Studies as a GPU would run them."""
 
-import re
-
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv._engine import batching
+from benchmarks import devices, replicates
 from jaxsurv.designs import lu_song
 
 MODEL = lu_song.model()
 REPLICATES = 200
-WIDTH = 16
+WIDTH = 64  # wide enough for a second pass
 
 
 def replicate(key):
@@ -41,21 +38,35 @@ def test_the_study_has_the_published_properties(study):
     assert_allclose(summary.se, [0.341, 0.590], rtol=0.15)
 
 
-def test_a_wide_vmap_agrees_and_lowers_for_cuda(study, monkeypatch):
-    calls, run_chunk = [], batching.run_chunk
-    monkeypatch.setattr(batching, "run_chunk", lambda *a: (calls.append(a), run_chunk(*a))[1])
-    wide = js.monte_carlo(replicate, 40, width=WIDTH).results
-    assert_allclose(wide[["estimate", "se"]], study.results[["estimate", "se"]][:80], atol=1e-8)
+def test_a_wide_vmap_agrees_and_lowers_for_cuda(study):
+    wide, faults = devices.lowered_for_cuda(replicate, 70, WIDTH)
+    columns = ["estimate", "se"]
+    assert_allclose(wide.results[columns], study.results[columns][:140], atol=1e-8)
+    assert not faults
 
-    arrays, static = eqx.partition(calls[0], eqx.is_array)
-    chunk = jax.jit(lambda arrays: jax.tree.leaves(run_chunk(*eqx.combine(arrays, static))))
-    specs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
-    leaves, structure = jax.tree.flatten(specs)
-    flat = jax.jit(lambda *leaves: chunk(structure.unflatten(leaves)))
-    module = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
-    assert f"tensor<{WIDTH}x200xf64>" in module
-    targets = re.findall(r"custom_call @(\w+)", module)
-    assert not [name for name in targets if "callback" in name or "lapack" in name]
+
+def test_the_isotonic_step_lowers_for_cuda_with_no_loop_over_rows():
+    def faults(function):
+        keys = jax.random.split(jax.random.key(0), 2)
+        return devices.faults_on_cuda(jax.jit(jax.vmap(function)).trace(keys))
+
+    def by_rows(key):
+        return jax.lax.scan(lambda a, b: (a + b, a), 0.0, js.simulate.uniform(key, 500))
+
+    assert faults(by_rows) == ["a loop of 500 turns"]
+    assert not faults(replicates.groeneboom_hendrickx)
+
+
+@pytest.mark.parametrize("name", ["causes", "origin", "spline_aft"])
+def test_float32_lanes_agree_with_single_fits(name):
+    """`python -m benchmarks.devices` tries every family and response."""
+    replicate = replicates.REPLICATES[name]
+    study = js.monte_carlo(replicate, 12, width=4, precision="float32")
+    assert study.results.failed.sum() <= 1  # a fixed quadrature may be too coarse, and says so
+    for row in study.results.query("not failed").head(3).itertuples():
+        alone = replicate(study.key(row.replicate))
+        assert abs(row.estimate - alone["estimate"][0]) < 0.02 * row.se
+        assert_allclose(row.se, alone["se"][0], rtol=0.02)
 
 
 def test_float32_is_within_a_twentieth_of_a_standard_error(study):

@@ -2,6 +2,7 @@ import functools
 import hashlib
 import random
 import warnings
+from concurrent import futures
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxsurv as js
 from jaxsurv._engine.progress import progress_bar
+from jaxsurv._studies import ahead
 
 
 def sample_mean(key, n=5, shift=0.0):
@@ -69,6 +71,25 @@ def test_a_second_study_compiles_nothing(compilations):
     study = js.monte_carlo(replicate, 500, 2, {"shift": [2.0, 3.0]}, traced=["shift"])
     assert not compilations
     assert_allclose(study.summary()["mean"], [2.5, 3.5], atol=0.05)
+
+
+def test_later_scenarios_are_compiled_ahead_and_once(monkeypatch, compilations):
+    def replicate(key, n):
+        return {"estimate": jax.random.normal(key, (n,)).mean() + 0.125}
+
+    js.monte_carlo(replicate, 5, scenarios={"n": [2]})
+    compilations.clear()
+    wait_for, ready = ahead.Compiler.wait_for, []
+
+    def wait_for_all(compiler, job):
+        futures.wait(compiler.begun.values())
+        wait_for(compiler, job)
+        ready.append(len(compilations))
+
+    monkeypatch.setattr(ahead.Compiler, "wait_for", wait_for_all)
+    monkeypatch.setattr(ahead, "_MOST_AHEAD", 2)
+    js.monte_carlo(replicate, 5, scenarios={"n": [3, 4, 5, 6]})
+    assert ready[0] >= 2 and ready[-1] == len(compilations) == 4
 
 
 def test_a_changed_closure_is_not_served_from_the_cache():

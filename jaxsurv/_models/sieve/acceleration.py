@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, Float, PyTree
 
+from jaxsurv._engine.parameters import constrain
 from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._models.baselines.base import Line
 from jaxsurv._models.sieve.design import Design
@@ -32,7 +33,7 @@ class Pilot(NamedTuple):
         cls, design: Design, solution: Solution, start: PyTree, times: Array, line: Line
     ) -> "Pilot":
         """`times` has one or more for each row. A pilot that failed leaves the `start`."""
-        sound = solution.status == Status.CONVERGED
+        sound, start = solution.status == Status.CONVERGED, constrain(start)
         eta = [term for term in design.predictor.of(None) if term._is_linear]
         keys = ["baseline", "intercept", *(term.name for term in eta)]
         params = {
