@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.jacobians import Jacobian, Matrix
 from jaxsurv._numerics.arrays import is_direct, while_loop, xp
-from jaxsurv._numerics.linalg import add_to_diagonal, cholesky, invert_lower
+from jaxsurv._numerics.linalg import add_to_diagonal, cholesky, diagonal, invert_lower
 
 Scalar = Float[Array, ""]
 Slacks = Float[Array, " m"]
@@ -66,6 +66,7 @@ class Direction(NamedTuple):
     pull: Slacks  # of the barrier on each slack
     newton: Point  # the predictor: the step if there were no barrier
     error: Scalar  # how far the point is from an optimum, in units of the objective
+    closable: Scalar  # the part of it that is linear in the step, and that a whole one removes
     spread: Point  # the diagonal of the matrix's inverse
     damping: Scalar
 
@@ -94,6 +95,7 @@ class _Prediction(NamedTuple):
     length: Scalar  # at which it meets a wall
     aim: Scalar  # the duality gap that the corrector should reach
     error: Scalar
+    of_walls: Scalar  # the part of the error that does not come from the objective's curvature
 
 
 def sums_and_maxima(sums: list[Array], maxima: list[Array]) -> tuple[Scalar, ...]:
@@ -132,6 +134,7 @@ def predictor_corrector(
         pull=pull,
         newton=predicted.dx,
         error=predicted.error,
+        closable=predicted.of_walls - predicted.aim,
         spread=(system.root**2).sum(axis=0),
         damping=system.damping,
     )
@@ -153,7 +156,8 @@ def _predict(system: _System, force: Slacks, s: Slacks, z: Slacks) -> _Predictio
     aim = xp.maximum(gap * centring, xp.minimum(gap / 2, _GAP_PER_DECREMENT * decrement))
     # A multiplier that the step would make negative marks a wall that has yet to be left.
     error = decrement + gap + leaving**2 + infeasible**2
-    return _Prediction(dx, change, primal, xp.maximum(aim, _LEAST_GAP * tolerance), error)
+    aim, of_walls = xp.maximum(aim, _LEAST_GAP * tolerance), gap + xp.minimum(second, decrement)
+    return _Prediction(dx, change, primal, aim, error, of_walls)
 
 
 def _factor(at: Local, s: Slacks, z: Slacks, fixed: Bool[Array, " p"] | None) -> _System:
@@ -161,7 +165,7 @@ def _factor(at: Local, s: Slacks, z: Slacks, fixed: Bool[Array, " p"] | None) ->
     matrix = hessian + at.normals.gram(stiffness)
     if fixed is not None:
         matrix = xp.where(fixed | fixed[:, None], xp.diag(fixed), matrix)
-    factor, damping = _damped_cholesky(matrix, abs(hessian.diagonal()))
+    factor, damping = _damped_cholesky(matrix, abs(diagonal(hessian)))
     root = invert_lower(factor)
     root = root if fixed is None else xp.where(fixed, 0, root)
     return _System(at, stiffness, at.constraints - s, root, damping)
@@ -171,7 +175,7 @@ def _damped_cholesky(matrix: Matrix, curvature: Point) -> tuple[Matrix, Scalar]:
     """Add the least multiple of each coordinate's curvature that works (Marquardt, 1963)."""
     eps, _, least = precision(matrix.dtype)
     unit = xp.where(curvature > eps**4, curvature, eps**0.5)  # one with none is damped too
-    rounding = 4 * eps * abs(matrix.diagonal())
+    rounding = 4 * eps * abs(diagonal(matrix))
 
     def failed(state: tuple[Matrix, Scalar]) -> Array:
         factor, damping = state

@@ -11,6 +11,7 @@ from jaxsurv._engine.chart import Chart, Point
 from jaxsurv._engine.direction import Direction, Local, Scalar, Slacks, precision
 from jaxsurv._engine.jacobians import Matrix
 from jaxsurv._numerics.arrays import cond, xp
+from jaxsurv._numerics.linalg import diagonal
 
 QUIET_ERROR = 1e-6  # from here on, the objective has all but settled
 _LATE_ERROR = 10 * QUIET_ERROR
@@ -58,7 +59,7 @@ class Trail(NamedTuple):
         faded = step @ at.hessian @ step < _FADED * curvature
         drift = xp.where(faded | (self.drift**2 > _TOO_LONG * tolerance), self.drift, 0)
         # The slope that the step has left is explained if a curvature above rounding has faded.
-        explained = faded & (curvature > least_damping * (abs(before.diagonal()) @ step**2))
+        explained = faded & (curvature > least_damping * (abs(diagonal(before)) @ step**2))
         slope = at.gradient @ self.newton - z @ at.normals.along(self.newton)
         left = slope**2 / xp.maximum(self.left, tolerance**2) * ~(explained & (drift != 0).any())
         return self._replace(drift=drift, left=left)
@@ -82,7 +83,7 @@ class Trail(NamedTuple):
 
         The steps are then too short, and the error looks small far from the maximum.
         """
-        inflation = abs(hessian.diagonal()) * self.late_spread
+        inflation = abs(diagonal(hessian)) * self.late_spread
         return inflation * precision(hessian.dtype).least_damping > _BLURRED
 
 
@@ -93,7 +94,7 @@ def unbounded(chart: Chart, x: Point, value: Scalar, gradient: Point, hessian: M
     take it a good share further. It may do so alone, or together with the others that have.
     """
     eps, tolerance, _ = precision(x.dtype)
-    origin, curvature = chart.origin, hessian.diagonal()
+    origin, curvature = chart.origin, diagonal(hessian)
     is_spike = (value < 0) & (abs(curvature).max() > 1 / eps)
     far = abs(x - origin) > xp.where(is_spike, _FAR_IN_LOGS, _FAR * (1 + abs(origin)))
     to_bound = xp.where(x - chart.lower < chart.upper - x, chart.lower - x, chart.upper - x)

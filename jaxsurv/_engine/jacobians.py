@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsurv._engine.chart import Point
 from jaxsurv._numerics.arrays import is_direct, sum_by, xp
@@ -96,6 +96,17 @@ class Jacobian(Module):
 
     def squared_lengths(self, metric: Point) -> PerRow:
         return Jacobian(self.matrix**2, None, self.groups).along(metric)
+
+
+def in_both_layouts(tree: PyTree) -> PyTree:
+    """With the direct route's Jacobians as the traced one holds them, ready for many refits."""
+
+    def laid_out(node: object) -> object:
+        if isinstance(node, Jacobian) and node.transposed is None and node.groups is None:
+            return Jacobian(node.matrix, node.matrix.T.copy(), None)
+        return node
+
+    return jax.tree.map(laid_out, tree, is_leaf=lambda node: isinstance(node, Jacobian))
 
 
 def chain_rule(

@@ -28,6 +28,8 @@ from jaxsurv._engine.endings import QUIET_ERROR, Trail
 from jaxsurv._engine.jacobians import Matrix
 from jaxsurv._engine.solution import Status, first_failure
 from jaxsurv._numerics.arrays import is_direct, switch, while_loop, xp
+from jaxsurv._numerics.fusion import folded
+from jaxsurv._numerics.linalg import diagonal
 
 # The search.
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's share of the fall that the slope promises
@@ -72,6 +74,7 @@ class _Line(NamedTuple):
     merit: Scalar
     slope: Scalar  # of the merit
     error: Scalar
+    closable: Scalar  # what a whole step is known to take from the error
     quiet: Int[Array, ""]  # steps in a row with an error near the tolerance
     trail: Trail
 
@@ -133,7 +136,7 @@ def interior_point(
 
         def backtrack() -> _Line:
             # The last step only polishes, so it is given up at once.
-            return line._replace(length=xp.where(_settled(line), 0, _BACKTRACK * line.length))
+            return line._replace(length=xp.where(_settled(line, 0), 0, _BACKTRACK * line.length))
 
         which = trial.accepted * (1 + (status == _RUNNING))
         return _State(
@@ -167,11 +170,13 @@ def _line_from(trial: _Trial, last: _Line, tether: Slacks, fixed: Array | None) 
     descent, size, stride = sums_and_maxima([trial.at.gradient * to.dx], [abs(x), abs(to.dx)])
     fraction = 1 - xp.minimum(xp.maximum(xp.sqrt(to.error), _LEAST_MARGIN), _MOST_MARGIN)
     to_wall = fraction / xp.maximum(shrink_s, fraction)
+    dual_length = fraction / xp.maximum(shrink_z, fraction)
+    trail = last.trail.extended(to, x, last.x, last.error)
     is_quiet = to.error < max(QUIET_ERROR, _QUIET * precision(x.dtype).tolerance)
     return _Line(
         x=x,
         s=s,
-        z=z + (to.z - z) * fraction / xp.maximum(shrink_z, fraction),
+        z=z + (to.z - z) * dual_length,
         dx=to.dx,
         ds=to.ds,
         length=xp.minimum(to_wall, _LONGEST_STEP * (1 + size) / stride),
@@ -180,8 +185,9 @@ def _line_from(trial: _Trial, last: _Line, tether: Slacks, fixed: Array | None) 
         merit=_merit(trial.at.value, trial.log_slack, trial.violation, to.barrier, price),
         slope=descent - pulled - price * trial.violation,
         error=to.error,
+        closable=xp.maximum(to.closable, 0) * dual_length * (trail.drift == 0).all(),
         quiet=(last.quiet + 1) * is_quiet,
-        trail=last.trail.extended(to, x, last.x, last.error),
+        trail=trail,
     )
 
 
@@ -191,13 +197,14 @@ def _try(line: _Line, evaluate: Callable[[Point, Slacks], Local], tether: Slacks
     at = evaluate(x, line.z)
     # A slack takes its constraint's true value, unless that has curved far towards the wall.
     s = xp.where(at.constraints > s / 2, at.constraints, s)
+    tethered, missed = s / (1 + tether * s) ** 2, abs(at.constraints - s)
     log_slack, violation = sums_and_maxima(
-        [xp.log(s / (1 + tether * s) ** 2), abs(at.constraints - s)], []
+        [xp.log(folded(xp.multiply, tethered)), folded(xp.add, missed)], []
     )
     merit = _merit(at.value, log_slack, violation, line.barrier, line.price)
     wanted = line.merit + _SUFFICIENT_DECREASE * line.length * xp.minimum(line.slope, 0)
     noise = _ROUNDING * precision(x.dtype).eps * (1 + abs(at.value))
-    finite = xp.isfinite(merit + (at.gradient + at.hessian.diagonal()).sum())
+    finite = xp.isfinite(merit + (at.gradient + diagonal(at.hessian)).sum())
     return _Trial(x, s, at, log_slack, violation, finite, finite & (merit <= wanted + noise))
 
 
@@ -207,13 +214,15 @@ def _merit(
     return value - barrier * log_slack + price * violation
 
 
-def _settled(line: _Line) -> Bool[Array, ""]:
-    return (line.error < precision(line.x.dtype).tolerance) | (line.quiet >= _QUIET_STEPS)
+def _settled(line: _Line, length: ArrayLike) -> Bool[Array, ""]:
+    """Whether a step of this length is the last. The gap that it closes is not held against it."""
+    left = line.error - length * line.closable
+    return (left < precision(line.x.dtype).tolerance) | (line.quiet >= _QUIET_STEPS)
 
 
 def _status(line: _Line, trial: _Trial, first: Array, last: Array) -> Int[Array, ""]:
     eps, tolerance, _ = precision(line.x.dtype)
-    settled, nearly = _settled(line), line.error < _NEARLY * tolerance
+    settled, nearly = _settled(line, line.length), line.error < _NEARLY * tolerance
     stuck = ~trial.accepted & ~settled & (line.length < eps**0.75)  # a step lost in rounding
     return first_failure(
         (~trial.finite & first, Status.NOT_FINITE),
@@ -247,6 +256,7 @@ def _first_line(start: Point, constraints: Slacks, gap: ArrayLike) -> _Line:
         merit=zero + xp.inf,
         slope=zero,
         error=zero + xp.inf,
+        closable=zero,
         quiet=xp.int32(0),
         trail=Trail(still, still, still, still, zero, zero),
     )

@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 from jaxsurv._engine.batching import Progress, batch_map
 from jaxsurv._engine.compiling import is_tracing
 from jaxsurv._engine.direct import directly, in_jax, to_jax, to_numpy
+from jaxsurv._engine.jacobians import in_both_layouts
 from jaxsurv._engine.solution import Solution
 from jaxsurv._numerics.arrays import is_direct
 
@@ -30,7 +31,7 @@ def map_refits(
     """`batch_map` for a function that refits a solution."""
     count = len(jax.tree.leaves(xs)[0])
     if is_tracing() or not solution._runs_directly or _worth_compiling(solution, count):
-        return in_jax(batch_map, function, xs, solution, *args, progress=progress)
+        return in_jax(batch_map, function, xs, in_both_layouts(solution), *args, progress=progress)
     results = []
     with directly():
         xs, solution, args = to_numpy((xs, solution, args))

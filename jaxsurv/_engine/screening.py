@@ -13,6 +13,7 @@ Directions = Float[Array, "k d"]
 _WINDOW = 0.4
 _CENTRES = np.arange(-6, 7) * _WINDOW
 _FINALISTS = 3
+_CACHED_ROWS = 2048  # over all the directions rated at once, whose windows then stay in the cache
 _JITTER = np.array([0.4, 0.25, 0.15, 0.1, 0.05])
 
 
@@ -52,7 +53,9 @@ def best_direction(
         if is_direct():
             values = xp.array([_statistic(direction, *constants) for direction in directions])
         else:
-            values = batch_map(_statistic, directions, *constants, width=max(8192 // count, 1))
+            values = batch_map(
+                _statistic, directions, *constants, width=max(_CACHED_ROWS // count, 1)
+            )
         return xp.nan_to_num(values, nan=-1)
 
     # The same directions on every call: a fit is a function of its data alone.

@@ -18,6 +18,7 @@ from jaxsurv._numerics.arrays import (
     is_direct,
     xp,
 )
+from jaxsurv._numerics.fusion import computed_once
 from jaxsurv._numerics.pytrees import Module
 
 Weights = Float[Array, " n"]
@@ -237,7 +238,7 @@ def standardize(data: Data, names: Iterable[str] | None) -> Data:
     data = eqx.tree_at(lambda d: d.covariates, data, {n: data.covariates[n] for n in names})
     later = data.changes if isinstance(data.changes, Changes) else None
     data = data if later is None else eqx.tree_at(lambda d: d.changes, data, None)
-    data = jax.tree.map(lambda x: xp.asarray(x, xp.result_type(float)), data)
+    data = computed_once(jax.tree.map(lambda x: xp.asarray(x, xp.result_type(float)), data))
     weights = weights_of(data)
     real = weights != 0
     if data.weights is not None and not (is_direct() and real.all()):

@@ -384,9 +384,10 @@ _compiled_fit = jit_fit(_fit)
 def _is_valid(model: Model, data: Data, valid: Array) -> Array:
     """Given whether the times are."""
     weights, read = weights_of(data), () if model.response is None else model.response.columns
-    valid &= xp.all((weights >= 0) & xp.isfinite(weights)) & xp.any(weights > 0)
+    usable = (weights >= 0) & xp.isfinite(weights)
     for name, values in data.covariates.items():
-        valid &= xp.all(xp.isfinite(values) | (name in read))
+        usable &= xp.all(xp.isfinite(values), axis=tuple(range(1, values.ndim))) | (name in read)
+    valid &= xp.all(usable) & xp.any(weights > 0)
     if (changes := changes_of(data)) is not None:
         valid &= changes.valid
     if data.cause is not None:

@@ -1,16 +1,42 @@
 """A say in which operations XLA joins into one loop."""
 
+import functools
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsurv._numerics.arrays import is_direct
 
-def computed_once(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The same values, stored before they are broadcast.
+Tree = TypeVar("Tree")
 
-    Left alone, XLA works them out again for every entry of the larger array.
+_FOLDS = 8
+
+
+def computed_once(tree: Tree) -> Tree:
+    """The same arrays of floats, stored before they are used.
+
+    Left alone, XLA works them out again in every loop that reads them, and for every entry of an
+    array that they are broadcast to. That costs time to compile, as well as to run.
     """
+    return jax.tree.map(lambda x: _stored(x) if isinstance(x, jax.core.Tracer) else x, tree)
+
+
+def _stored(values: Array) -> Array:
     if jax.__version_info__ >= (0, 11):
         return jax.lax.optimization_barrier(values)
     # JAX 0.10 fuses through a barrier on a CPU, but it will not repeat a division.
-    return values / jnp.where(jnp.isnan(values), 2, 1).astype(values.dtype)
+    return values / jnp.where(jnp.isnan(values), 2, jnp.ones_like(values))
+
+
+def folded(combine: jnp.ufunc, x: Float[Array, " n"]) -> Float[Array, " fewer"]:
+    """A shorter vector with the same sum or product, where that saves time.
+
+    XLA takes float64 logarithms one at a time, so a sum of them is quicker by way of products.
+    These are in range if the entries are between 1e-38 and 1e38.
+    """
+    if is_direct() or x.dtype != jnp.float64:
+        return x
+    padded = jnp.pad(x, (0, -x.size % _FOLDS), constant_values=combine.identity)
+    return functools.reduce(combine, padded.reshape(_FOLDS, padded.size // _FOLDS))

@@ -14,6 +14,7 @@ Matrix = Float[Array, "p p"]
 
 # An optional coordinate may at most double the variance of one that is watched.
 _INFLATION = 1.0
+_THIN = 4
 
 
 def _in_groups(solve: Callable[[Array, Array], Array], factor: Matrix, columns: Array) -> Array:
@@ -26,6 +27,18 @@ def _in_groups(solve: Callable[[Array, Array], Array], factor: Matrix, columns: 
     groups = xp.pad(columns, ((0, 0), (0, -count % width))).reshape(size, -1, width).swapaxes(0, 1)
     solved = solve(xp.broadcast_to(factor, (len(groups), size, size)), groups)
     return solved.swapaxes(0, 1).reshape(size, -1)[:, :count]
+
+
+def diagonal(matrix: Matrix) -> Float[Array, " p"]:
+    """As a slice, which XLA joins to the loop that reads it. `jnp.diagonal` takes two kernels."""
+    return matrix.diagonal() if is_direct() else matrix.ravel()[:: len(matrix) + 1]
+
+
+def thin_product(few: Float[Array, "k n"], rows: Float[Array, "r n"]) -> Float[Array, "k r"]:
+    """`few @ rows.T`. With only a few rows, XLA is ten times quicker taking one at a time."""
+    if is_direct() or len(few) > _THIN:
+        return few @ rows.T
+    return xp.stack([rows @ each for each in few])
 
 
 def add_to_diagonal(matrix: Matrix, values: Float[Array, " p"]) -> Matrix:
@@ -84,8 +97,8 @@ def inverse_root(
     optional = none if optional is None else optional
     deferred = optional if late is None else optional | late
     watched = none if watched is None else watched & ~optional
-    diagonal = stop_gradient(xp.abs(xp.diagonal(matrix)))
-    unit = 1 / xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
+    sizes = stop_gradient(xp.abs(diagonal(matrix)))
+    unit = 1 / xp.sqrt(xp.where(sizes > 0, sizes, 1))
     tolerance = float(xp.finfo(matrix.dtype).eps) ** (2 / 3)
     turn = index + size * deferred + size * optional
     rank = xp.sum(turn < turn[:, None], axis=1)
@@ -113,7 +126,7 @@ def inverse_root(
     directions, inverses = table[:, size:], inverses[rank, None]
     root = xp.where(inverses > 0, directions * xp.sqrt(xp.where(inverses > 0, inverses, 1)), 0)
     is_flat = (inverses == 0) & ~deferred[:, None] & (xp.abs(directions) > tolerance**0.25)
-    root = xp.where(xp.all(xp.isfinite(diagonal)), root, xp.nan)
+    root = xp.where(xp.all(xp.isfinite(sizes)), root, xp.nan)
     return root * unit, xp.where(is_flat, directions, 0) * unit
 
 

@@ -3,7 +3,7 @@
 from jaxtyping import Array, Float
 
 from jaxsurv._numerics.arrays import stop_gradient, xp
-from jaxsurv._numerics.linalg import cholesky
+from jaxsurv._numerics.linalg import cholesky, diagonal
 from jaxsurv._numerics.pytrees import Module
 
 
@@ -22,11 +22,12 @@ class Standardizer(Module):
         mean = offsets @ share
         centred = offsets - mean[:, None]
         covariance = (centred * share) @ centred.T
-        variance = xp.diagonal(covariance)
+        variance = diagonal(covariance)
         spread = xp.sqrt(xp.where(variance > 0, variance, 1))
         return cls(columns[:, 0] + mean, spread, covariance / spread / spread[:, None])
 
     @property
     def collinear(self) -> Array:
-        pivots = xp.diagonal(cholesky(stop_gradient(self.correlation)))
+        correlation = stop_gradient(self.correlation)
+        pivots = diagonal(xp.sqrt(correlation) if correlation.size == 1 else cholesky(correlation))
         return ~xp.all(pivots > xp.finfo(pivots.dtype).eps ** 0.4)

@@ -40,9 +40,9 @@ def distinct_quantiles(x: Float[Array, " n"], pieces: int) -> Float[Array, " pie
     does not change when rows are repeated. A single distinct value gets the unit interval below it.
     """
     if pieces == 1:
-        low = xp.min(xp.where(xp.isfinite(x), x, xp.inf))
-        high = xp.max(xp.where(xp.isfinite(x), x, -xp.inf))
-        return xp.stack([low - (low == high), high])
+        signs = 2 * xp.arange(2, dtype=x.dtype) - 1
+        ends = signs * xp.max(xp.where(xp.isfinite(x), signs[:, None] * x, -xp.inf), axis=1)
+        return ends - (ends[0] == ends[1]) * (signs < 0)
     ordered = (xp.sort if is_direct() else sort)(xp.where(xp.isfinite(x), x, xp.inf))
     is_new = xp.isfinite(ordered) & xp.pad(
         ordered[1:] != ordered[:-1], (1, 0), constant_values=True

@@ -10,7 +10,7 @@ from jaxsurv._numerics.arrays import (
     is_direct,
     xp,
 )
-from jaxsurv._numerics.linalg import cholesky, invert_lower
+from jaxsurv._numerics.linalg import cholesky, invert_lower, thin_product
 
 Knots = Float[Array, " knots"]
 
@@ -31,6 +31,8 @@ def _basis(x: Float[Array, " n"], knots: Knots, degree: int) -> Float[Array, "df
     """
     if is_direct():
         return _basis_by_pieces(x, knots, degree)
+    if knots.size == 2:
+        return _bernstein((x - knots[0]) / (knots[1] - knots[0]), degree)
     size, t = knots.size + degree - 1, _clamp(knots, degree)[:, None]
     edges = xp.pad(knots[1:-1], degree + 1, constant_values=(-np.inf, np.inf))[:, None]
     after = [x > edges[j : j + size] for j in range(degree + 2)]
@@ -41,6 +43,16 @@ def _basis(x: Float[Array, " n"], knots: Knots, degree: int) -> Float[Array, "df
         rising = [(x - t[j : j + size]) * slope[j : j + size] * b for j, b in enumerate(terms)]
         terms = [rising[j] + (terms[j + 1] - rising[j + 1]) for j in range(len(terms) - 1)]
     return terms[0]
+
+
+def _bernstein(share: Float[Array, " n"], degree: int) -> Float[Array, "df n"]:
+    """What the recursion comes to on a single piece, with a quarter of the arithmetic."""
+    place = xp.arange(degree + 1, dtype=share.dtype)[:, None]
+    # The binomial coefficient is built up beside the powers.
+    factors = (
+        xp.where(place > k, (degree - k) / (k + 1) * share, 1 - share) for k in range(degree)
+    )
+    return functools.reduce(xp.multiply, factors)
 
 
 def _basis_by_pieces(x: Float[Array, " n"], knots: Knots, degree: int) -> Float[Array, "df n"]:
@@ -75,22 +87,46 @@ def greville(knots: Knots, degree: int) -> Float[Array, " df"]:
     return t[np.arange(t.size - degree + 1)[:, None] + np.arange(degree)].mean(axis=1)
 
 
+def _with_tails(x: Float[Array, " n"], knots: Knots, degree: int) -> Float[Array, "df n"]:
+    inside, slopes = _inside(x, knots), derivative_matrix(knots, degree)
+    tail = xp.where(x < knots[0], slopes[0, :, None], slopes[-1, :, None]) * (x - inside)
+    return _basis(inside, knots, degree) + tail
+
+
+def spline(
+    coefficients: Float[Array, "*stack df"],
+    x: Float[Array, " n"],
+    knots: Knots,
+    degree: int,
+    order: int = 0,
+) -> Float[Array, "*stack n"]:
+    """A spline or a derivative of it, for one set of coefficients or for a stack of them."""
+    if order == 0:
+        return coefficients @ _with_tails(x, knots, degree)
+    if order > degree:
+        return xp.zeros((*coefficients.shape[:-1], x.size), x.dtype)
+    for k in range(order):
+        coefficients = coefficients @ derivative_matrix(knots, degree - k).T
+    inside = _inside(x, knots)
+    values = coefficients @ _basis(inside, knots, degree - order)
+    return values if order == 1 else xp.where(x == inside, values, 0)
+
+
+def slope_sums(
+    x: Float[Array, " n"], knots: Knots, degree: int, weights: Float[Array, "k n"]
+) -> Float[Array, "k df"]:
+    """The B-splines' slopes at `x`, summed with each of a few sets of weights."""
+    basis = _basis(_inside(x, knots), knots, degree - 1)
+    return thin_product(weights, basis) @ derivative_matrix(knots, degree)
+
+
 def derivative_basis(
     x: Float[Array, " n"], knots: Knots, degree: int, order: int = 0
 ) -> Float[Array, "df n"]:
     """The B-splines, or a derivative of them, with the functions on the first axis."""
-    inside = _inside(x, knots)
     if order == 0:
-        slopes = derivative_matrix(knots, degree)
-        tail = xp.where(x < knots[0], slopes[0, :, None], slopes[-1, :, None]) * (x - inside)
-        return _basis(inside, knots, degree) + tail
-    if order > degree:
-        return xp.zeros((knots.size + degree - 1, x.size), x.dtype)
-    chain = functools.reduce(
-        xp.matmul, [derivative_matrix(knots, degree - k).T for k in range(order)]
-    )
-    basis = chain @ _basis(inside, knots, degree - order)
-    return basis if order == 1 else xp.where(x == inside, basis, 0)
+        return _with_tails(x, knots, degree)
+    return spline(xp.eye(knots.size + degree - 1, dtype=knots.dtype), x, knots, degree, order)
 
 
 def bspline_basis(x: ArrayLike, knots: ArrayLike, *, degree: int = 3) -> Float[Array, "... df"]:

@@ -21,6 +21,7 @@ from jaxsurv._models.sieve.row import Arguments
 from jaxsurv._models.terms.penalties import Penalty, Placed
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._numerics.arrays import is_direct, xp
+from jaxsurv._numerics.fusion import computed_once
 
 _BLOCK_VALUES = 2**16  # of a design matrix, built at one time on the direct route
 _TOUCHING = 1e-6  # a slack, in units of eta's size
@@ -320,7 +321,7 @@ def _matrices(
     matrices: list[np.ndarray] = []
     for start in range(0, count, step):
         block = design if step >= count else design.block(slice(start, start + step))
-        times = list(map(block.function.usable, block.rows.times))
+        times = computed_once(list(map(block.function.usable, block.rows.times)))
         inputs, walls = _share(block, params, pushed, keys, times)
         found = [xp.broadcast_to(x, (lines, x.shape[-1])) for x in (*inputs, walls)]
         if not is_direct():

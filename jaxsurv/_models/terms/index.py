@@ -15,10 +15,10 @@ from jaxsurv._models.terms.smooth import Curve, Curved, Values, first_strength
 from jaxsurv._numerics.arrays import (
     xp,
 )
-from jaxsurv._numerics.linalg import cholesky, invert_lower
+from jaxsurv._numerics.linalg import cholesky, invert_lower, thin_product
 from jaxsurv._numerics.moments import Standardizer
 from jaxsurv._numerics.quantiles import distinct_quantiles
-from jaxsurv._numerics.splines import derivative_basis
+from jaxsurv._numerics.splines import derivative_basis, slope_sums
 
 DEFAULT_DF = 16
 
@@ -137,7 +137,9 @@ class IndexCurve(Curved):
         return self(params, covariates)
 
     def _push(self, params: PyTree, moves: PyTree, covariates: Covariates) -> Float[Array, "r n"]:
-        u, shifts, _ = self._turned(params["direction"], moves["direction"], covariates)
+        u = self._argument(params["direction"], covariates)
+        loadings = self._loadings(params["direction"], moves["direction"])[0]
+        shifts = loadings @ self._centred(covariates)
         return self.curve(moves["curve"], u) + self.curve(params["curve"], u, 1) * shifts
 
     def _curvature(
@@ -150,16 +152,19 @@ class IndexCurve(Curved):
         axes = xp.eye(local.size, dtype=point.dtype)
         ray, turns = sphere._ray(local, scale), sphere._turn(local, axes, scale)
         bow = sphere._reflect(xp.full(1, -0.5, point.dtype), 0 * local, scale)  # along every axis
-        u, shifts, growth = self._turned(ray, turns, covariates)
-        pull = slopes * self.curve(curve, u, 1)
-        # The second derivatives of u, each summed against `pull`.
-        pulled = xp.outer(shifts @ pull, growth)
+        (loadings, growth), centred = self._loadings(ray, turns), self._centred(covariates)
+        u, shifts = self._argument(ray, covariates), loadings @ centred
+        # The slope of each B-spline, summed against `slopes` times each covariate.
+        sums = slope_sums(u, self.curve.knots, 3, slopes * centred)
+        pull, bowed = sums @ self.curve.coefficients(curve), self._loadings(ray, bow[None])[0][0]
+        # The second derivatives of u, each summed against `slopes` times the curve's slope.
+        pulled = xp.outer(loadings @ pull, growth)
         spreads = turns @ self._covariance @ turns.T / self._spread(ray) ** 2
-        bends = axes * (self._turned(ray, bow[None], covariates)[1][0] @ pull) - pulled - pulled.T
-        bends -= (u @ pull) * (spreads - xp.outer(growth, growth))
-        own = (shifts * (slopes * self.curve(curve, u, 2))) @ shifts.T + bends
-        across = self.curve(unit * xp.eye(size, dtype=point.dtype), u, 1) @ (slopes * shifts).T
-        return xp.block([[xp.zeros((size, size), point.dtype), across], [across.T, own]])
+        bends = axes * (bowed @ pull) - pulled - pulled.T
+        bends -= self.sign * ray @ pull / self._spread(ray) * (spreads - xp.outer(growth, growth))
+        own = thin_product(shifts * (slopes * self.curve(curve, u, 2)), shifts) + bends
+        across = loadings @ sums @ self.curve.coefficients(unit * xp.eye(size, dtype=u.dtype)).T
+        return xp.block([[xp.zeros((size, size), point.dtype), across.T], [across, own]])
 
     @property
     def _covariance(self) -> Float[Array, "d d"]:
@@ -174,11 +179,10 @@ class IndexCurve(Curved):
     def _argument(self, direction: Array, covariates: Covariates) -> Values:
         return (self.sign * direction / self._spread(direction)) @ self._centred(covariates)
 
-    def _turned(
-        self, direction: Array, turns: Float[Array, "r d"], covariates: Covariates
-    ) -> tuple[Values, Float[Array, "r n"], Float[Array, " r"]]:
-        """The argument, and along each turn the derivatives of it and of the log of its spread."""
+    def _loadings(
+        self, direction: Array, turns: Float[Array, "r d"]
+    ) -> tuple[Float[Array, "r d"], Float[Array, " r"]]:
+        """Along each turn, the derivatives of the argument's loadings and of its log spread."""
         spread = self._spread(direction)
         growth = turns @ self._covariance @ direction / spread**2
-        loadings = self.sign * (turns - growth[:, None] * direction) / spread
-        return self._argument(direction, covariates), loadings @ self._centred(covariates), growth
+        return self.sign * (turns - growth[:, None] * direction) / spread, growth

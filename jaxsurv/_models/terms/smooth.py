@@ -18,7 +18,7 @@ from jaxsurv._numerics.arrays import (
 from jaxsurv._numerics.moments import Standardizer
 from jaxsurv._numerics.pytrees import Module
 from jaxsurv._numerics.quantiles import distinct_quantiles
-from jaxsurv._numerics.splines import derivative_basis, roughness_basis
+from jaxsurv._numerics.splines import derivative_basis, roughness_basis, spline
 
 Values = Float[Array, " n"]
 
@@ -62,7 +62,7 @@ class Curve(Module):
 
     def __call__(self, params: Array, u: Values, order: int = 0) -> Values:
         """The curve or a derivative, for one set of parameters or for a stack of them."""
-        values = self.coefficients(params) @ derivative_basis(u.ravel(), self.knots, 3, order)
+        values = spline(self.coefficients(params), u.ravel(), self.knots, 3, order)
         return values.reshape(params.shape[:-1] + u.shape)
 
     def start(self) -> Array:
@@ -153,13 +153,13 @@ class Smooth(Recipe):
         self.rule, self.strength = _penalty_rule(penalty, sized=df is not None or knots is not None)
 
     def _prepare(self, covariates: Covariates, weights: Weights, unit: Array) -> Term:
-        columns = stack(covariates, (self.name,))
+        values = stack(covariates, (self.name,))[0]
         if self.by is not None:
             own = stack(covariates, (self.by,))[0] != 0
-            columns, weights = xp.where(own, columns, columns[0, xp.argmax(own)]), weights * own
-        moments = Standardizer.of(columns, weights)
+            values, weights = xp.where(own, values, values[xp.argmax(own)]), weights * own
+        moments = Standardizer.of(values[None], weights)
         centre, spread = moments.centre[0], moments.spread[0]
-        u = (columns[0] - centre) / spread
+        u = (values - centre) / spread
         knots = distinct_quantiles(u, self.df - 3 if self.knots is None else 1)
         if self.knots is not None:
             knots = enclose((self.knots - centre) / spread, knots)

@@ -13,7 +13,7 @@ from jaxsurv._models.terms.smooth import Curve, Curved, Values
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.moments import Standardizer
 from jaxsurv._numerics.quantiles import distinct_quantiles
-from jaxsurv._numerics.splines import derivative_basis, greville
+from jaxsurv._numerics.splines import greville, spline
 
 _DEFAULT_DF = 8
 _STRETCHES = 12  # at least, in which a smooth effect is integrated over time
@@ -117,7 +117,7 @@ class Course(Curve):
         if self.degree == 0:
             return self.coefficients(params)[..., xp.searchsorted(self.knots[1:-1], u)]
         inside = xp.clip(u, self.knots[0], self.knots[-1])
-        return self.coefficients(params) @ derivative_basis(inside, self.knots, self.degree, order)
+        return spline(self.coefficients(params), inside, self.knots, self.degree, order)
 
     def start(self) -> Array:
         return xp.zeros_like(self.mean)
