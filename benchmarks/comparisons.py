@@ -49,6 +49,13 @@ _FIRST_USES = {
     "the first plot": ("plot", 5),
 }
 
+_AGAINST_THE_RELEASE: list[tuple] = [
+    (f"a replicate of {_LU_SONG}", _STUDY, 2, 1e-6),
+    ("1,000 of them, whole process", Job("ours.whole_study", (1000,)), 2),
+    ("a replicate of Pordeli et al., n = 400, screen included", Job("ours.index"), 3),
+    ("its tracing and compilation", Job("ours.index", (2,)), 3, None, _FIRST),
+]
+
 # fmt: off
 COMPARISONS = [
     Comparison("first", "an analysis of eleven steps, imports included",
@@ -70,14 +77,20 @@ COMPARISONS = [
     Comparison("strata", "the same, again", _STRATA[0], "none", _STRATA[1], -5),
     *(
         Comparison("study", f"a replicate of {_LU_SONG}", _STUDY,
-                   peer, Job("loops.replicates", (working_set,)), 40, 1e-3)
+                   peer, Job("loops.replicates", (working_set,)), 50, 1e-3)
         for peer, working_set in _SLSQP
     ),
+    *(
+        Comparison("study", work, job, "the release", job._replace(released=True), *rest)
+        for work, job, *rest in _AGAINST_THE_RELEASE
+    ),
+    Comparison("study", "a replicate of a cure family of one's own, n = 400",
+               Job("cure.replicates"), "NumPy and SLSQP", Job("cure.loop"), 20, 1e-4),
     Comparison("study", "the same, on two cores", _STUDY,
                "one core", Job("ours.replicates", cores=1), 1.7, 1e-9),
     *(
         Comparison("bootstrap", f"1,000 bootstrap refits of {_LU_SONG}", Job("ours.bootstrap"),
-                   peer, Job("loops.bootstrap", (working_set,)), 20, 0.04)
+                   peer, Job("loops.bootstrap", (working_set,)), 30, 0.04)
         for peer, working_set in _SLSQP
     ),
     Comparison("newton", "a Newton step of those refits", Job("ours.newton_step", cores=1),
@@ -151,7 +164,6 @@ COMPARISONS = [
 # Work with no rival.
 ALONE = [
     ("long", f"100,000 replicates of {_LU_SONG}, for each", Job("ours.long_study", (100_000,))),
-    ("index", "a replicate of Pordeli et al., n = 400, screen included", Job("ours.index")),
     ("step", "step Cox, 20,000 rows with exact times", _cox(20_000, "step", 0, True)),
 ]
 # fmt: on

@@ -1,5 +1,7 @@
 """jaxsurv's side of each comparison, on whatever device JAX finds."""
 
+import subprocess
+import sys
 from typing import Any
 
 import jax
@@ -41,6 +43,12 @@ def replicates(count: int = 4000) -> Work:
         return np.r_[found["estimate"], found["se"]]
 
     return Work(lambda: js.monte_carlo(_lu_song, count, progress=False), answer, count)
+
+
+def whole_study(count: int) -> Work:
+    """From the interpreter's start to its exit."""
+    script = f"from benchmarks import ours; ours.replicates({count}).run()"
+    return Work(lambda: subprocess.run([sys.executable, "-c", script], check=True))
 
 
 def long_study(count: int) -> Measurement:

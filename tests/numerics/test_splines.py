@@ -45,6 +45,22 @@ def test_derivatives_are_scipys_on_both_routes(module):
     np.testing.assert_allclose(bend, inside * spline(x, 2), atol=1e-11)
 
 
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_a_single_piece_is_the_same_when_traced(degree):
+    knots = np.array([-1.0, 3.0])
+    traced = jax.jit(lambda x, k: js.bspline_basis(x, k, degree=degree))(X, knots)
+    with using(np):
+        np.testing.assert_allclose(traced, js.bspline_basis(X, knots, degree=degree), atol=1e-14)
+
+
+@pytest.mark.parametrize("sets", [2, 5])
+def test_slope_sums_are_scipys(sets):
+    weights, x = np.random.default_rng(2).normal(size=(sets, len(X))), X + 0.01
+    slopes = np.array([scipy_spline(unit)(np.clip(x, -1, 3), 1) for unit in np.eye(7)])
+    found = jax.jit(splines.slope_sums, static_argnums=2)(x, np.array(KNOTS), 3, weights)
+    np.testing.assert_allclose(found, weights @ slopes.T, atol=1e-10)
+
+
 def test_roughness_is_a_sum_of_squares():
     theta = np.random.default_rng(1).normal(size=6)
     spline = scipy_spline(np.asarray(jax.jit(splines.roughness_basis)(KNOTS)) @ theta)

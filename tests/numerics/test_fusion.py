@@ -1,0 +1,20 @@
+"""What guides XLA changes no value."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxsurv._numerics.fusion import computed_once, folded
+
+
+def test_stored_arrays_keep_every_digit():
+    values = np.array([0.1, -np.inf, np.inf, np.nan, 0, 1e-300])
+    np.testing.assert_array_equal(jax.jit(computed_once)({"x": values})["x"], values)
+
+
+@pytest.mark.parametrize("size", [0, 1, 8, 403])
+def test_folding_keeps_a_sum_and_a_sum_of_logarithms(size):
+    x = np.geomspace(1e-30, 1e6, size)
+    both = jax.jit(lambda x: (folded(jnp.add, x).sum(), jnp.log(folded(jnp.multiply, x)).sum()))
+    np.testing.assert_allclose(both(x), (x.sum(), np.log(x).sum()), rtol=1e-12)
