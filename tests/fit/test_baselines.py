@@ -110,17 +110,23 @@ def test_nested_default_fits_are_tested_at_one_smoothness():
     assert by_strata["df"].item() == 2 * round(degrees(small))
 
 
-def test_a_model_is_tuned_only_when_asked_and_then_under_jit_too():
+def test_a_model_is_tuned_only_when_asked_and_then_under_jit_vmap_and_grad_too():
     table, model = lives(mortality, 150), js.Model("cox", js.Spline(penalty="auto"), js.Linear("x"))
     right = table["time"].where(table["event"], np.inf).to_numpy()
     data = js.Data(table["time"].to_numpy(), right, covariates={"x": table["x"].to_numpy(float)})
     assert js.Model("cox").fit(data).fitted.dof == 6
 
-    def summary(data):
-        solution = model.fit(data)
-        return solution.fitted.dof, solution.loglik, js.standard_errors(solution)["coef"][0]
+    def fitted(scale):
+        scaled = js.Data(data.left, data.right, covariates={"x": scale * data.covariates["x"]})
+        solution = model.fit(scaled)
+        se = js.standard_errors(solution)["coef"][0]
+        return solution.params["coef"][0], (solution.fitted.dof, solution.loglik, scale * se)
 
-    assert np.array(jax.jit(summary)(data)) == approx(np.array(summary(data)), rel=1e-5)
+    # A covariate in other units divides its coefficient, and changes nothing else.
+    scales, (coef, summary) = np.array([1.0, 2.0]), fitted(1.0)
+    slopes, summaries = jax.jit(jax.vmap(jax.grad(fitted, has_aux=True)))(scales)
+    assert np.transpose(summaries) == approx(np.array([summary] * 2), rel=1e-5)
+    assert np.array(slopes) == approx(-float(coef) / scales**2, rel=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:The data reject")
