@@ -44,7 +44,7 @@ class Sample(NamedTuple):
         """
         residual = self._residual(slopes)
         if is_direct():
-            rows = np.flatnonzero(self._in_doubt(residual))
+            rows = xp.flatnonzero(self._in_doubt(residual))
             if 0 < rows.size < residual.size / 2:
                 return total(self._take(rows)._ranked(residual[rows]))
             return total(self._ranked(residual))
