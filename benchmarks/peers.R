@@ -13,7 +13,7 @@ need <- function(name) {
 intervals <- cbind(left, right) ~ x1 + x2 + x3 + x4 + x5
 
 works <- list(
-  # Six basis functions of log time, as in jaxsurv's default baseline.
+  # Six basis functions of log time, as in jaxsurv's Spline(df=6).
   tram = function() {
     need("tram")
     need("survival")

@@ -81,9 +81,9 @@ def plot(comparisons: Sequence[Comparison], results: Results, path: Path) -> Non
     from matplotlib.figure import Figure
 
     shown = [
-        (c, theirs.warm / ours.warm)
+        (c, getattr(theirs, c.fields[1]) / getattr(ours, c.fields[0]))
         for c, ours, theirs in _pairs(comparisons, results)
-        if c.theirs.function.startswith(("peers", "loops"))
+        if c.theirs.function.startswith(("peers", "loops")) and (c.target or 0) >= 0
     ]
     figure = Figure(figsize=(8.5, 1 + 0.42 * len(shown)), layout="constrained")
     ax, places = figure.subplots(), -np.arange(len(shown))
@@ -94,7 +94,7 @@ def plot(comparisons: Sequence[Comparison], results: Results, path: Path) -> Non
     for place, gain, end in zip(places, gains, np.fmax(gains, targets), strict=True):
         ax.annotate(_digits(gain), (end, place), (6, 0), textcoords="offset points", va="center")
     ax.set_yticks(places, [f"{c.work}\nagainst {c.against}" for c, _ in shown], fontsize=8.5)
-    ax.set(xscale="log", xlabel="times faster, once compiled")
+    ax.set(xscale="log", xlabel="times faster; after the first call, unless the row says so")
     ax.set_xlim(min(1, 0.8 * gains.min()), 2 * np.fmax(gains, targets).max())
     ax.xaxis.set_major_formatter("{x:,g}")
     ax.spines[["top", "right"]].set_visible(False)
