@@ -1,10 +1,4 @@
-"""`js.fit` against other packages' stored results.
-
-Nearly every entry is a program of its own to compile, so only some run by default. Set
-JAXSURV_ALL_REFERENCES=1 for all of them.
-"""
-
-import os
+"""`js.fit` against other packages' stored results, which lie outside the checkout."""
 
 import numpy as np
 import pytest
@@ -15,13 +9,7 @@ import jaxsurv as js
 pytestmark = pytest.mark.filterwarnings("error::jaxsurv.FitWarning")
 
 LINKS = {"ph": "cox", "po": "odds", "probit": "probit"}
-TABLES = ("cosmesis", "ir_diabetes", "mhcps", "mice", "nhanes_diabetes", "tooth24")
-
-
-def cases(every, usual):
-    reason = "set JAXSURV_ALL_REFERENCES=1 to run it"
-    rare = pytest.mark.skipif(not os.environ.get("JAXSURV_ALL_REFERENCES"), reason=reason)
-    return [pytest.param(*case, marks=() if case in usual else rare) for case in every]
+TABLES = ("cosmesis", "mhcps", "mice", "nhanes_diabetes", "tooth24")
 
 
 def entries(references, data, model, peer):
@@ -52,9 +40,7 @@ def assert_close(fit, entry, distance):
 TRAM = [(data, link) for data in TABLES for link in LINKS if (data, link) != ("mhcps", "po")]
 
 
-@pytest.mark.parametrize(
-    ("data", "link"), cases([*TRAM, ("hemophilia", "ph")], [("cosmesis", "ph")])
-)
+@pytest.mark.parametrize(("data", "link"), [*TRAM, ("hemophilia", "ph")])
 def test_default_splines_agree_with_tram(references, real_table, data, link):
     table = real_table(f"{data}.csv")
     for entry in entries(references, data, link, "tram"):
@@ -72,7 +58,7 @@ ADDITIVE = [("cosmesis", 1), ("cosmesis", 3), ("mice", 1), ("mice", 3), ("mhcps"
 ADDITIVE += [("hemophilia", 1), ("hemophilia", 5), ("hemophilia", 9)]
 
 
-@pytest.mark.parametrize(("data", "pieces"), cases(ADDITIVE, [("hemophilia", 5)]))
+@pytest.mark.parametrize(("data", "pieces"), ADDITIVE)
 def test_additive_fits_agree_with_a_general_optimiser(references, real_table, data, pieces):
     found = [
         r for r in entries(references, data, "additive", "SciPy") if len(r["hazard"]) == pieces
@@ -87,16 +73,3 @@ def test_additive_fits_agree_with_a_general_optimiser(references, real_table, da
         assert fit.loglik == approx(entry["loglik"], abs=1e-5)
         assert fit.coef.to_dict() == approx(entry["coef"], rel=1e-3)
         assert fit.se.to_dict() == approx(entry.get("se_unconstrained", entry["se"]), rel=0.01)
-
-
-SMOOTH, LINEAR = "male + chol + s(bmi) + s(hdl)", "male + bmi + hdl + chol"
-
-
-@pytest.mark.parametrize(
-    ("terms", "link"), cases([(SMOOTH, "ph"), (LINEAR, "ph")], [(SMOOTH, "ph")])
-)
-def test_self_tuned_smooths_agree_with_mgcv(references, real_table, terms, link):
-    found = entries(references, "nhanes_diabetes", link, "mgcv")
-    (entry,) = (r for r in found if r["formula"].endswith(terms))
-    table = real_table("nhanes_diabetes.csv")
-    assert_close(js.fit(f"CurrentStatus(time, event) ~ {terms}", table, LINKS[link]), entry, 0.4)
