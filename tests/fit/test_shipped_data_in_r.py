@@ -63,10 +63,10 @@ def test_a_part_for_the_scale():
 
 
 def test_weights_and_clusters():
-    # survreg(Surv(time, died) ~ male, weights=1 + id %% 3, cluster=age)
+    # survreg(Surv(time, died) ~ male, cluster=age), with each row written out 1 + id %% 3 times
     fit = js.fit("Surv(time, died) ~ male", LUNG, "weibull", weights=1 + LUNG.id % 3, cluster="age")
     # With clusters our weights are scaled to mean 1, and these have mean 2.
-    assert_equals_r(fit, -2309.03756 / 2, {"male": (-0.380963, 0.0566499)})
+    assert_equals_r(fit, -2309.03756 / 2, {"male": (-0.380963, 0.120187)})
 
 
 @pytest.mark.parametrize(

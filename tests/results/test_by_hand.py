@@ -26,8 +26,8 @@ def test_a_difference_pairs_each_limit_with_the_opposite_one():
     assert np.ravel(band) == approx([0.2, 0.0524, 0.3339], abs=1e-4)
 
 
-def test_calibration_weighs_the_predicted_risks(cox):
-    new = cases.cohort(1, 120)
+def test_calibration_weighs_the_predicted_risks(table):
+    cox, new = js.fit("Surv(time, died) ~ x", table), cases.cohort(1, 120)
     risks = 1 - cox.survival(5, new, level=None)["estimate"].to_numpy()
     weights = np.where(risks > np.median(risks), 5, 1)
     drawn = cox.plot_calibration(new, time=5, groups=1, weights=weights).lines[0].get_xdata()
