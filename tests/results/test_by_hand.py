@@ -4,6 +4,7 @@ import numpy as np
 from pytest import approx
 from scipy import stats
 
+import jaxsurv as js
 from jaxsurv._numerics.moments import Standardizer
 from jaxsurv._results.bands import Uncertain
 from jaxsurv._results.significance import boundary_test
