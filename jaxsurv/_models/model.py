@@ -271,7 +271,8 @@ class Model(Specification):
         if varies and self._estimator is not None and not (cox and is_direct()):
             raise DataError(
                 "Covariates or effects that change over time need a likelihood family with a "
-                "smooth baseline. The Cox model also takes baseline='step', outside jit and vmap."
+                "smooth baseline. Use baseline='spline', with a model such as 'cox' or 'aft'. The "
+                "Cox model also takes baseline='step', outside jit and vmap."
             )
         if data.details and (isinstance(self.family, Estimator) or self.response is not None):
             raise DataError(

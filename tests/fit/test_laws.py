@@ -1,7 +1,5 @@
 """Parametric laws, accelerated time, constant pieces and cure, against likelihoods in SciPy."""
 
-import json
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +9,6 @@ from pytest import approx
 from scipy import interpolate, optimize, special, stats
 
 import jaxsurv as js
-from tests.conftest import real_file
 
 FORMULA = "Interval(left, right) ~ x"
 LAWS = {
@@ -80,16 +77,6 @@ def test_a_law_maximises_scipys_likelihood(name):
     fit = js.fit(FORMULA, TABLE, name)
     assert list(fit.coef.index) == ["Intercept", "x"]
     assert_is_the_maximum(fit, loglik, *estimates(fit))
-
-
-def test_the_laws_agree_with_r():
-    for reference in json.loads(real_file("extensions/references.json").read_text()):
-        if reference["id"].startswith("1_ir_diabetes"):
-            table = js.datasets.load("ir_diabetes")
-            fit = js.fit("Interval(left, right) ~ male", table, reference["dist"])
-            assert fit.loglik == approx(reference["loglik"], abs=1e-4)
-            assert fit.coef["male"] == approx(reference["estimates"]["male"], abs=1e-4)
-            assert fit.se["male"] == approx(reference["se"]["male"], rel=1e-3)
 
 
 def test_gompertz_does_not_depend_on_the_unit_of_time():

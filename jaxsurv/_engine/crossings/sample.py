@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv._numerics.arrays import is_direct, set_at, sum_by, xp
