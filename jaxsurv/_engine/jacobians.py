@@ -59,10 +59,10 @@ class Jacobian(Module):
             return self.matrix
         if is_direct():
             if len(groups.places) <= _FEW_GROUPS:
-                lines = np.zeros((groups.size, len(groups.code)))
+                whole = np.zeros((groups.size, len(groups.code)))
                 for group, places in enumerate(np.asarray(groups.places)):
-                    lines[places] += self.matrix * (groups.code == group)
-                return xp.asarray(lines)
+                    whole[places] += self.matrix * (groups.code == group)
+                return xp.asarray(whole)
             rows = np.zeros((len(groups.code), groups.size))
             np.put_along_axis(rows, np.asarray(groups.places[groups.code]), self.matrix.T, axis=1)
             return xp.asarray(rows.T)

@@ -199,7 +199,7 @@ def _try(line: _Line, evaluate: Callable[[Point, Slacks], Local], tether: Slacks
     s = xp.where(at.constraints > s / 2, at.constraints, s)
     tethered, missed = s / (1 + tether * s) ** 2, abs(at.constraints - s)
     log_slack, violation = sums_and_maxima(
-        [xp.log(folded(xp.multiply, tethered)), folded(xp.add, missed)], []
+        [xp.log(folded(xp.multiply, tethered, 1)), folded(xp.add, missed, 0)], []
     )
     merit = _merit(at.value, log_slack, violation, line.barrier, line.price)
     wanted = line.merit + _SUFFICIENT_DECREASE * line.length * xp.minimum(line.slope, 0)

@@ -1,6 +1,7 @@
 """A say in which operations XLA joins into one loop."""
 
 import functools
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -30,7 +31,7 @@ def _stored(values: Array) -> Array:
     return values / jnp.where(jnp.isnan(values), 2, jnp.ones_like(values))
 
 
-def folded(combine: jnp.ufunc, x: Float[Array, " n"]) -> Float[Array, " fewer"]:
+def folded(combine: Callable, x: Float[Array, " n"], identity: float) -> Float[Array, " fewer"]:
     """A shorter vector with the same sum or product, where that saves time.
 
     XLA takes float64 logarithms one at a time, so a sum of them is quicker by way of products.
@@ -38,5 +39,5 @@ def folded(combine: jnp.ufunc, x: Float[Array, " n"]) -> Float[Array, " fewer"]:
     """
     if is_direct() or x.dtype != jnp.float64:
         return x
-    padded = jnp.pad(x, (0, -x.size % _FOLDS), constant_values=combine.identity)
+    padded = jnp.pad(x, (0, -x.size % _FOLDS), constant_values=identity)
     return functools.reduce(combine, padded.reshape(_FOLDS, padded.size // _FOLDS))

@@ -16,5 +16,7 @@ def test_stored_arrays_keep_every_digit():
 @pytest.mark.parametrize("size", [0, 1, 8, 403])
 def test_folding_keeps_a_sum_and_a_sum_of_logarithms(size):
     x = np.geomspace(1e-30, 1e6, size)
-    both = jax.jit(lambda x: (folded(jnp.add, x).sum(), jnp.log(folded(jnp.multiply, x)).sum()))
+    both = jax.jit(
+        lambda x: (folded(jnp.add, x, 0).sum(), jnp.log(folded(jnp.multiply, x, 1)).sum())
+    )
     np.testing.assert_allclose(both(x), (x.sum(), np.log(x).sum()), rtol=1e-12)
