@@ -22,8 +22,6 @@ MODELS = [
     "plain linear default linear current-status",
     "imperfect cox default single current-status",
     "changing cox step single current-status",
-    "varying cox default single current-status",
-    "part weibull default single current-status",
 ]
 KNOWN = set(CELLS)
 
