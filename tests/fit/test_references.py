@@ -1,5 +1,7 @@
 """`js.fit` against other packages' stored results, which lie outside the checkout."""
 
+import warnings
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -56,6 +58,7 @@ def test_the_odds_ratio_is_not_identified_when_nobody_is_seen_before_65(referenc
 
 ADDITIVE = [("cosmesis", 1), ("cosmesis", 3), ("mice", 1), ("mice", 3), ("mhcps", 1), ("mhcps", 6)]
 ADDITIVE += [("hemophilia", 1), ("hemophilia", 5), ("hemophilia", 9)]
+WARNINGS = {("mhcps", 1): "reject the shape", ("hemophilia", 9): "going negative has moved"}
 
 
 @pytest.mark.parametrize(("data", "pieces"), ADDITIVE)
@@ -69,7 +72,10 @@ def test_additive_fits_agree_with_a_general_optimiser(references, real_table, da
         if "left - 1" in entry["formula"]:
             table["left"] -= table.right.notna()
         baseline = js.PiecewiseLinear(knots=entry["knots"][1:-1])
-        fit = js.fit(formula(entry, table), table, "additive", baseline)
+        with warnings.catch_warnings():
+            if expected := WARNINGS.get((data, pieces)):
+                warnings.filterwarnings("ignore", f".*{expected}", js.FitWarning)
+            fit = js.fit(formula(entry, table), table, "additive", baseline)
         assert fit.loglik == approx(entry["loglik"], abs=1e-5)
         assert fit.coef.to_dict() == approx(entry["coef"], rel=1e-3)
         assert fit.se.to_dict() == approx(entry.get("se_unconstrained", entry["se"]), rel=0.01)
