@@ -167,7 +167,7 @@ def _reproduce(replicates: int, *, seed: int, progress: bool | None) -> Reproduc
     )
     truths = {
         "psi": ("psi", "index", _INDEX, 5 * np.sin(_INDEX)),
-        "baseline": ("cumulative baseline", "time", _TIMES, 7 * _TIMES),
+        "baseline": ("Lambda0", "time", _TIMES, 7 * _TIMES),
     }
     n = _SAMPLE_SIZES[-1]
     curves = [
