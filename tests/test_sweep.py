@@ -19,6 +19,7 @@ MODELS = [
     "plain cox piecewise own truncated",
     "plain cox own linear interval",
     "plain cox step linear exact",
+    "plain own-link default none truncated",  # its hazard underflows at the earliest entries
     "plain linear default linear current-status",
     "imperfect cox default single current-status",
     "changing cox step single current-status",

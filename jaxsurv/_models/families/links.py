@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsurv._numerics.logs import log_or_impossible
 from jaxsurv._numerics.pytrees import Module
 
 Values = Float[Array, "..."]
@@ -32,7 +33,7 @@ class Link(Module):
 
     def log_hazard(self, z: Values) -> Values:
         """log{F'(z) / (1 - F(z))}, which exact times need."""
-        return jnp.log(-jax.jvp(self.log_survival, (z,), (jnp.ones_like(z),))[1])
+        return log_or_impossible(-jax.jvp(self.log_survival, (z,), (jnp.ones_like(z),))[1])
 
     @property
     def _name(self) -> str:
