@@ -14,7 +14,7 @@ from tests.sweep.cells import arguments, exists, is_law
 from tests.sweep.tables import EFFECT, TIMES, draw
 
 SUGGESTION = re.compile(
-    r"\b(use|try|takes?|such as)\b.*'(cox|spline|piecewise|information|bootstrap|jackknife)'"
+    r"\b(use|try|takes?|such as)\b.*'(cox|probit|spline|piecewise|information|bootstrap|jackknife)'"
     r"|\b(leave|take) .*out\b",
     re.IGNORECASE,
 )
