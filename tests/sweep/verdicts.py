@@ -15,7 +15,7 @@ from tests.sweep.tables import EFFECT, TIMES, draw
 
 SUGGESTION = re.compile(
     r"\b(use|try|takes?|such as)\b.*'(cox|probit|spline|piecewise|information|bootstrap|jackknife)'"
-    r"|\b(leave|take) .*out\b",
+    r"|\b(leave|take) .*out\b|\buse a gamma frailty",
     re.IGNORECASE,
 )
 # A few refits usually show that all is well. If they leave any doubt, more of them decide.
