@@ -109,14 +109,15 @@ def short_follow_up(rows: Rows, solution: Solution) -> Iterator[str]:
         yield (
             f"Follow-up is too short to identify the cured share: {share:.0%} of the uncured are "
             f"still event-free at time {time:.4g}, and few subjects are seen after {last:.4g}. The "
-            "curve has no plateau, so the share rests on what is assumed of its tail. Report "
-            "survival at fixed times, or fit the model without a cured share."
+            "curve has no plateau, so the share and the coefficients rest on what is assumed of "
+            "its tail. Report survival at fixed times, or fit the model without a cured share."
         )
     elif end is not None and end < np.inf and rows.weights @ (seen >= end) < _BEYOND:
         yield (
             f"Follow-up may be too short to identify the cured share: hardly anyone is seen "
             f"event-free after the last event, which may be as late as {float(end):.4g}. The share "
-            "then rests on the baseline's shape. Compare a parametric law, as in Cure('weibull')."
+            "and the coefficients then rest on the baseline's shape. Compare a parametric law, as "
+            "in Cure('weibull')."
         )
 
 

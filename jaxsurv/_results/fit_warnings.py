@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxsurv._engine.resampling import Jackknife
 from jaxsurv._engine.solution import Solution, Status
-from jaxsurv._engine.uncertainty import Method, Uncertainty
+from jaxsurv._engine.uncertainty import Method, Uncertainty, uncertainty
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.data import Data
 from jaxsurv._models.estimator import Estimator
 from jaxsurv._models.families.base import Family
+from jaxsurv._models.linear.fitted import LinearCurves
 from jaxsurv._models.model import Model
 from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._results import bound, cure, data_warnings, horizon, own_code
@@ -29,6 +30,7 @@ _FOLLOWED = 20  # subjects followed from time 0, who fix the level of the baseli
 _FAR = 10
 _CHI_SQUARE = 3.84
 _INDEX_LEVEL = 0.005
+_INFLATED = 2.0  # a robust standard error over the information's, for independent rows
 _FEW_CLUSTERS = 15
 # A coefficient's SE, times its column's own SD and the root of the number of events, is 1 to 5
 # in an ordinary fit of a transformation model.
@@ -103,6 +105,7 @@ def judge(
         warnings += _failed_refits(spread, method)
     if spread is not None and status.converged:
         warnings += _doubtful_errors(rows, spread, method)
+        warnings += _inflated_errors(rows, solution, spread, method)
     if spread is not None and (status.converged or status == Status.SMOOTHING_UNSETTLED):
         warnings += _flat_index(rows, solution, spread)
     if spread is not None and unidentified:
@@ -192,6 +195,25 @@ def _doubtful_errors(rows: Rows, spread: Uncertainty, method: Method | None) -> 
                 f"With only {count} clusters, these standard errors tend to be too small. Use "
                 "se='jackknife', whose intervals allow for that."
             )
+
+
+def _inflated_errors(
+    rows: Rows, solution: Solution, spread: Uncertainty, method: Method | None
+) -> Iterator[str]:
+    """Where the likelihood is far from quadratic, a sandwich or a jackknife can be far too wide."""
+    is_robust = method == "sandwich" or isinstance(method, Jackknife)
+    if not is_robust or rows.cluster is not None or isinstance(solution.fitted, LinearCurves):
+        return
+    own = spread.se["coef"]
+    ratios = np.where(np.isfinite(own), own / uncertainty(solution, "information").se["coef"], 0)
+    # A few blocks give a noisy error.
+    reach = _INFLATED if np.isinf(spread.df) else _INFLATED + 2 / np.sqrt(spread.df)
+    if names := [x for x, r in zip(rows.encoder.coef_names, ratios, strict=False) if r > reach]:
+        yield (
+            f"The standard error of {listing(names)} is {np.nanmax(ratios):.1f} times that of the "
+            "information. Either the model is far wrong, or the likelihood is far from quadratic, "
+            "as when a baseline is barely identified. Compare se='bootstrap'."
+        )
 
 
 def _plateaus(rows: Rows, model: Model, solution: Solution, spread: Uncertainty | None) -> Reasons:

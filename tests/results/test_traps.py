@@ -63,3 +63,14 @@ def test_advice_is_put_in_the_command_lines_terms():
     text = "Use model=js.Cure('aft') with baseline='spline', or pass contradictions='first'."
     shown = "Use --model cure:aft with --baseline spline, or pass --contradictions first."
     assert _as_options(text) == shown
+
+
+def test_a_sandwich_far_above_the_information_is_remarked_on():
+    rng = np.random.default_rng(0)
+    table = {"time": rng.lognormal(0, 2.5, 400), "x": np.arange(400) % 2}
+    with pytest.warns(js.FitWarning) as caught:
+        js.fit("Surv(time, 1) ~ x", table, "exponential", se="sandwich")
+    # The information's variance is 1/n in each group; the sandwich's is CV^2 / n.
+    groups = table["time"].reshape(-1, 2).T
+    ratio = np.sqrt(np.mean(groups.var(axis=1) / groups.mean(axis=1) ** 2))
+    assert any(f"'x' is {ratio:.1f} times" in str(each.message) for each in caught)

@@ -28,8 +28,9 @@ LOOKS = {
 }
 FEW_REFITS, AGREEMENT = (1 / 3, 2), (1 / 2, 2)  # bounds on a standard error, over the default one
 
-MISFIT = "reject the shape|from going negative has moved"
+MISFIT = "reject the shape|from going negative has moved|the coefficients rest on"
 NO_REFITS = "refits failed"
+FAR_APART = f"{NO_REFITS}|times that of the information"
 
 
 class Fault(NamedTuple):
@@ -56,7 +57,7 @@ def _estimate_faults(cell, fit, reference, bounds):
             yield Fault(text)
         elif name in ("x", "one~x"):
             if not bounds[0] < se / reference[name] < bounds[1]:
-                yield Fault(f"{text}, but {reference[name]:.3f} by default", NO_REFITS)
+                yield Fault(f"{text}, but {reference[name]:.3f} by default", FAR_APART)
             if max(se, reference[name]) > 1 / 3:
                 yield Fault(text, "identif")
             if abs(value - EFFECT) > 4.5 * (se if bounds == AGREEMENT else reference[name]):

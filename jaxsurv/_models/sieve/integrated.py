@@ -1,5 +1,7 @@
 """The likelihood of rows that are sums over nodes in time, and the check of its quadrature."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -68,14 +70,16 @@ def refined(
     gaps = xp.abs(weigh(terms.loglik(design.loglik(params, design.rows)) - rows, weights))
     # The rows' errors are as likely to cancel as to add, and the tolerance allows for either.
     error = xp.sum(gaps) / xp.maximum(xp.sum(weights) / 1000, 1) ** 0.5
-    if not is_direct() or not error > _ERROR:
+    # A hazard that is all but a spike at time 0 gains little from more nodes, however many.
+    if not is_direct() or not _ERROR < error < integrals.coarser / 2:
         return error, None
     worst = (gaps > xp.sum(gaps) / error * _ERROR / 8 / gaps.size) & (
         integrals.pieces < _MOST_PIECES
     )
     if not xp.sum(gaps * worst) > xp.sum(gaps) / 2:
         return error, None
-    return error, integrals.finer(worst).finer(worst & (gaps > 16 * _ERROR / gaps.size))
+    finer = integrals.finer(worst).finer(worst & (gaps > 16 * _ERROR / gaps.size))
+    return error, replace(finer, coarser=float(error))
 
 
 class IntegratedLikelihood(SieveLikelihood):

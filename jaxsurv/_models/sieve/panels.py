@@ -92,10 +92,12 @@ class Integrals(Module):
 
     Attributes:
         pieces: Of each row's panels. On the traced route all have one number, which is static.
+        coarser: The error of the integrals that these replace.
     """
 
     data: Data
     pieces: Int[Array, " n"] | int
+    coarser: float = eqx.field(default=np.inf, kw_only=True, static=True)
 
     @abc.abstractmethod
     def nodes(self, knots: Knots, jumps: bool) -> Nodes:
