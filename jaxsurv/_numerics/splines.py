@@ -52,7 +52,7 @@ def _bernstein(share: Float[Array, " n"], degree: int) -> Float[Array, "df n"]:
     factors = (
         xp.where(place > k, (degree - k) / (k + 1) * share, 1 - share) for k in range(degree)
     )
-    return functools.reduce(xp.multiply, factors)
+    return functools.reduce(xp.multiply, factors) if degree else xp.ones_like(share)[None]
 
 
 def _basis_by_pieces(x: Float[Array, " n"], knots: Knots, degree: int) -> Float[Array, "df n"]:
