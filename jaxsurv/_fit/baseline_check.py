@@ -13,7 +13,9 @@ from jaxsurv._models.baselines.penalised import reaching_knots, rich_size
 from jaxsurv._models.baselines.splines import Spline
 from jaxsurv._models.data import Data
 from jaxsurv._models.families.base import Family
+from jaxsurv._models.frailty import Frailty
 from jaxsurv._models.model import Model
+from jaxsurv._models.terms.varying import Varying
 from jaxsurv._numerics.arrays import sum_by, xp
 from jaxsurv._numerics.splines import derivative_basis
 
@@ -67,6 +69,8 @@ def _rival(model: Model) -> Model | None:
         return None
     if (free := family._with_any_baseline()) is None:
         return None
+    if free._accelerates and any(isinstance(term, Frailty | Varying) for term in model.terms):
+        return None  # that fit would take many times as long as the one that it checks
     lost = family.start().keys() - free.start().keys()
     parts = {name: terms for name, terms in model.parts.items() if name not in lost}
     try:

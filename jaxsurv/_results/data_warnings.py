@@ -32,6 +32,10 @@ def notes(rows: Rows) -> Iterator[str]:
             f"Nobody is observed before {label(starts[0])}, so curves are conditional on reaching "
             "that first entry time event-free."
         )
+    if rows.cause is not None and (names := rows.encoder.causes):
+        counts = np.bincount(rows.cause[rows.right < np.inf].astype(int), minlength=len(names) + 1)
+        each = (f"{count:,} of {name!r}" for name, count in zip(names, counts[1:], strict=True))
+        yield f"Rows with an event: {', '.join(each)}."
     if rows.observed is not None:
         return
     floor = np.full(rows.n, rows.origin) if rows.entry is None else rows.entry

@@ -30,7 +30,7 @@ _SCALES = {"identity": "its own scale", "log": "the log scale", "logit": "the lo
 def summarise(fit: Estimates, source: FittedData, level: float) -> Summary:
     facts = {"Formula": " ".join(fit.encoder.formula.split()), "Rows": _rows(fit)}
     if fit.encoder.causes:
-        facts["Causes"] = _causes(fit, source)
+        facts["Causes"] = f"{', '.join(fit.encoder.causes)}; effects are on each one's own hazard"
     if references := _references(fit):
         facts["Reference"] = "; ".join(references)
     if fit.encoder.strata:
@@ -130,15 +130,6 @@ def _rows(fit: Estimates) -> str:
     if design.total != design.n:
         text += f"; total weight {label(float(f'{design.total:.10g}'))}"
     return text
-
-
-def _causes(fit: Estimates, source: FittedData) -> str:
-    names, rows = list(map(str, fit.encoder.causes)), source.rows
-    if rows is not None and rows.cause is not None:
-        events = rows.cause[np.isfinite(rows.right)].astype(int)
-        counts = np.bincount(events, minlength=len(names) + 1)[1:]
-        names = [f"{name}: {plural(n, 'event')}" for name, n in zip(names, counts, strict=True)]
-    return f"{', '.join(names)}; effects are on each cause's own hazard"
 
 
 def _errors(fit: Estimates) -> str:

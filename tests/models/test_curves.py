@@ -20,9 +20,10 @@ def effect(solution, name, values):
 
 def test_a_straight_effect_gets_about_one_degree_of_freedom():
     # REML picks the straight line about two times in three, as it does in mgcv.
-    fits = [TUNED.fit(mixed(seed, effect=lambda c: 0.4 * c["w"])) for seed in range(200)]
-    assert all(fit.converged for fit in fits)
-    edf = np.array([fit.fitted.edf["w"] for fit in fits])
+    tables = [mixed(seed, effect=lambda c: 0.4 * c["w"]) for seed in range(200)]
+    fits = js.batch_map(TUNED.fit, jax.tree.map(lambda *each: np.stack(each), *tables))
+    assert fits.converged.all()
+    edf = np.asarray(fits.fitted.edf["w"])
     assert np.median(edf) < 1.1 and edf.mean() < 1.6 and edf.min() > 0.99
 
 
