@@ -34,8 +34,8 @@ def notes(rows: Rows) -> Iterator[str]:
         )
     if rows.cause is not None and (names := rows.encoder.causes):
         counts = np.bincount(rows.cause[rows.right < np.inf].astype(int), minlength=len(names) + 1)
-        each = (f"{count:,} of {name!r}" for name, count in zip(names, counts[1:], strict=True))
-        yield f"Rows with an event: {', '.join(each)}."
+        events = (f"{count:,} of {name!r}" for name, count in zip(names, counts[1:], strict=True))
+        yield f"Rows with an event: {', '.join(events)}."
     if rows.observed is not None:
         return
     floor = np.full(rows.n, rows.origin) if rows.entry is None else rows.entry
