@@ -84,10 +84,10 @@ COMPARISONS = [
         Comparison("study", work, job, "the release", job._replace(released=True), *rest)
         for work, job, *rest in _AGAINST_THE_RELEASE
     ),
+    Comparison("study", "a replicate of Lu and Song, on two cores", _STUDY,
+               "one core", Job("ours.replicates", cores=1), 1.7, 1e-9),
     Comparison("study", "a replicate of a cure family of one's own, n = 400",
                Job("cure.replicates"), "NumPy and SLSQP", Job("cure.loop"), 20, 1e-4),
-    Comparison("study", "the same, on two cores", _STUDY,
-               "one core", Job("ours.replicates", cores=1), 1.7, 1e-9),
     *(
         Comparison("bootstrap", f"1,000 bootstrap refits of {_LU_SONG}", Job("ours.bootstrap"),
                    peer, Job("loops.bootstrap", (working_set,)), 30, 0.04)

@@ -1,5 +1,6 @@
 """Times one piece of work in a process of its own, so that nothing is compiled or cached before."""
 
+import compileall
 import importlib
 import io
 import json
@@ -57,6 +58,8 @@ class Job(NamedTuple):
         root = Path(__file__).parents[1]
         with tempfile.TemporaryDirectory() as folder:
             folder = _with_release(root, Path(folder)) if self.released else root
+            # As pip has done for the peers, whether or not Python may write byte code itself.
+            compileall.compile_dir(folder / "jaxsurv", quiet=1)
             environment["PYTHONPATH"] = str(folder)
             done = subprocess.run(
                 command, stdout=subprocess.PIPE, text=True, check=True, cwd=folder, env=environment

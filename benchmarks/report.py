@@ -58,6 +58,7 @@ def speed(comparisons: Sequence[Comparison], results: Results) -> str:
             ratio, met = f"{_digits(1 / gain)} times the cost", 1 / gain <= -c.target
         else:
             ratio, met = f"{_digits(gain)} times faster", gain >= (c.target or 0)
+            ratio = ratio if gain >= 1 else f"{_digits(1 / gain)} times the cost"
         target = "" if c.target is None else f"{abs(c.target):g}" + ("" if met else ", **missed**")
         gap = "" if c.tolerance is None else f"{_gap(ours, theirs):.0e}"
         return [c.work, show(own), c.against, show(other), ratio, target, gap]
