@@ -5,30 +5,19 @@ import collections
 import itertools
 import multiprocessing
 import sys
-import time
-
-import jax
 
 from tests import sweep
 from tests.sweep.cells import CELLS, CHOICES
-from tests.sweep.verdicts import attempt
-
-# Each call is short and is awaited at once, so handing it to another thread only costs time.
-jax.config.update("jax_cpu_enable_async_dispatch", False)
-
-
-def _timed(cells):
-    start = time.process_time()
-    return attempt(cells), time.process_time() - start
+from tests.sweep.verdicts import timed_attempt
 
 
 def _results(models, workers):
     if workers == 1:
-        yield from map(_timed, models)
+        yield from map(timed_attempt, models)
         return
     # Neighbours share compiled code, so they go to one process.
     with multiprocessing.get_context("spawn").Pool(workers) as pool:
-        yield from pool.imap(_timed, models, chunksize=28)
+        yield from pool.imap(timed_attempt, models, chunksize=28)
 
 
 def main():

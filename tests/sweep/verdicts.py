@@ -1,10 +1,12 @@
 """Fit the cells of one model, and judge them."""
 
 import re
+import time
 import warnings
 from typing import NamedTuple
 from unittest import mock
 
+import jax
 import numpy as np
 
 import jaxsurv as js
@@ -160,3 +162,10 @@ def attempt(cells):
     for cell in cells:
         outcomes[cell] = models.setdefault(cell[:-1], Attempts())(cell)
     return outcomes
+
+
+def timed_attempt(cells):
+    # Each call is short and is awaited at once, so handing it to another thread only costs time.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    start = time.process_time()
+    return attempt(cells), time.process_time() - start
