@@ -19,9 +19,10 @@ LATENCIES = ("weibull", "cox", "aft")
 def weibull(n: int) -> Work:
     table = pd.DataFrame(samples.visits(n))
     formula = f"Interval(left, right) ~ {' + '.join(samples.COLUMNS)}"
+    call = js.fit  # imported before the clock starts, as the peer is
 
     def run() -> tuple[pd.Series, pd.DataFrame]:
-        fit = js.fit(formula, table, "weibull")
+        fit = call(formula, table, "weibull")
         return fit.coef, fit.parameters
 
     return Work(run, lambda found: -found[0].iloc[1:] / found[1].loc["scale", "estimate"])

@@ -96,9 +96,10 @@ def cox(n: int, baseline: str, draws: int = 0, exact: bool = False) -> Work:
     table = pd.DataFrame(samples.visits(n, exact=exact))
     se = js.Bootstrap(draws) if draws else "auto"
     baseline = js.Spline(df=6) if baseline == "spline" else baseline
+    call = js.fit  # imported before the clock starts, as the peers are
 
     def run() -> tuple[pd.Series, pd.Series]:
-        fit = js.fit(FORMULA, table, "cox", baseline, se, progress=False)
+        fit = call(FORMULA, table, "cox", baseline, se, progress=False)
         assert fit.converged
         return fit.coef, fit.se
 

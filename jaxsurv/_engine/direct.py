@@ -28,6 +28,7 @@ Columns = list[Float[Array, " n"]]
 # Rows in one call of a compiled function: a small table wastes a tenth of a millisecond, and a
 # large one spends a tenth of its time on the calls.
 BLOCK = 2048
+_SMALL = 4096  # rows, up to which optimising that function would cost more than it saves
 
 
 class _Call(threading.local):
@@ -104,7 +105,7 @@ def alone(function: Callable[..., Result], *args: PyTree) -> Result:
         return function(*args)
     arrays, skeleton = split((function, args))
     traced = _traced(skeleton, arrays)
-    outputs = _compiled(traced.program)(traced.captured, arrays)
+    outputs = _compiled(traced.program, "full")(traced.captured, arrays)
     return traced.result.fill([np.asarray(output) for output in outputs])
 
 
@@ -123,7 +124,8 @@ def over_rows(
     layout = Skeleton(structure, (None,) * len(columns))
     arrays, skeleton = split((_on_block, (function, shared, _Layout(layout, flags), blank)))
     traced = _traced(skeleton, arrays)
-    run, results = _compiled(traced.program), np.empty((0, count))
+    is_small = count <= _SMALL and options_for("quick") is not None
+    run, results = _compiled(traced.program, "quick" if is_small else "full"), np.empty((0, count))
     for start in range(0, count, BLOCK):
         size = min(BLOCK, count - start)
         for line, column in zip(blank, columns, strict=True):
@@ -175,8 +177,8 @@ _trace_once = functools.lru_cache(maxsize=256)(_trace)
 
 
 @functools.lru_cache(maxsize=256)
-def _compiled(program: Program) -> Callable[[list[Array], list[Array]], list[Array]]:
+def _compiled(program: Program, effort: str) -> Callable[[list[Array], list[Array]], list[Array]]:
     def run(captured: list[Array], arrays: list[Array]) -> list[Array]:
         return program(captured, arrays)
 
-    return jax.jit(run, compiler_options=options_for("full"))
+    return jax.jit(run, compiler_options=options_for(effort))
