@@ -68,7 +68,8 @@ def simulate(random: np.random.Generator, scenario: Scenario) -> pd.DataFrame:
 
 def outcomes(scenario: Scenario, table: pd.DataFrame, seed: int) -> Iterator[tuple[str, Any]]:
     formula = f"{scenario.response} ~ {scenario.terms}"
-    fit = js.fit(formula, table, scenario.model, se=scenario.se, seed=seed, progress=False)
+    choices = scenario.model, js.Spline(df=6), scenario.se
+    fit = js.fit(formula, table, *choices, seed=seed, progress=False)
     yield "converged", [fit.converged]
     if not fit.converged:
         return
