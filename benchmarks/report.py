@@ -92,7 +92,9 @@ def plot(comparisons: Sequence[Comparison], results: Results, path: Path) -> Non
     ax.barh(places, gains - 1, left=1, height=0.6, color="#0072B2")
     targets = [c.target or np.nan for c, _ in shown]
     ax.plot(targets, places, "|", color="#E69F00", markersize=20, mew=2.5, label="target")
-    for place, gain, end in zip(places, gains, np.fmax(gains, targets), strict=True):
+    # A figure stands at the end of its bar, unless the target's mark is in the way.
+    ends = np.where(np.array(targets) < 1.4 * gains, np.fmax(gains, targets), np.fmax(gains, 1))
+    for place, gain, end in zip(places, gains, ends, strict=True):
         ax.annotate(_digits(gain), (end, place), (6, 0), textcoords="offset points", va="center")
     ax.set_yticks(places, [f"{c.work}\nagainst {c.against}" for c, _ in shown], fontsize=8.5)
     ax.set(xscale="log", xlabel="times faster; after the first call, unless the row says so")
