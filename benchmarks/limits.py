@@ -18,7 +18,7 @@ import jaxsurv as js
 from benchmarks.measuring import peak_memory
 from jaxsurv import _limits as limits
 
-_CAP = 16e9  # bytes
+_CAP = 22e9  # bytes
 
 
 def _table(rows: int = 2000, columns: int = 1, levels: int = 2, width: int = 1) -> pd.DataFrame:

@@ -110,6 +110,10 @@ def _parsed(texts: list[str], formats: list[str]) -> np.ndarray | None:
         if todo.any():
             parsed = pd.to_datetime(cells[todo], format=form, errors="coerce", utc=True)
             dates[todo] = parsed.tz_localize(None).to_numpy(dtype="M8[us]")
+    # A parser would take the number 123456 for 1234-5-6, so a far date must be written in full.
+    is_far = ~((dates > np.datetime64("1677", "us")) & (dates < np.datetime64("2263", "us")))
+    if (is_far & (cells.str.len() < len("99991231"))).any():
+        return None
     for position in np.flatnonzero(np.isnat(dates)):
         if (moment := _far(texts[position], formats)) is None:
             return None
@@ -119,8 +123,6 @@ def _parsed(texts: list[str], formats: list[str]) -> np.ndarray | None:
 
 def _far(cell: str, formats: list[str]) -> datetime | None:
     """pandas 2 parses only the years 1677 to 2262."""
-    if len(cell) < len("99991231"):  # strptime would take the number 123456 for 1234-5-6
-        return None
     for form in formats:
         with suppress(ValueError, OverflowError):
             iso = form == "ISO8601" and _ISO.match(cell)
