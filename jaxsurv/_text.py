@@ -1,13 +1,18 @@
 """Numbers and users' names as text."""
 
 import math
+import numbers
+import re
 import unicodedata
 from collections.abc import Iterable
+from decimal import Decimal
 
 import numpy as np
 
 MISSING_WORDS = frozenset({"", ".", "na", "n/a", "nan", "null", "#n/a", "<na>"})
 SHOWN = 5  # items named in a message
+# Keywords with which Matplotlib draws text as it is: neither as mathematics nor through TeX.
+AS_TYPED: dict = {"parse_math": False, "usetex": False}
 _UNSAFE = ("Cc", "Cs", "Zl", "Zp", "Cn")
 _REORDERING = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 
@@ -38,6 +43,20 @@ def as_number(text: str) -> float | None:
         return None if "_" in text else float(text)
     except ValueError:
         return None
+
+
+def exact_number(text: str) -> float | Decimal | None:
+    """As `as_number`, but a whole number that a float would round keeps all its digits."""
+    value = as_number(text)
+    whole = len(text) > 15 and re.fullmatch(r"[-+]?\d+(\.0*)?", text)
+    return Decimal(text) if whole and Decimal(text) != value else value
+
+
+def is_identifier(value: object) -> bool:
+    """Whether a stored integer or decimal is so long that floats would merge it with the next."""
+    if isinstance(value, Decimal):
+        return value.is_finite() and abs(value) > 2**53
+    return isinstance(value, numbers.Integral) and abs(int(value)) > 2**53
 
 
 def printable(text: object) -> str:

@@ -4,12 +4,15 @@ A key gives the same draws in float32 and float64, up to rounding.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from jaxsurv._engine.functions import close_over
 from jaxsurv._models.data import Data
 from jaxsurv._models.families.base import Family
 from jaxsurv._models.families.cure import Cure
@@ -31,6 +34,7 @@ __all__ = [
 ]
 
 _ROOT_STEPS = 200
+_ON_CURVE = 1e-4  # a cumulative hazard that misses its target by more has jumped over it
 
 
 def uniform(
@@ -74,7 +78,12 @@ def exponential(
     """
     share, rate, span = uniform(key, shape), jnp.asarray(rate), jnp.asarray(high) - low
     safe = jnp.where(rate == 0, 1.0, rate)
-    wait = jnp.where(rate == 0, share * span, -jnp.log1p(share * jnp.expm1(-safe * span)) / safe)
+    # An infinite span stays out of the products, whose derivatives it would make NaN.
+    endless = span == jnp.inf
+    finite = jnp.where(endless, 0, span)
+    mass = jnp.where(endless, 1, -jnp.expm1(-safe * finite))
+    even = jnp.where(endless, jnp.inf, share * finite)
+    wait = jnp.where(rate == 0, even, -jnp.log1p(-share * mass) / safe)
     return jnp.where((rate >= 0) & (span >= 0), low + wait, jnp.nan)
 
 
@@ -114,7 +123,8 @@ def event_times(
 
     This is the inversion method of Bender, Augustin and Blettner (2005), with the root found by
     safeguarded Newton steps on the log-log scale: one step for a Weibull hazard, and about five
-    for other smooth ones. Kinks, jumps and flat stretches are allowed.
+    for other smooth ones. Kinks, jumps and flat stretches are allowed. `jax.grad` goes through the
+    times by the implicit function theorem; one that is infinite, or falls on a jump, stays put.
 
     Args:
         key: A random key.
@@ -393,20 +403,41 @@ def _recruit(
         fill = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0
         return jnp.full(leaf.shape, fill, leaf.dtype)
 
-    def recruit(state: tuple) -> tuple:
+    def recruit(batch_of: Callable, state: tuple) -> tuple:
         sample, filled, rounds = state
-        batch = draw(jax.random.fold_in(key, rounds), n)
+        batch = batch_of(rounds)
         # A NaN is kept, so that a faulty draw shows.
         seen = ~missed(batch[0], batch[1])
         rows = jnp.where(seen, filled + jnp.cumsum(seen) - 1, n)
         sample = jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), sample, batch)
         return sample, filled + seen.sum(), rounds + 1
 
-    shapes = jax.eval_shape(lambda key: draw(key, n), key)
+    def start() -> tuple:
+        return jax.tree.map(blank, shapes), jnp.zeros((), int), jnp.zeros((), int)
+
+    @eqx.filter_custom_jvp
+    def until_full(batch_of: Callable) -> tuple:
+        advance = partial(recruit, batch_of)
+        return jax.lax.while_loop(lambda s: (s[1] < n) & (s[2] < max_rounds), advance, start())[0]
+
+    @until_full.def_jvp
+    def by_counted_rounds(primals: tuple, tangents: tuple) -> tuple:
+        """JAX can go backwards only through a loop of known length."""
+
+        def counted(batch_of: Callable) -> tuple:
+            @jax.checkpoint
+            def advance(_: Array, state: tuple) -> tuple:
+                return jax.lax.cond(state[1] < n, partial(recruit, batch_of), lambda s: s, state)
+
+            return jax.lax.fori_loop(0, max_rounds, advance, start())[0]
+
+        return eqx.filter_jvp(counted, primals, tangents)
+
+    batch_of = close_over(lambda k: draw(jax.random.fold_in(key, k), n), jnp.zeros((), int))
+    shapes = jax.eval_shape(lambda: batch_of(jnp.zeros((), int)))
     if not isinstance(shapes, tuple) or len(shapes) < 2:
         raise TypeError(f"draw must return a tuple that starts with the event and {limit} times.")
-    start = jax.tree.map(blank, shapes), jnp.zeros((), int), 0
-    return jax.lax.while_loop(lambda s: (s[1] < n) & (s[2] < max_rounds), recruit, start)[0]
+    return until_full(batch_of)
 
 
 class _Search(NamedTuple):
@@ -422,7 +453,23 @@ class _Search(NamedTuple):
 
 
 def _invert(function: Callable[[Array], Array], target: Array) -> Array:
-    """The least `t > 0` at which a function that never falls reaches `target`."""
+    """The least `t > 0` at which a function that never falls reaches `target`, differentiably."""
+    root = _search(jax.lax.stop_gradient(close_over(function, target)), target)
+    inner = (root > 0) & (root < jnp.inf)
+    start = jnp.where(inner, root, 1)
+    crosses = inner & (jnp.abs(function(start) - target) < _ON_CURVE * (1 + target))
+
+    def miss(time: Array) -> Array:
+        return jnp.where(crosses, function(time) - target, time - start).astype(time.dtype)
+
+    def divide(slope: Callable[[Array], Array], change: Array) -> Array:
+        rate = slope(jnp.ones_like(change))
+        return change / jnp.where(rate > 0, rate, jnp.inf)
+
+    return jnp.where(crosses, jax.lax.custom_root(miss, start, lambda _, t: t, divide), root)
+
+
+def _search(function: Callable[[Array], Array], target: Array) -> Array:
     info = jnp.finfo(target.dtype)
     tolerance, edge = float(info.eps) ** 0.6, 0.3 * info.maxexp
 

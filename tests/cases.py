@@ -194,6 +194,8 @@ def write_samples():
         se=js.Bootstrap(20),
     )
     fits["accelerated"] = lambda: js.fit(exact, cohort(), "aft", js.Spline(df=4))
+    fits["accelerated-tuned"] = lambda: js.fit(exact, cohort(), "aft")
+    fits["shifts"] = lambda: js.fit(f"{exact} + varying(treated, knots=[6], degree=0)", cohort())
     fits["cure"] = lambda: js.fit(
         "Interval(left, right) ~ x; cured ~ w", with_cure(n=200), "cox", js.PiecewiseConstant(3)
     )

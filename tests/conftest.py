@@ -47,6 +47,14 @@ def release_compiled_code():
         gc.collect()
 
 
+@pytest.fixture(autouse=True)
+def precision_of_jax(request):
+    """Most tests turn float64 on, which users need not. The mark `jax_defaults` leaves it off."""
+    jax.config.update("jax_enable_x64", not request.node.get_closest_marker("jax_defaults"))
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
 @pytest.fixture
 def compilations():
     """A list that grows whenever XLA compiles."""

@@ -80,4 +80,6 @@ def _own_the_process(*, use_cache: bool) -> None:
         os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            # A file or a pipe must hold every name; a terminal shows only those of its code page.
+            encoding = None if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")

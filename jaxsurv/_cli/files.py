@@ -1,13 +1,21 @@
 """The files that commands read and write."""
 
 import argparse
+import io
 import os
+import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from jaxsurv._errors import DataError
+
 if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
     from jaxsurv._files.files import FileTable
 
 FILE_HELP = (
@@ -38,8 +46,12 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--labels", action="store_true", help="apply Stata or SPSS value labels")
 
 
-def read(arguments: argparse.Namespace, columns: tuple[str, ...] | None) -> "FileTable":
-    """The table that FILE names. Only `columns` need be readable."""
+def read(
+    arguments: argparse.Namespace,
+    columns: tuple[str, ...] | None,
+    text: dict[str, set[str]] | None = None,
+) -> "FileTable":
+    """The table that FILE names. Only `columns` need be readable; `text` is as in `Options`."""
     from jaxsurv import datasets
     from jaxsurv._files.files import FileTable, read_file
     from jaxsurv._files.options import Options
@@ -49,8 +61,23 @@ def read(arguments: argparse.Namespace, columns: tuple[str, ...] | None) -> "Fil
     given = {name: getattr(arguments, name) for name in (*_OPTIONS, "header", "labels")}
     if given["separator"] in ("tab", r"\t"):
         given["separator"] = "\t"
+    given["text"] = text or {}
     options = Options.checked(columns=columns, missing_values=arguments.missing_value, **given)
     return read_file(sys.stdin.buffer if arguments.file == "-" else arguments.file, options)
+
+
+@contextmanager
+def by_line(table: "FileTable") -> Iterator["pd.DataFrame"]:
+    """The table, labelled so that messages name the rows of a text file or a sheet by line."""
+    if table.lines is None:
+        yield table.frame
+        return
+    try:
+        yield table.frame.set_axis(table.lines)
+    except DataError as error:
+        if re.search(r"\brows? \(", str(error)):
+            error.add_note("Rows are named by their line in the file.")
+        raise
 
 
 def output_file(*suffixes: str) -> Callable[[str], Path]:
@@ -67,6 +94,13 @@ def output_file(*suffixes: str) -> Callable[[str], Path]:
         return path
 
     return checked
+
+
+def save_figure(figure: "Figure", path: Path) -> None:
+    from jaxsurv._archives import write_file
+
+    figure.savefig(picture := io.BytesIO(), format=path.suffix[1:].lower(), dpi=150)
+    write_file(path, picture.getvalue())
 
 
 def check_not_input(output: Path | None, *inputs: str) -> None:

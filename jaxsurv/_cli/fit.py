@@ -166,20 +166,12 @@ def run(arguments: argparse.Namespace) -> int:
     for output in (arguments.save, arguments.plot, arguments.report):
         files.check_not_input(output, arguments.file)
     table = files.read(arguments, _columns(arguments))
-    if by_line := table.lines is not None:
-        table.frame.index = table.lines
     passed = ("weights", "cluster", "missing", "seed", "subject", "since", "progress")
     options = {name: getattr(arguments, name) for name in passed} | _objects(arguments)
-    try:
-        frame = table.frame
+    with files.by_line(table) as frame:
         if arguments.visits:
             frame, options["since"] = _from_visits(arguments, frame)
-            by_line = False
         fit = js.fit(arguments.formula, frame, **options)
-    except js.DataError as error:
-        if by_line and ("row (" in str(error) or "rows (" in str(error)):
-            error.add_note("Rows are named by their line in the file.")
-        raise
     if arguments.save:
         fit.save(arguments.save)
         messages.report(f"saved {arguments.save}")
@@ -202,14 +194,13 @@ def _from_visits(
     arguments: argparse.Namespace, frame: "pd.DataFrame"
 ) -> tuple["pd.DataFrame", str]:
     """The periods of follow-up, and the column that says when each begins."""
+    from jaxsurv._formulas.visits import labelled_intervals
+
     if arguments.subject is None:
         raise ValueError("--visits needs --subject, the column that identifies subjects.")
     since, (time, result) = arguments.since or "(since)", arguments.visits
-    options = {"missing": arguments.missing, "contradictions": arguments.contradictions}
-    periods = js.intervals_from_visits(
-        frame, arguments.subject, time, result, since=since, **options
-    )
-    return periods, since
+    rules = arguments.contradictions, arguments.missing
+    return labelled_intervals(frame, arguments.subject, time, result, *rules, since), since
 
 
 def _columns(arguments: argparse.Namespace) -> tuple[str, ...] | None:
@@ -286,4 +277,4 @@ def _save_plot(fit: "Fit", path: Path) -> None:
     import numpy as np
 
     matplotlib.use("Agg")
-    np.ravel(fit.plot())[0].figure.savefig(path, dpi=150)
+    files.save_figure(np.ravel(fit.plot())[0].figure, path)

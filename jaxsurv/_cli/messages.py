@@ -5,7 +5,7 @@ import sys
 from typing import Any
 
 _KEYWORD = re.compile(
-    r"(?<![\w'`])(missing|contradictions|decimal|date_format|cluster|weights|subject|since|model|baseline|se|given)=(?!js)"
+    r"(?<![\w'`])(missing|contradictions|decimal|separator|date_format|cluster|weights|subject|since|model|baseline|se|given)=(?!js)"
     r"(?:'([^'\s]*)'|\"([^\"\s]*)\"|(None))?"
 )
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")

@@ -3,6 +3,7 @@
 import argparse
 import math
 import sys
+from contextlib import nullcontext
 
 import jaxsurv as js
 from jaxsurv._cli import files
@@ -44,13 +45,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from jaxsurv._formulas.text_columns import text_labels
+
     fit = js.load(arguments.saved)
-    columns = fit._estimates.encoder.columns
+    columns, text = fit._estimates.encoder.columns, text_labels(fit._estimates.encoder)
     if columns and arguments.file is None:
         raise ValueError(f"This fit needs a FILE with the columns {', '.join(map(repr, columns))}.")
     path = {"subject": arguments.subject, "since": arguments.since}
     columns = *columns, *filter(None, path.values())
-    table = None if arguments.file is None else files.read(arguments, columns).frame
+    table = None if arguments.file is None else files.read(arguments, columns, text)
     quantity = "quantile" if arguments.quantiles else arguments.quantity.replace("-", "_")
     at = arguments.quantiles or arguments.times
     if quantity == "incidence":
@@ -59,7 +62,11 @@ def run(arguments: argparse.Namespace) -> int:
                 "An incidence takes fixed covariates. Leave out --subject and --since."
             )
         path = {}
-    result = getattr(fit, quantity)(at, table, given=arguments.given, level=arguments.level, **path)
+    options = {"given": arguments.given, "level": arguments.level} | path
+    with nullcontext() if table is None else files.by_line(table) as frame:
+        result = getattr(fit, quantity)(at, frame, **options)
+    if frame is not None and arguments.subject is None:
+        result["row"] = frame.index.get_indexer(result["row"])
     if arguments.json:
         print(result.to_json(orient="records", double_precision=15))
     else:

@@ -3,9 +3,9 @@
 import argparse
 import json
 import sys
-from pathlib import Path
 
 from jaxsurv import designs
+from jaxsurv._cli import files
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
 
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print every figure as JSON")
     parser.add_argument(
         "--plot",
-        type=_plot_file,
+        type=files.output_file(*_PLOT_FORMATS),
         metavar="FILE",
         help="save the plots as .png, .pdf or .svg; with 'all', each paper's name is added to FILE",
     )
@@ -42,7 +42,7 @@ def run(arguments: argparse.Namespace) -> int:
 
             matplotlib.use("Agg")
             path = path.with_stem(f"{path.stem}-{paper}") if several else path
-            reproduction.plot().savefig(path, dpi=150)
+            files.save_figure(reproduction.plot(), path)
             print(f"Saved {path}", file=sys.stderr)
     if arguments.json:
         print(json.dumps(figures if several else figures[arguments.paper], indent=2))
@@ -53,13 +53,3 @@ def _replicates(text: str) -> int:
     if not text.isdecimal() or int(text) < 2:
         raise argparse.ArgumentTypeError(f"must be a whole number of at least 2, not {text!r}")
     return int(text)
-
-
-def _plot_file(text: str) -> Path:
-    """Checked before the study runs, so that a typing error does not cost its results."""
-    path = Path(text).expanduser()
-    if path.suffix.lower() not in _PLOT_FORMATS:
-        raise argparse.ArgumentTypeError(f"{text!r} must end in {', '.join(_PLOT_FORMATS)}")
-    if not path.parent.is_dir():
-        raise argparse.ArgumentTypeError(f"the folder {str(path.parent)!r} does not exist")
-    return path

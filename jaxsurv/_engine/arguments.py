@@ -91,6 +91,15 @@ def named_leaves(data: PyTree) -> dict[str, PyTree]:
     return {path_name(path) or "data": leaf for path, leaf in leaves}
 
 
+def check_function(loglik: object) -> None:
+    if not callable(loglik):
+        raise TypeError(
+            f"loglik must be a function loglik(params, data), not a {type(loglik).__name__}. Fit a "
+            "Model by model.fit(data). To learn which rows spoil it, give its family, response and "
+            "terms to jaxsurv.fit, whose errors name them."
+        )
+
+
 def read_rows(loglik: Callable, params: PyTree, data: PyTree) -> tuple[Callable, PyTree, int]:
     """The traced log-likelihood, the data as arrays, and the number of rows."""
     arrays, text = _as_arrays(_columns_of(data))

@@ -17,7 +17,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxsurv._engine.compiling import is_tracing, jit_batch
-from jaxsurv._engine.settings import current_settings, using
+from jaxsurv._engine.settings import current_settings, one_blas_thread, run_compiled, using
 from jaxsurv._engine.stragglers import NARROWEST, vmap_in_two_passes
 from jaxsurv._engine.tracing import Program, split, trace
 
@@ -297,7 +297,8 @@ def _chunks(
         with using(settings):
             items = jax.tree.map(lambda leaf: leaf[rows], xs if count else blank)
             items, size = jax.device_put((items, np.int32(count)), devices[slot])
-            result = run_chunk(tasks[slot], items, size, width)
+            job = tasks[slot], items, size, width
+            result = run_compiled(traced.program.calls_python, run_chunk, *job)
         # The copy lets go of the buffer, which may be mostly empty.
         filled = [np.asarray(leaf)[:count].copy() for leaf in result]
         return slice(start, start + count), traced.result.fill(filled)
@@ -326,7 +327,7 @@ def _chunks(
             pace = _CHUNK_SECONDS / max(time.perf_counter() - began, 1e-6)
             groups = max(int(pace * count / width), 1)
 
-    with ThreadPoolExecutor(threads) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
         try:
             for thread in range(threads):
                 pool.submit(work, thread).add_done_callback(finished.put)

@@ -38,6 +38,17 @@ def path_name(path: tuple) -> str:
     return jax.tree_util.keystr(path, simple=True, separator="/")
 
 
+def named_entries(tree: PyTree, leading: int = 0) -> dict[str, np.ndarray]:
+    """Each entry of each array under a name such as "beta[1]", keeping `leading` axes whole."""
+    return {
+        (path_name(path) or "params") + (str(list(index)) if index else ""): np.asarray(leaf)[
+            (slice(None),) * leading + index
+        ]
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        for index in np.ndindex(np.shape(leaf)[leading:])
+    }
+
+
 def _as_parameter(leaf: ArrayLike | Parameter) -> Parameter | None:
     if isinstance(leaf, Parameter):
         return leaf

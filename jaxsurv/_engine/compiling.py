@@ -23,6 +23,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, PyTree
 
+from jaxsurv._engine.settings import exact_products, run_compiled
 from jaxsurv._engine.tracing import DERIVATIVES, Skeleton, is_fixed, occasion, split, trace
 
 Function = TypeVar("Function", bound=Callable)
@@ -105,7 +106,7 @@ def _jit_by_size(quick_up_to: int, function: Function) -> Function:
         largest = max((array.size for array in arrays), default=0)
         effort = None if is_tracing() else "quick" if largest <= quick_up_to else "full"
         # One occasion for all fixed code, whose traces therefore last.
-        with occasion("fixed"):
+        with occasion("fixed"), exact_products():
             result = _program(name, skeleton, arrays, effort)(arrays)
         return result.skeleton.fill(result.arrays)
 
@@ -120,9 +121,9 @@ def _jit_by_size(quick_up_to: int, function: Function) -> Function:
             return result.skeleton.fill(result.arrays)
         derivatives = DERIVATIVES if is_tracing() else 0
         traced = trace(_apply, function, args, kwargs, derivatives=derivatives)
-        return traced.result.fill(
-            run_fixed(*split((traced.program, (traced.captured, arrays), {})))
-        )
+        job = split((traced.program, (traced.captured, arrays), {}))
+        calls_python = traced.program.calls_python and not is_tracing()
+        return traced.result.fill(run_compiled(calls_python, run_fixed, *job))
 
     return cast(Function, call)
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxsurv._engine.arguments import named_leaves, read_rows
-from jaxsurv._engine.chart import Chart, path_name
+from jaxsurv._engine.arguments import check_function, named_leaves, read_rows
+from jaxsurv._engine.chart import Chart, named_entries
 from jaxsurv._engine.functions import push_forward
 from jaxsurv._engine.labels import shared_labels
 from jaxsurv._engine.maximize import maximize
@@ -75,23 +75,12 @@ def _rows(rows: list[int]) -> str:
     return f"{len(rows)} row{'s' * (len(rows) > 1)} ({listed})"
 
 
-def _by_name(tree: PyTree, leading: int = 0) -> dict[str, np.ndarray]:
-    """Each entry of each leaf under a name such as "beta[1]", keeping `leading` axes whole."""
-    return {
-        (path_name(path) or "params") + (str(list(index)) if index else ""): np.asarray(leaf)[
-            (slice(None),) * leading + index
-        ]
-        for path, leaf in jax.tree.leaves_with_path(tree)
-        for index in np.ndindex(leaf.shape[leading:])
-    }
-
-
 def _unidentified(solution: Solution) -> list[dict[str, float]]:
     problem = solution._problem
     scores = jnp.where(problem.weights[:, None] > 0, problem.scores(solution), 0)
     flat = inverse_root((scores.T * problem.weights) @ scores)[1]
     flat = flat[np.any(np.asarray(flat) != 0, axis=1)]
-    moves = _by_name(
+    moves = named_entries(
         push_forward(lambda x: eqx.filter(problem.params(x), eqx.is_array), solution._point, flat),
         leading=1,
     )
@@ -120,6 +109,7 @@ def check_likelihood(
         >>> check.ok, check.bad_values
         (False, [1])
     """
+    check_function(loglik)
     shared_labels(named_leaves(data) | {"weights": weights})
     chart = Chart(start)
     data = read_rows(loglik, chart(chart.origin), data)[1]
@@ -132,7 +122,7 @@ def check_likelihood(
         return jax.grad(lambda a: jnp.sum(loglik(eqx.combine(a, rest), alone)))(arrays)
 
     finite = np.isfinite(values)
-    gradients = _by_name(jax.jit(jax.vmap(gradient))(data), leading=1)
+    gradients = named_entries(jax.jit(jax.vmap(gradient))(data), leading=1)
     bad = {name: np.flatnonzero(finite & ~np.isfinite(x)).tolist() for name, x in gradients.items()}
     bad = {name: rows for name, rows in bad.items() if rows}
     if bad or not finite.all():
@@ -141,6 +131,6 @@ def check_likelihood(
     status = Status(int(solution.status))
     return Diagnosis(
         unidentified=[] if status in _UNMEASURED else _unidentified(solution),
-        runaway=[name for name, flag in _by_name(solution.runaway).items() if flag],
+        runaway=[name for name, flag in named_entries(solution.runaway).items() if flag],
         status=status,
     )

@@ -8,7 +8,7 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxsurv._engine.compiling import is_tracing, jit_summary, options_for
+from jaxsurv._engine.settings import exact_products, one_blas_thread, run_compiled
 from jaxsurv._engine.tracing import Program, Skeleton, Traced, is_fixed, split, trace
 from jaxsurv._numerics.arrays import is_direct, using
 from jaxsurv._numerics.pytrees import Module
@@ -41,12 +42,30 @@ _call = _Call()
 
 
 @contextmanager
+def on_host() -> Iterator[None]:
+    """Work on concrete numbers, on one core, even while the caller is being traced."""
+    with one_blas_thread():
+        if not is_tracing():
+            yield
+            return
+        try:
+            with jax.core.eval_context():
+                yield
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise TypeError(
+                "jaxsurv.fit, a Fit's methods and Model.adapt need numbers, but in a replicate, or "
+                "under jit, vmap or grad, arrays are only placeholders. There, put them in a "
+                "jaxsurv.Data, call jaxsurv.Model(...).fit(data), and predict from solution.fitted."
+            ) from error
+
+
+@contextmanager
 def directly() -> Iterator[None]:
     """Work in NumPy, in float64. A user's code is traced once in the outermost of these."""
     outer = _call.traces
     _call.traces = {} if outer is None else outer
     try:
-        with jax.enable_x64(True), using(np):
+        with on_host(), jax.enable_x64(True), exact_products(), using(np):
             yield
     finally:
         _call.traces = outer
@@ -97,6 +116,12 @@ def in_jax(function: Callable[..., Result], *args: PyTree, **kwargs: PyTree) -> 
         return function(*args, **kwargs)
     with using(jnp):
         return to_numpy(function(*args, **kwargs))
+
+
+def start_of(owner: Any) -> PyTree:
+    """`owner.start()`, from either route. A user's is JAX code, which may trace ours in turn."""
+    is_ours = type(owner).__module__.startswith("jaxsurv.")
+    return owner.start() if is_ours else in_jax(owner.start)
 
 
 def alone(function: Callable[..., Result], *args: PyTree) -> Result:
@@ -181,4 +206,5 @@ def _compiled(program: Program, effort: str) -> Callable[[list[Array], list[Arra
     def run(captured: list[Array], arrays: list[Array]) -> list[Array]:
         return program(captured, arrays)
 
-    return jax.jit(run, compiler_options=options_for(effort))
+    compiled = jax.jit(run, compiler_options=options_for(effort))
+    return functools.partial(run_compiled, program.calls_python, compiled)

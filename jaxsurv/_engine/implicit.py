@@ -12,6 +12,7 @@ from jaxsurv._engine.direction import Local, Slacks
 from jaxsurv._engine.jacobians import PerRow
 from jaxsurv._engine.likelihood import Likelihood
 from jaxsurv._engine.newton import Result
+from jaxsurv._engine.settings import exact_products
 from jaxsurv._engine.solution import Status
 from jaxsurv._numerics.arrays import (
     is_direct,
@@ -56,6 +57,7 @@ def _optimum(inputs: PyTree, *, result: Result, fixed: Array | None) -> tuple:
 
 
 @_optimum.def_jvp
+@exact_products()
 def _optimum_jvp(
     primals: tuple, tangents: tuple, *, result: Result, fixed: Array | None
 ) -> tuple[tuple, tuple]:

@@ -5,6 +5,7 @@ function of the parameters.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
@@ -12,16 +13,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.compiling import jit_summary
 from jaxsurv._engine.direct import routed
 from jaxsurv._engine.functions import push_forward
 from jaxsurv._engine.profile import profile
+from jaxsurv._engine.settings import exact_products
 from jaxsurv._engine.solution import Solution
 from jaxsurv._engine.uncertainty import Method, column_norms, uncertainty
 from jaxsurv._numerics.arrays import xp
+from jaxsurv._numerics.linalg import inverse_root
 
 Selector = str | Callable[[PyTree], PyTree] | None
 Boundary = Literal["held", "free"]
@@ -104,6 +107,7 @@ def information(solution: Solution) -> Float[Array, "q q"]:
     return change.T @ solution._problem.information(solution) @ change
 
 
+@exact_products()
 def profile_information(
     solution: Solution, of: Selector, *, boundary: Boundary = "held"
 ) -> Float[Array, "q q"]:
@@ -132,6 +136,7 @@ def profile_information(
     return jnp.linalg.pinv(correlation, rtol=rounding, hermitian=True) / spread / spread[:, None]
 
 
+@exact_products()
 def influence(solution: Solution, of: Selector = None, *, boundary: Boundary = "held") -> PyTree:
     """The derivative of the estimates with respect to each row's weight, rows on a leading axis.
 
@@ -149,6 +154,7 @@ def influence(solution: Solution, of: Selector = None, *, boundary: Boundary = "
     return push_forward(_at(solution, of), solution._point, _scores(solution) @ root.T @ root)
 
 
+@exact_products()
 def efficient_scores(
     solution: Solution, of: Selector, *, boundary: Boundary = "held"
 ) -> Float[Array, "n q"]:
@@ -167,6 +173,7 @@ def efficient_scores(
     return rows @ profile_information(solution, of, boundary=boundary)
 
 
+@exact_products()
 def profile_loglik(solution: Solution, of: Selector, grid: ArrayLike) -> Float[Array, " k"]:
     """The penalised log-likelihood, maximised with some parameters held at each grid value.
 
@@ -207,6 +214,7 @@ def profile_loglik(solution: Solution, of: Selector, grid: ArrayLike) -> Float[A
     return jnp.where(pinnable, profile(solution, where, points), jnp.nan)
 
 
+@exact_products()
 def delta_method(
     solution: Solution,
     of: Selector,
@@ -217,7 +225,8 @@ def delta_method(
 ) -> Estimate:
     """Any differentiable function of the parameters, and its standard error `sqrt(J V J')`.
 
-    Returns the pair `(estimate, se)`. The other arguments are those of `standard_errors`.
+    Returns the pair `(estimate, se)`. The other arguments are those of `standard_errors`. The error
+    is inf if the data do not identify the function, whether or not they identify its arguments.
 
     Example:
         >>> import jax.numpy as jnp
@@ -233,12 +242,40 @@ def delta_method(
         return _select(eqx.combine(arrays, rest), of)
 
     se = column_norms(push_forward(function, arrays, law.root))
-    # What depends on a parameter without a standard error has none either.
-    doubt = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), 0, _uneven(x)), law.se)
-    estimate, reach = jax.jvp(function, (arrays,), (doubt,))
-    unknown = jnp.where(solution.converged, jnp.inf, jnp.nan)
-    return Estimate(estimate, jax.tree.map(lambda s, r: jnp.where(r != 0, unknown, s), se, reach))
+    values, unravel = ravel_pytree(arrays)
+    slopes = jax.jacfwd(lambda x: ravel_pytree(function(unravel(x)))[0])(values).T
+    # What depends on a parameter that has no estimate has no standard error.
+    lacking = ravel_pytree(solution.runaway)[0] | jnp.isnan(ravel_pytree(law.se)[0])
+    unknown = jnp.any((slopes != 0) & lacking[:, None], axis=0)
+    if law.flat is not None and len(law.flat):
+        unknown |= _is_not_identified(solution, law.flat, slopes)
+    se, like_estimate = ravel_pytree(se)
+    se = jnp.where(unknown, jnp.where(solution.converged, jnp.inf, jnp.nan), se)
+    return Estimate(jax.tree.map(jnp.asarray, function(arrays)), like_estimate(se))
 
 
-def _uneven(like: Array) -> Array:
-    return jnp.sqrt(2 + jnp.arange(like.size, dtype=like.dtype)).reshape(like.shape)
+def _is_not_identified(
+    solution: Solution, flat: Float[Array, "s p"], slopes: Float[Array, "q k"]
+) -> Bool[Array, " k"]:
+    """Whether each function, given its slopes in the parameters, changes where the data do not.
+
+    It may be identified though its arguments are not, as is the difference of a lasso's two parts.
+    """
+    alone, followed = (
+        jnp.hstack([x.reshape(len(x), math.prod(x.shape[1:])) for x in jax.tree.leaves(moves)])
+        for moves in _flat_moves(solution, flat)
+    )
+    rounding = jnp.finfo(slopes.dtype).eps ** 0.5 * (jnp.abs(followed) @ jnp.abs(slopes))
+    cancels = jnp.abs(followed @ slopes) <= rounding
+    return jnp.any((jnp.abs(alone) @ jnp.abs(slopes) > 0) & ~cancels, axis=0)
+
+
+@routed
+def _flat_moves(solution: Solution, flat: Float[Array, "s p"]) -> tuple[PyTree, PyTree]:
+    """The parameters' moves: alone, and as the identified coordinates make up for them."""
+    problem = solution._problem
+    kept = xp.any(problem.covariance(solution).root != 0, axis=0)
+    information = problem.information(solution)
+    root = inverse_root(information * kept * kept[:, None])[0]
+    followed = flat - flat @ information @ root.T @ root
+    return problem.push(solution._point, flat), problem.push(solution._point, followed)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from jaxsurv._engine.arguments import named_leaves, read_rows, refuse_steps, traced
+from jaxsurv._engine.arguments import check_function, named_leaves, read_rows, refuse_steps, traced
 from jaxsurv._engine.chart import Chart
 from jaxsurv._engine.compiling import jit_fit
 from jaxsurv._engine.descent import Descent, descend
@@ -67,6 +67,7 @@ def maximize(
         >>> round(float(solution.params["rate"]), 4), bool(solution.converged)
         (0.25, True)
     """
+    check_function(loglik)
     labels = shared_labels(named_leaves(data) | {"weights": weights})
     chart = Chart(start, scale)
     origin = jax.eval_shape(lambda: chart.origin)
@@ -104,4 +105,4 @@ def _zeros(leaf: object) -> object:
 def _newton(problem: Optimum) -> Solution:
     assert isinstance(problem.likelihood, Functions)
     refuse_steps(problem.likelihood)
-    return replace(problem, likelihood=problem.likelihood.with_matrices()).solve()
+    return replace(problem, likelihood=problem.likelihood.with_matrices()).with_margins().solve()

@@ -12,14 +12,17 @@ from jaxsurv._engine.endings import Trail, unbounded
 from jaxsurv._engine.implicit import differentiable, held_root, stiffness
 from jaxsurv._engine.jacobians import PerRow
 from jaxsurv._engine.likelihood import Likelihood
+from jaxsurv._engine.margins import Margins
 from jaxsurv._engine.newton import Result, interior_point
 from jaxsurv._engine.ridge import Ridge
 from jaxsurv._engine.solution import Covariance, Pin, Problem, Solution, Status, first_failure
-from jaxsurv._numerics.arrays import stop_gradient, xp
-from jaxsurv._numerics.linalg import inverse_root
+from jaxsurv._engine.tracing import is_fixed, split
+from jaxsurv._numerics.arrays import set_at, stop_gradient, xp
+from jaxsurv._numerics.linalg import diagonal, inverse_root
 
 _COLD_GAP = 0.1  # about how far a row's log-likelihood is from its best, at the starting values
 _LEAST_RETREAT, _MOST_RETREAT = 0.003, 0.1  # of the way back to them, for a refit
+_LEAST_SLOPE = 1e-3  # of the log-likelihood at a bound; a smaller one is the barrier's own
 _SHORTFALL = 3e-4  # of the log-likelihood; the true one may be far more, if rounding blurs it
 
 
@@ -31,6 +34,7 @@ class Optimum(Problem):
     nuisance: tuple[str, ...] = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     ridge: Ridge | None = eqx.field(default=None, kw_only=True)
+    margins: Margins | None = eqx.field(default=None, kw_only=True)
 
     @property
     def runs_directly(self) -> bool:
@@ -53,6 +57,14 @@ class Optimum(Problem):
 
     def push(self, point: Point, moves: Float[Array, "r p"]) -> PyTree:
         return self.likelihood.chart.push(point, moves)
+
+    def with_margins(self) -> "Optimum":
+        """Kept from any bound at which a user's formula is 0/0. Built-in ones are sound there."""
+        chart = self.likelihood.chart
+        suspects = np.isfinite(chart.lower) & (self.interest | ~chart.in_array)
+        if not suspects.any() or (self.runs_directly and is_fixed(split(self.likelihood)[1])):
+            return self
+        return replace(self, margins=Margins.of(self.likelihood, self.weights, suspects))
 
     def solve(
         self, near: Point | None = None, pin: Pin | None = None, warm: ArrayLike = True
@@ -95,7 +107,7 @@ class Optimum(Problem):
     def covariance(self, solution: Solution, *, held: bool = False) -> Covariance:
         point, result = solution._point, solution._state
         if held:
-            at = self.likelihood.local(point, result.multipliers, self.weights)
+            at = self._local(point, result.multipliers, self.weights)
             root = held_root(at, stiffness(at, result), None) / xp.sqrt(xp.sum(self.weights))
             return Covariance(root, xp.zeros((0, point.size), point.dtype))
         # Every coordinate is left free, which gives the best coverage at the boundary. Only a
@@ -104,9 +116,9 @@ class Optimum(Problem):
         on_bound = chart.on_bound(point)
         optional = ((on_bound & chart.in_array) | (result.drift != 0)) & ~interest
         free = on_bound & ~optional
-        root, flat = inverse_root(
-            self.information(solution), optional, xp.asarray(self.profiled), late=free
-        )
+        information = self.information(solution)
+        root, flat = inverse_root(information, optional, xp.asarray(self.profiled), late=free)
+        root += xp.diag(self._reach_of_slopes(result, information) * optional * (root == 0).all(0))
         if (bounded := np.flatnonzero(np.isfinite(chart.lower) & interest)).size:
             # On a bound the information need not be positive. That parameter then has no error.
             unknown = free & (root == 0).all(axis=0)
@@ -119,6 +131,23 @@ class Optimum(Problem):
     def penalty_at(self, solution: Solution) -> ArrayLike:
         return self.likelihood.penalty_at(solution._point)
 
+    def _reach_of_slopes(self, result: Result, information: Float[Array, "p p"]) -> Point:
+        """A standard error for each coordinate whose log-likelihood falls straight from its bound.
+
+        That is a hazard's in a piece with no events. With a slope of `g` it has fallen by 2 at
+        `2 / g`, so its error is `1 / g`. The other coordinates get 0.
+        """
+        below = self.likelihood.bounded()[0]
+        pulls = result.multipliers[: below.size] * xp.sum(self.weights)
+        slopes = stop_gradient(set_at(xp.zeros_like(result.point), below, pulls))
+        is_straight = (slopes > _LEAST_SLOPE) & (xp.abs(diagonal(information)) < slopes**2 / 100)
+        return is_straight / xp.where(is_straight, slopes, 1)
+
+    def _local(self, point: Point, multipliers: Slacks, weights: PerRow) -> Local:
+        if self.margins is None:
+            return self.likelihood.local(point, multipliers, weights)
+        return self.margins.local(self.likelihood, point, multipliers, weights)
+
     def _search(self, start: Point, gap: Array, fixed: Array | None) -> Result:
         likelihood, chart = self.likelihood, self.likelihood.chart
         weights = xp.where(xp.all(self.weights >= 0), self.weights, xp.nan)
@@ -126,8 +155,8 @@ class Optimum(Problem):
 
         def evaluate(x: Point, multipliers: Slacks) -> Local:
             if ridge is None:
-                return likelihood.local(x, multipliers, weights)
-            at = likelihood.local(ridge.bend(x), multipliers, weights)
+                return self._local(x, multipliers, weights)
+            at = self._local(ridge.bend(x), multipliers, weights)
             return ridge.local(at, x, likelihood.slacks(x))
 
         start = start if ridge is None else ridge.straighten(start)
@@ -164,5 +193,6 @@ class Optimum(Problem):
             otherwise=status,
         )
         point = xp.clip(result.point, chart.lower, chart.upper).astype(result.point.dtype)
+        point = point if self.margins is None else self.margins.cleared(self.likelihood, point)
         drift = xp.where(escaped, escape, drift * (converged & ~exhausted))
         return result._replace(point=point, drift=drift, status=status)

@@ -63,7 +63,7 @@ def profile_covariance(
     own = bend[: chosen.size]
     mixed = (bend[chosen.size :] - own[first] - own[second]) / 2
     curvature = set_at(set_at(xp.diag(own), (first, second), mixed), (second, first), mixed)
-    root, flat = inverse_root(curvature)
+    root, flat = inverse_root(curvature / problem.dispersion(solution))
 
     # How the other coordinates follow the chosen ones.
     follow = whiten.T @ whiten @ own_root.T @ information.root

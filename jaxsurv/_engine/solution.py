@@ -69,7 +69,8 @@ _ADVICE = {
     Status.STALLED: "No step improved the fit, though it is not at a maximum. Check that the "
     "likelihood is smooth and bounded, or use fewer terms. " + _KINK,
     Status.NOT_FINITE: "The log-likelihood or a derivative is not finite at the starting values, "
-    "or the weights are not usable. check_likelihood names the rows and the parameters.",
+    "or the weights are not usable. To find the rows, give a model's parts to jaxsurv.fit, or the "
+    "arguments of maximize to check_likelihood.",
     Status.INFEASIBLE: "No parameters were found that satisfy the constraints. Check that they "
     "can all hold, and start where they do.",
     Status.SADDLE: "The gradient is zero, but this is not a maximum. Start somewhere else.",
@@ -174,6 +175,10 @@ class Problem(Module):
     def information(self, solution: "Solution") -> Float[Array, "p p"]:
         root = self.covariance(solution).root
         return xp.linalg.pinv(root.T @ root, hermitian=True)
+
+    def dispersion(self, solution: "Solution") -> ArrayLike:
+        """The variance of the estimates, over what the profile likelihood would make it."""
+        return 1.0
 
     def penalty_at(self, solution: "Solution") -> ArrayLike:
         return 0.0

@@ -23,6 +23,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from jaxsurv._engine.digest import Digest, digest, is_in_library
+from jaxsurv._engine.settings import exact_products
 
 # Part of the key of all JAX's caches. Under a new value, even an inner `jit` or the body of a
 # `scan` is traced again.
@@ -63,6 +64,10 @@ class Program:
     def __hash__(self) -> int:
         return hash(self.digest.text)
 
+    @property
+    def calls_python(self) -> bool:
+        return self.digest.calls_python
+
     def __call__(self, captured: list[Array], arrays: list[Array]) -> list[Array]:
         # A constant result would otherwise be a Python number.
         return [jnp.asarray(x) for x in jax.core.eval_jaxpr(self.jaxpr, captured, *arrays)]
@@ -96,7 +101,7 @@ def trace(function: Callable, *args: PyTree, derivatives: int = DERIVATIVES) -> 
 
     flat.__name__ = flat.__qualname__ = getattr(function, "__name__", type(function).__name__)
     _forget_old_traces()
-    with occasion(object()):
+    with occasion(object()), exact_products():
         closed = jax.make_jaxpr(flat)(arrays)
         program = Program(digest(closed.jaxpr, derivatives), derivatives, closed.jaxpr)
     # A NumPy array is copied, since its owner may write to it.

@@ -11,6 +11,7 @@ from jaxsurv._engine.direct import routed
 from jaxsurv._engine.labels import labels_of, shared_labels
 from jaxsurv._engine.profile import profile_covariance
 from jaxsurv._engine.resampling import Bootstrap, Jackknife, Refits
+from jaxsurv._engine.settings import exact_products
 from jaxsurv._engine.solution import Covariance, Solution, Status
 from jaxsurv._engine.weights import Clusters
 from jaxsurv._numerics.arrays import sum_by, xp
@@ -32,6 +33,7 @@ class Uncertainty(Module):
         failed: The number of refits that failed.
         df: The degrees of freedom of Student's t for intervals; inf means the normal law.
         causes: The number of refits that failed with each `Status`.
+        flat: The moves of the point that make errors infinite, as in `Covariance`.
     """
 
     se: PyTree
@@ -40,6 +42,7 @@ class Uncertainty(Module):
     failed: Int[Array, ""]
     df: Float[Array, ""]
     causes: Int[Array, " statuses"] | None = None
+    flat: Float[Array, "s p"] | None = None
 
 
 def standard_errors(
@@ -91,6 +94,7 @@ def resolve(method: Method, default: Method, clustered: bool) -> Method:
     return named.get(method, method)
 
 
+@exact_products()
 def uncertainty(
     solution: Solution,
     method: Method = "auto",
@@ -100,6 +104,11 @@ def uncertainty(
     progress: Progress | None = None,
 ) -> Uncertainty:
     """What `standard_errors` computes, with the covariance and the draws."""
+    if not isinstance(solution, Solution):
+        raise TypeError(
+            f"This takes a Solution, from Model.fit or maximize, not a {type(solution).__name__}. "
+            "That of jaxsurv.fit is fit.solution."
+        )
     if np.ndim(solution.loglik) != 0:
         raise ValueError("This is a batch of solutions: use jax.vmap(standard_errors) on it.")
     problem = solution._problem
@@ -154,7 +163,8 @@ def _from_covariance(solution: Solution, covariance: Covariance) -> Uncertainty:
     root, flat = (solution._problem.push(solution._point, rows) for rows in covariance)
     unknown = jax.tree.map(lambda leaf: xp.any(xp.abs(leaf) > 0, axis=0), flat)
     se = _honest(solution, column_norms(root), unknown)
-    return Uncertainty(se, root, None, xp.int32(0), xp.asarray(solution._problem.df, float))
+    df = xp.asarray(solution._problem.df, float)
+    return Uncertainty(se, root, None, xp.int32(0), df, flat=covariance.flat)
 
 
 @routed

@@ -1,8 +1,11 @@
 """Files that store typed columns, through their own readers."""
 
+import importlib
 import io
+import re
 import tempfile
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,19 +18,25 @@ from jaxsurv._extras import require
 from jaxsurv._files import dates
 from jaxsurv._files.cells import typed_columns
 from jaxsurv._files.options import Options
-from jaxsurv._text import label
+from jaxsurv._text import is_identifier, label
 
 _FORMATS = {
-    b"PAR1": "parquet",
-    b"ARROW1": "feather",
-    b"<stata_dta>": "dta",
-    b"$FL2": "sav",
-    b"$FL3": "sav",
-    b"HEADER RECORD*******LIB": "xport",
-    bytes(12) + b"\xc2\xea\x81\x60": "sas7bdat",
+    rb"PAR1": "parquet",
+    rb"ARROW1|FEA1": "feather",
+    # Before release 117, a Stata file starts with its release, its byte order and a 1.
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": "dta",
+    rb"\$FL[23]": "sav",
+    rb".{456,480}SPSSPORT": "por",
+    rb"HEADER RECORD\*{7}LIB": "xport",
+    rb"\x00{12}\xc2\xea\x81\x60": "sas7bdat",
 }
-_SUFFIXES = {".dta": "dta", ".por": "por", ".sas7bdat": "sas7bdat"}  # not all of these have a mark
+_SUFFIXES = {".dta": "dta", ".por": "por", ".sas7bdat": "sas7bdat"}  # for a damaged mark
 _NAMES = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "xport": "SAS", "sas7bdat": "SAS"}
+
+
+def marked(content: bytes, marks: dict[bytes, str]) -> str | None:
+    """The format whose mark starts the content."""
+    return next((kind for mark, kind in marks.items() if re.match(mark, content, re.DOTALL)), None)
 
 
 def read_frame(
@@ -36,17 +45,18 @@ def read_frame(
     """The table in a file that stores typed columns; None for any other file."""
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError("Old (.xls) and locked workbooks cannot be read. Save it as .xlsx or CSV.")
-    kind = next((kind for magic, kind in _FORMATS.items() if content.startswith(magic)), None)
-    kind = kind or _SUFFIXES.get(Path(name).suffix.lower())
+    kind = marked(content, _FORMATS) or _SUFFIXES.get(Path(name).suffix.lower())
     if kind is None:
         return None
     if kind in _NAMES:
         return _tidied(_read_statistical(kind, content, options, doubts), options)
     require("pyarrow", "files", f"Reading {kind.title()}")
+    reader = importlib.import_module(f"pyarrow.{kind}")
     # In nanoseconds, the far dates of Spark's files would wrap round.
     settings = {"coerce_int96_timestamp_unit": "us"} if kind == "parquet" else {}
     with reading(kind.title()):
-        frame = getattr(pd, f"read_{kind}")(io.BytesIO(content), **settings)
+        table = reader.read_table(io.BytesIO(content), **settings)
+        frame = table.to_pandas(integer_object_nulls=True)
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     return _tidied(_selected(frame, options), options)
@@ -61,6 +71,10 @@ def reading(kind: str) -> Iterator[None]:
             yield
     except (DataError, MemoryError):
         raise
+    except NotImplementedError as error:
+        raise DataError(
+            f"It has a column of a type that cannot be read ({error}). Save that column as text."
+        ) from error
     except Exception as error:  # each reader has its own errors, and many of Python's
         raise DataError(f"It is not a whole, valid {kind} file ({error}).") from error
 
@@ -89,10 +103,19 @@ def _read_statistical(
         if shown.replace("-", "").startswith("%tb"):
             doubts.append(f"{name!r} counts the days of a business calendar, and stays a number.")
         if options.labels and labels and column.dtype.kind not in "Mm":
-            levels = {c: labels.get(c, label(c)) for c in sorted(column.dropna().unique())}
-            column = pd.Categorical(column.map(levels), [*dict.fromkeys(levels.values())])
+            column = _labelled(column, labels)
         frame[name] = column
     return frame
+
+
+def _labelled(column: pd.Series, labels: dict[object, str]) -> pd.Categorical:
+    """Codes that share a label stay apart, as "other (8)" and "other (9)"."""
+    names = {code: labels.get(code, label(code)) for code in sorted(column.dropna().unique())}
+    uses = Counter(names.values())
+    levels = {
+        code: name if uses[name] == 1 else f"{name} ({label(code)})" for code, name in names.items()
+    }
+    return pd.Categorical(column.map(levels), list(levels.values()))
 
 
 def _selected(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
@@ -110,11 +133,18 @@ def _tidied(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
             continue
         if held == "date":
             column = pd.Series(np.array(column.where(column.notna(), None), dtype="M8[us]"))
+        if held == "integer" and column.dtype == object and not _has_identifiers(column):
+            column = column.astype(float)
         frame.isetitem(position, _without_missing(column, options))
     typed = typed_columns([frame.columns[k] for k in texts], list(texts.values()), options, None)
     for position, values in zip(texts, typed, strict=True):
         frame.isetitem(position, values)
     return frame
+
+
+def _has_identifiers(integers: pd.Series) -> bool:
+    present = integers.dropna()
+    return is_identifier(present.min()) or is_identifier(present.max())
 
 
 def _without_missing(column: pd.Series, options: Options) -> pd.Series:
@@ -127,7 +157,9 @@ def _without_missing(column: pd.Series, options: Options) -> pd.Series:
     if column.dtype.kind == "M":
         local = column.dt.tz_localize(None).to_numpy(dtype="M8[us]")
         return column.mask(np.isin(local, options.missing_dates))
+    if column.dtype.kind in "iu" and _has_identifiers(column):
+        column = column.astype(object)  # a gap would turn them into floats
     if column.dtype.kind in "fiu":
         numbers = column.to_numpy(dtype=float, na_value=np.nan)
-        return column.mask(np.isin(numbers, options.missing_numbers))
+        return column.mask(np.isin(numbers, options.missing_floats))
     return column.mask(np.array([*map(options.is_missing, column)], dtype=bool))

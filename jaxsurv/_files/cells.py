@@ -1,5 +1,6 @@
 """Columns of text as numbers, dates, flags or text. What could be read in two ways is refused."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ import pandas as pd
 from jaxsurv._errors import DataError
 from jaxsurv._files import dates
 from jaxsurv._files.options import Options
-from jaxsurv._text import MISSING_WORDS, as_number, label
+from jaxsurv._text import MISSING_WORDS, as_number, exact_number, label
 
 _GAP = re.compile(r"[-\u2013\u2014]{1,2}|\.[a-z]|none|nat", re.IGNORECASE)  # not among text
 _INFINITY = re.compile(r"[-+]?(inf|infinity|∞)", re.IGNORECASE)
@@ -25,7 +26,10 @@ _NUMBER = {
     )
     for point, group in (".,", ",.")
 }
+_LONG = re.compile(r"(?m)^[-+]?\d{16}")
+_PADDED = re.compile(r"(?m)^0\d+$")
 _USUAL_GAPS = dict.fromkeys(("", ".", "NA"), "nan")
+_Number = dict[str, Any]  # by decimal mark: a float, or a Decimal if no float holds it
 
 
 class Stored(str):
@@ -51,7 +55,10 @@ def typed_columns(
     lines: list[int] | None = None,
 ) -> list[Any]:
     """An array for each column. A cell that could be read in two ways follows those that cannot."""
-    readings = [_read(cells, options, separator) for cells in columns]
+    readings = [
+        _read(cells, options, separator, options.text.get(name))
+        for name, cells in zip(names, columns, strict=True)
+    ]
     evidence = set().union(*(column.evidence for column in readings))
     arrays = []
     for name, column in zip(names, readings, strict=True):
@@ -69,19 +76,25 @@ def typed_columns(
     return arrays
 
 
-def _read(cells: Sequence[str], options: Options, separator: str | None) -> _Readings:
+def _read(
+    cells: Sequence[str], options: Options, separator: str | None, labels: set[str] | None
+) -> _Readings:
+    """With `labels`, the cells stay as they are spelt."""
     spelt = any("," in code and as_number(code) is None for code in options.missing_values)
-    bulk = separator and not options.date_format and not spelt
+    bulk = separator and not options.date_format and not spelt and not labels
     if bulk and (plain := _read_plain(cells, options.decimal)):
         return plain
     codes, distinct = pd.factorize(np.array(cells, dtype=object))
     texts = list(distinct)
-    present = np.array([text.lower() not in MISSING_WORDS for text in texts], dtype=bool)
+    known = labels or ()
+    present = np.array([x in known or x.lower() not in MISSING_WORDS for x in texts], dtype=bool)
     if options.missing_values:
         present &= ~np.array([_is_code(text, options) for text in texts], dtype=bool)
     found = [text for text, keep in zip(texts, present, strict=True) if keep]
     column = _Readings(texts, codes, {})
-    if options.date_format is not None:
+    if labels:
+        column.values[""] = np.array(list(map(str, found)), dtype=object)
+    elif options.date_format is not None:
         _read_dates(column, found, options.date_format)
     if not column.values:
         _read_numbers(column, found, options.decimal, separator)
@@ -113,7 +126,7 @@ def _read_plain(cells: Sequence[str], decimal: str | None) -> _Readings | None:
     mark = decimal or ("," if "," in text else ".")
     certain = re.search(rf"\d[{mark}](?!\d{{3}}\b)|\b0[{mark}]", text)
     marked = re.search(rf"\d[{mark}]|[{mark}]\d", text)
-    if (marked and not (certain or decimal)) or "_" in text or re.search(r"(?m)^\d{16,}$", text):
+    if (marked and not (certain or decimal)) or "_" in text or _LONG.search(text):
         return None
     if mark == "," and re.search(r"\d\.|\.\d", text):
         return None
@@ -122,7 +135,8 @@ def _read_plain(cells: Sequence[str], decimal: str | None) -> _Readings | None:
         values = np.array([*map(float, map(_USUAL_GAPS.get, parts, parts))])
     except ValueError:
         return None
-    if len(values) != len(cells):
+    may_merge = _PADDED.search(text) and len(set(cells)) > len(pd.unique(values))
+    if len(values) != len(cells) or may_merge:
         return None
     return _Readings([], np.arange(len(cells)), {mark: values}, {mark} if certain else set())
 
@@ -130,14 +144,12 @@ def _read_plain(cells: Sequence[str], decimal: str | None) -> _Readings | None:
 def _read_numbers(
     column: _Readings, found: list[str], decimal: str | None, separator: str | None
 ) -> None:
-    if any(len(text) > 15 and text.isdecimal() and Decimal(text) != float(text) for text in found):
-        return  # identifiers that floats would merge
     if not found:
         column.values["."] = np.zeros(0)
         return
     pairs = [_number(text, decimal) for text in found]
-    numeric = [pair for pair in pairs if pair and not np.isnan(next(iter(pair.values())))]
-    if not numeric or pairs.count(None) > 0.5 * len(pairs):
+    numeric = [pair for pair in pairs if pair and not math.isnan(next(iter(pair.values())))]
+    if not numeric or pairs.count(None) > 0.5 * len(pairs) or _would_merge(found, pairs, separator):
         return
     column.evidence = {next(iter(pair)) for pair in numeric if len(pair) == 1}
     for point in ".,":
@@ -159,10 +171,26 @@ def _read_numbers(
             column.default = "."
 
 
-def _number(text: str, decimal: str | None) -> dict[str, float] | None:
+def _would_merge(found: list[str], pairs: list[_Number | None], separator: str | None) -> bool:
+    """Whether these distinct cells are identifiers, which would not all stay distinct as floats.
+
+    Such are very long integers; "007" beside "7"; and "1.1" beside "1.10", if stored as text.
+    """
+    labels = []
+    for text, pair in zip(found, pairs, strict=True):
+        values = tuple((pair or {}).values())
+        if any(isinstance(value, Decimal) for value in values):
+            return True
+        stored_as_text = separator is None and not isinstance(text, Stored)
+        if values and math.isfinite(values[0]) and (stored_as_text or text.isdecimal()):
+            labels.append(values[0])
+    return len(set(labels)) < len(labels)
+
+
+def _number(text: str, decimal: str | None) -> _Number | None:
     """A cell's value under each decimal mark that it allows."""
     if isinstance(text, Stored):
-        return dict.fromkeys(".,", float(text))
+        return dict.fromkeys(".,", exact_number(text))
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2019", "'")
     text = re.sub(r"""^'|^="(.*)"$""", r"\1", text)  # how spreadsheets mark a number as text
     if _GAP.fullmatch(text):
@@ -170,7 +198,7 @@ def _number(text: str, decimal: str | None) -> dict[str, float] | None:
     if _INFINITY.fullmatch(text):
         return dict.fromkeys(".,", -np.inf if text[0] == "-" else np.inf)
     return {
-        point: float(re.sub(rf"[^-+\deE{point}]", "", text).replace(",", "."))
+        point: exact_number(re.sub(rf"[^-+\deE{point}]", "", text).replace(",", "."))
         for point in decimal or ".,"
         if _NUMBER[point].fullmatch(text)
     } or None
@@ -196,7 +224,7 @@ def _finished(values: np.ndarray, options: Options) -> np.ndarray:
         values[np.isin(values, options.missing_dates)] = np.datetime64("NaT", "us")
     if values.dtype.kind != "f":
         return values
-    values[np.isin(values, options.missing_numbers)] = np.nan
+    values[np.isin(values, options.missing_floats)] = np.nan
     whole = len(values) and (np.abs(values) < 2**53).all() and (values == np.rint(values)).all()
     return values.astype(np.int64) if whole else values
 

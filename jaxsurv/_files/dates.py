@@ -101,7 +101,7 @@ def _zone(cell: str) -> timezone | None:
 
 
 def _parsed(texts: list[str], formats: list[str]) -> np.ndarray | None:
-    cells = pd.Index(texts, dtype=object)
+    cells = pd.Index(list(map(str, texts)), dtype=object)  # pandas refuses a subclass of str
     dates = np.full(len(cells), np.datetime64("NaT", "us"))
     for form in formats:
         todo = np.isnat(dates)

@@ -2,7 +2,6 @@
 
 import importlib
 import io
-import re
 import warnings
 import zipfile
 import zlib
@@ -122,7 +121,7 @@ def read_file(source: str | PathLike | IO, options: Options) -> FileTable:
 def _read(name: str, content: bytes | str, options: Options, doubts: list[str]) -> FileTable:
     if isinstance(content, bytes):
         name, content = _unpacked(name, content)
-        if packer := _marked(content, _COMPRESSED | _PACKED_OTHERWISE):
+        if packer := binary.marked(content, _COMPRESSED | _PACKED_OTHERWISE):
             raise DataError(f"Its table is packed with {packer}. Unpack it first.")
         frame = binary.read_frame(name, content, options, doubts)
         if frame is not None:
@@ -139,13 +138,9 @@ def _read(name: str, content: bytes | str, options: Options, doubts: list[str]) 
     return FileTable(frame.set_axis(names, axis=1), lines)
 
 
-def _marked(content: bytes, marks: dict[bytes, str]) -> str | None:
-    return next((kind for mark, kind in marks.items() if re.match(mark, content, re.DOTALL)), None)
-
-
 def _unpacked(name: str, content: bytes) -> tuple[str, bytes]:
     """The one file inside a compressed file. A workbook stays as it is."""
-    module = _marked(content, _COMPRESSED)
+    module = binary.marked(content, _COMPRESSED)
     if module is None and not content.startswith(b"PK\x03\x04"):
         return name, content
     import lzma

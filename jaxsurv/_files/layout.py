@@ -16,7 +16,7 @@ _VALUE = re.compile(
     r"|true|false",
     re.IGNORECASE,
 )
-_UNIT = re.compile(r"[(\[].*[)\]]|-+")
+_UNIT = re.compile(r"[(\[].*[)\]]|:?-+:?")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average|summe|gesamt):?", re.IGNORECASE)
 _TOP = 60
 

@@ -2,7 +2,8 @@
 
 import difflib
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +12,12 @@ import pandas as pd
 
 from jaxsurv._errors import DataError
 from jaxsurv._files import dates
-from jaxsurv._text import as_number, label, listing
+from jaxsurv._text import exact_number, label, listing
 
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of `read_table`."""
+    """The keywords of `read_table`; and the columns that stay `text`, with their known labels."""
 
     columns: tuple[str, ...] | None = None
     encoding: str | None = None
@@ -27,6 +28,7 @@ class Options:
     sheet: str | None = None
     missing_values: tuple[str, ...] = ()
     labels: bool = False
+    text: dict[str, set[str]] = field(default_factory=dict)
 
     @classmethod
     def checked(cls, *, columns: Any = None, missing_values: Any = (), **rest: Any) -> "Options":
@@ -56,10 +58,15 @@ class Options:
         return {unicodedata.normalize("NFC", code).strip().lower() for code in self.missing_values}
 
     @cached_property
-    def missing_numbers(self) -> list[float]:
-        numbers = [x for x in map(as_number, self.missing_values) if x is not None and x == x]
+    def missing_numbers(self) -> list[float | Decimal]:
+        numbers = [x for x in map(exact_number, self.missing_values) if x is not None and x == x]
         # In single precision, Stata's default, the code 99.9 is stored as 99.90000153.
-        return numbers + [float(np.float32(x)) for x in numbers if x % 1 > 0]
+        return numbers + [float(np.float32(x)) for x in numbers if float(x) % 1 > 0]
+
+    @cached_property
+    def missing_floats(self) -> np.ndarray:
+        """For a column of floats, which holds each code as nearly as it can."""
+        return np.array(self.missing_numbers, dtype=float)
 
     @cached_property
     def missing_dates(self) -> np.ndarray:
@@ -73,7 +80,7 @@ class Options:
         """Whether a stored value, or a label, is one of `missing_values`."""
         text = value.decode(errors="replace") if isinstance(value, bytes) else label(value)
         word = unicodedata.normalize("NFC", text).strip().lower()
-        return word in self.missing_words or as_number(word) in self.missing_numbers
+        return word in self.missing_words or exact_number(word) in self.missing_numbers
 
     def selected(self, names: list[str]) -> list[int]:
         """The positions of the columns to read."""

@@ -14,7 +14,7 @@ from itertools import islice
 from jaxsurv._errors import DataError
 from jaxsurv._files.layout import Grid, is_value
 from jaxsurv._files.options import Options
-from jaxsurv._text import MISSING_WORDS
+from jaxsurv._text import MISSING_WORDS, listing
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,6 +25,16 @@ _MARKS = (
 )
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _SAMPLE = 200
+# Text that would pass for a table of some other shape, by the way that it starts.
+_OTHER_FORMATS = {
+    "JSON, XML and HTML": r'\[\s*[\[{]|\{\s*"|<(\?xml|!doctype|!--|html|table|\w+>\s*<)',
+    "ARFF": r"(%[^\r\n]*[\r\n]\s*)*@relation\s",
+    "R's own formats": r"(RDA\d\s+)?A\s+[23]\s+\d{6}\s+\d{6}\s|(\S+ <-\s+)?structure\(list\(",
+    "SQL": r"((--|/\*)[^\r\n]*[\r\n]\s*)*(create table|insert into|drop table|begin transaction)",
+    "PDF, RTF and LaTeX": r"%PDF-|\{\\rtf|\\(begin|documentclass)\b",
+    "SYLK, DIF and Matrix Market": r"ID;P(WXL|CALC|SCALC|MP)|TABLE\s+0,1\s|%%MatrixMarket",
+    "A Git LFS pointer, which stands in for a file,": r"version https://git-lfs",
+}
 _CSV_SETTINGS = threading.Lock()
 # Western words have accented letters among plain ones; other scripts, misread, have long runs.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[A-Za-z][\x80-\x9f\xa1-\xb1\xb6-\xbf‰‡†ƒ][A-Za-z]")
@@ -94,18 +104,34 @@ def split(text: str, options: Options) -> Grid:
         raise DataError(
             "It is neither text nor a format that can be read. Save it as CSV or .xlsx."
         )
-    if re.match(r'\s*(\[\s*[\[{]|\{\s*"|<(\?xml|!doctype|html|table))', text, re.IGNORECASE):
-        raise DataError("JSON, XML and HTML cannot be read. Save the table as CSV or .xlsx.")
+    for kind, mark in _OTHER_FORMATS.items():
+        if re.match(mark, text[: 2**20].lstrip(), re.IGNORECASE):
+            raise DataError(f"{kind} cannot be read. Save the table as CSV or .xlsx.")
     text = text if text.isascii() else unicodedata.normalize("NFC", text)
-    separator = options.separator
+    given = options.separator
     if declared := re.match(r'"?sep=([^"\r\n])"?(?=[\r\n])', text):
-        separator, text = separator or declared[1], text[declared.end() :]
-    separator = separator or _separator(text[: 2**20], options.header)
+        given, text = given or declared[1], text[declared.end() :]
+    separator = given or _separator(text[: 2**20], options.header)
     rows, lines = [], []
     for line, row in _rows(text, separator):
         rows.append(row)
         lines.append(line)
+    if not given and all(len(row) == 1 for row in rows):
+        _check_one_column([cell for (cell,) in rows[:_SAMPLE]])
     return Grid(rows, lines, separator)
+
+
+def _check_one_column(cells: list[str]) -> None:
+    """Refuses lines that were left whole only because their separator is not a usual one."""
+    if len(cells) < 2 or all(map(is_value, cells[1:])):
+        return
+    for mark in dict.fromkeys(re.findall(r"[^\w\s.'()/%+-]|[\x1c-\x1f]", cells[0])):
+        if all(mark in cell for cell in cells):
+            raise DataError(
+                f"It would be one column of text, yet every line holds {mark!r}, as in "
+                f"{listing(cells[:1])}. If that parts the cells, give separator={mark!r}, and "
+                "remove any quotes around whole lines. If it is one column, give separator='\\t'."
+            )
 
 
 def _rows(text: str, separator: str) -> Iterator[tuple[int, tuple[str, ...]]]:
@@ -151,6 +177,8 @@ def _separator(text: str, header: int | None) -> str:
         strays = sum("\t" in cell or (";" in cell and " " not in cell) for cell in cells)
         values = sum(is_value(cell) or cell.lower() in MISSING_WORDS for cell in cells)
         clean = (values - strays) / len(cells)
+        # Under a name of one word, spaces between words are inside the cells of one column.
+        named &= separator != " " or values > 0 or len(rows[0]) > 1
         return (
             width > 1 and named,
             round(count / len(rows) + clean, 1),

@@ -21,6 +21,7 @@ from jaxsurv._files.options import Options
 from jaxsurv._text import label, listing
 
 if TYPE_CHECKING:
+    from openpyxl import Workbook
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet as Sheet
 
 Rows = dict[int, list[str]]  # by their number in the sheet
@@ -29,6 +30,11 @@ Flaws = dict[tuple[int, int], str]
 # Programs that write formulas but cannot compute them store 0, and leave one of these requests to
 # the spreadsheet, which removes it on saving. The last is XlsxWriter's in its other modes.
 _NEVER_OPENED = re.compile(rb'fullCalcOnLoad="(1|true)"|calcOnSave="(0|false)"|"124519" calcMode')
+# In a number format: quoted or escaped text, and brackets that hold a colour or a locale.
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[(?![hms]+\])[^]]*\]')
+# There, m is a minute after hours, before seconds or in brackets, and is otherwise a month.
+_CLOCK = re.compile(r"h[^a-z]*mm?(?!m)|(?<!m)mm?[^a-z]*s|\[m+\]|am/pm")
+_CALENDAR = re.compile("[yem]|ddd|aaa")  # a year, a month or a weekday
 _RECALCULATE = "Open the workbook in a spreadsheet, recalculate it and save it."
 
 
@@ -37,6 +43,7 @@ def read_sheet(content: bytes, options: Options, doubts: list[str]) -> Grid:
     openpyxl = require("openpyxl", "files", "Reading Excel files")
     with reading("Excel (.xlsx)"):
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        _keep_times_as_days(book)
         shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
         wanted = options.sheet
         sheets = [s for s in book.worksheets if s.title == wanted] if wanted else shown
@@ -56,6 +63,17 @@ def read_sheet(content: bytes, options: Options, doubts: list[str]) -> Grid:
     return grids[title]
 
 
+def _keep_times_as_days(book: "Workbook") -> None:
+    """A cell that shows no year, month or weekday is a length of time, not a date in 1900."""
+    from openpyxl.cell.read_only import ReadOnlyCell
+
+    for style in list(book._date_formats):
+        shown = ReadOnlyCell(book.worksheets[0], 1, 1, None, style_id=style).number_format
+        codes = _LITERAL.sub("", shown.partition(";")[0].lower())
+        if not _CALENDAR.search(_CLOCK.sub("", codes)):
+            book._date_formats.remove(style)
+
+
 def _is_table(grid: Grid, columns: tuple[str, ...]) -> bool:
     wide = [row for row in grid.rows[:100] if sum(map(bool, row)) > 1]
     return len(wide) > 1 and any(set(columns) <= set(row) for row in wide)
@@ -65,7 +83,7 @@ def _grid(sheet: "Sheet", options: Options, unopened: bool, doubts: list[str]) -
     from openpyxl.utils.datetime import from_excel
 
     gaps = {None}
-    for code in options.missing_numbers:  # in a column of dates, a code is shown as a date
+    for code in options.missing_floats.tolist():  # in a column of dates, a code is shown as a date
         with suppress(OverflowError, ValueError):
             gaps.add(from_excel(code, sheet.parent.epoch))
     sheet.reset_dimensions()  # some programs store a wrong size
@@ -84,6 +102,8 @@ def _grid(sheet: "Sheet", options: Options, unopened: bool, doubts: list[str]) -
 
 
 def _text(cell: object) -> str:
+    if isinstance(cell, datetime.time):
+        cell = datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
     if isinstance(cell, datetime.timedelta):
         cell = cell / datetime.timedelta(days=1)
     if isinstance(cell, int | float) and not isinstance(cell, bool):

@@ -7,12 +7,15 @@ score test first lets nearly every sound fit pass.
 import numpy as np
 from scipy.special import chdtri
 
+from jaxsurv._engine.direct import start_of
 from jaxsurv._engine.solution import Solution
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.baselines.penalised import reaching_knots, rich_size
 from jaxsurv._models.baselines.splines import Spline
 from jaxsurv._models.data import Data
 from jaxsurv._models.families.base import Family
+from jaxsurv._models.families.cure import Cure
+from jaxsurv._models.families.names import FAMILIES
 from jaxsurv._models.frailty import Frailty
 from jaxsurv._models.model import Model
 from jaxsurv._models.terms.varying import Varying
@@ -70,8 +73,11 @@ def _rival(model: Model) -> Model | None:
     if (free := family._with_any_baseline()) is None:
         return None
     if free._accelerates and any(isinstance(term, Frailty | Varying) for term in model.terms):
-        return None  # that fit would take many times as long as the one that it checks
-    lost = family.start().keys() - free.start().keys()
+        # That fit would take many times as long as the one that it checks. Cox's model is quick.
+        if baseline is not None or model._frailty is not None:
+            return None
+        free = FAMILIES["cox"] if free._uncured is None else Cure("cox")
+    lost = start_of(family).keys() - start_of(free).keys()
     parts = {name: terms for name, terms in model.parts.items() if name not in lost}
     try:
         tuned = Spline(penalty="auto")

@@ -13,7 +13,7 @@ from jaxsurv._models.baselines.splines import PiecewiseLinear, Spline
 from jaxsurv._models.families.base import Family
 from jaxsurv._models.model import Model
 from jaxsurv._models.selection import default_sizes, select_by_bic
-from jaxsurv._results.spans import members, within
+from jaxsurv._results.spans import by_stay, members, within
 from jaxsurv._text import label, plural
 
 
@@ -50,6 +50,7 @@ def reduced(rows: Rows, model: Model) -> Reduction:
         return Reduction(model)
     if not isinstance(baseline, Spline | PiecewiseLinear) or not (asked := _increments(baseline)):
         return Reduction(model)
+    rows = by_stay(rows)
     seen = rows.times if rows.entry is None else np.column_stack([rows.times, rows.entry])
     times = [np.unique(own[own > 0]) for own in (seen[where] for where in members(rows))]
     # A cumulative hazard starts from 0. A transformation spends one time on its level.

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxsurv import _saving
 from jaxsurv._engine.descent import Descent
+from jaxsurv._engine.direct import on_host
 from jaxsurv._errors import FitWarning
 from jaxsurv._fit.fitting import Request, fit_record, fit_rows
 from jaxsurv._fit.result import Fit
@@ -90,10 +91,11 @@ def fit(
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise ValueError(f"seed must be a whole number, 0 or more, not {seed!r}.")
     request = Request(formula, model, baseline, terms, se, missing, int(seed), solver, progress)
-    record = fit_record(request, Sample.of(table, weights, cluster, subject, since, response))
-    for warning in record.warnings:
-        warnings.warn(warning, FitWarning, stacklevel=2)
-    return Fit(record)
+    with on_host():
+        record = fit_record(request, Sample.of(table, weights, cluster, subject, since, response))
+        for warning in record.warnings:
+            warnings.warn(warning, FitWarning, stacklevel=2)
+        return Fit(record)
 
 
 def load(
@@ -198,8 +200,10 @@ def logrank_test(
         >>> js.logrank_test("Surv(time, event) ~ arm", rows).round(3).to_numpy().tolist()
         [[2.882, 1.0, 0.09]]
     """
-    sample = Sample.of(table, weights, None, None, None)
-    return logrank.logrank_test(formula, sample, method, missing, FittedData(None, None, fit_rows))
+    with on_host():
+        sample = Sample.of(table, weights, None, None, None)
+        source = FittedData(None, None, fit_rows)
+        return logrank.logrank_test(formula, sample, method, missing, source)
 
 
 def _labelled(fits: tuple, named: dict[str, "Fit"]) -> dict[str, "Fit"]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._engine.solution import Solution, Status
+from jaxsurv._errors import DataError
 from jaxsurv._fit.fitting import fit_rows
 from jaxsurv._results import (
     calibration,
@@ -494,6 +495,7 @@ class Fit:
             curves = self._standardized(np.zeros(1), subjects, by, None, given, level)
             return plot({f"{by} = {key}" * bool(by): x for key, x in curves.items()}, ax)
         rows = zip(row_names(self._estimates, subjects), subjects.blocks(1), strict=True)
+        self._forecast(subjects, given, level).warn(subjects.spans(self._estimates).last)
         return plot({", ".join(k): self._forecast(x, given, level) for k, (_, x) in rows}, ax)
 
     # ---- A frailty
@@ -683,5 +685,9 @@ class Fit:
     def _standardized(
         self, at: Any, subjects: Subjects, by: Any, values: Any, given: Any, level: Any
     ) -> dict:
+        if values is not None and np.size(values) == 0:
+            raise DataError(
+                f"values is empty. Name some values of {by!r}, or leave it out for all."
+            )
         forecast = functools.partial(self._forecast, given=given, level=level)
         return functionals.standardized(self._estimates, subjects, at, by, values, forecast)

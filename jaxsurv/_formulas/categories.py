@@ -60,9 +60,12 @@ def level_codes(column: Column, levels: tuple[str, ...], table: Table) -> np.nda
     found = np.array([_position(column.label(value), known) for value in values], dtype=np.int32)
     codes = found[np.searchsorted(values, column.values)]
     if (found < 0).any():
+        respelt = column.kind == "number" and set(values[found < 0]) & set(map(as_number, levels))
         raise DataError(
             f"{column.name!r} has the level {listing(map(column.label, values[found < 0]))} in "
             f"{table.rows(codes < 0)}, which the fit never saw. It knows {listing(levels, 10)}."
+            + " Read the column as text, so that its labels keep their spelling."
+            * bool(respelt)
         )
     return codes
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxsurv._errors import DataError
 from jaxsurv._formulas import dates, frames
-from jaxsurv._text import SHOWN, as_number, label, listing, plural
+from jaxsurv._text import SHOWN, as_number, is_identifier, label, listing, plural
 
 Kind = Literal["number", "flag", "text", "date"]
 
@@ -147,7 +147,7 @@ class Table:
         return column if self.kept is None else replace(column, values=column.values[self.kept])
 
     def numbers(self, column: Column) -> np.ndarray:
-        """The values of a column that must be numeric; text that spells numbers will do."""
+        """A column's values, which must be numeric; text that spells numbers or h:mm:ss will do."""
         if column.kind == "date":
             raise DataError(
                 f"{column.name!r} holds dates where numbers are needed. Subtract another date to "
@@ -155,7 +155,7 @@ class Table:
             )
         if column.kind != "text":
             return column.values
-        parsed = [as_number(level) for level in column.levels]
+        parsed = dates.durations(column.levels) or [as_number(level) for level in column.levels]
         bad = column.recoded(value is None for value in parsed) == 1
         if bad.any():
             raise DataError(
@@ -185,7 +185,10 @@ def _column(name: str, array: frames.Array) -> Column:
     try:
         codes, uniques = pd.factorize(np.asarray(array, dtype=object))
     except TypeError:
-        raise DataError(f"{name!r} has cells that hold lists or other containers.") from None
+        raise DataError(
+            f"{name!r} has cells that hold lists or other containers. Give each of their entries, "
+            "such as each visit, a column of its own."
+        ) from None
     return _from_objects(name, codes, list(uniques))
 
 
@@ -197,7 +200,7 @@ def _from_objects(name: str, codes: np.ndarray, uniques: list) -> Column:
         return column("flag", uniques)
     if uniques and all(isinstance(u, datetime.timedelta | np.timedelta64) for u in uniques):
         return column("number", (pd.Timedelta(u) / pd.Timedelta(days=1) for u in uniques))
-    if all(isinstance(u, numbers.Real | Decimal) and not _is_identifier(u) for u in uniques):
+    if all(isinstance(u, numbers.Real | Decimal) and not is_identifier(u) for u in uniques):
         return column("number", map(float, uniques))
     if all(isinstance(u, datetime.date | np.datetime64) for u in uniques):
         days, zones = dates.read(name, list(map(pd.Timestamp, uniques)))
@@ -207,12 +210,11 @@ def _from_objects(name: str, codes: np.ndarray, uniques: list) -> Column:
         if all(u in members for u in uniques):
             codes = np.array([*map(members.index, uniques), -1])[codes]
             return _text(name, codes, list(map(label, members)), declared=True)
-    names = [u.decode(errors="replace") if isinstance(u, bytes) else label(u) for u in uniques]
-    return _text(name, codes, names, declared=False)
+    return _text(name, codes, list(map(_name, uniques)), declared=False)
 
 
-def _is_identifier(value: object) -> bool:
-    return isinstance(value, numbers.Integral) and abs(int(value)) > 2**53
+def _name(value: object) -> str:
+    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else label(value)
 
 
 def _text(name: str, codes: np.ndarray, names: list[str], *, declared: bool) -> Column:

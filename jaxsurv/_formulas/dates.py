@@ -13,6 +13,7 @@ from jaxsurv._errors import DataError
 from jaxsurv._text import MISSING_WORDS, listing
 
 ISO_DATE = re.compile(r"\d{4}-\d\d?-\d\d?([T ]\d\d?:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?")
+_DURATION = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 Zones = tuple[datetime.tzinfo, ...]
 Moment: TypeAlias = pd.Timestamp | float  # NaN for a gap; infinite for an open end
 
@@ -28,6 +29,18 @@ def as_moment(text: str) -> Moment | None:
         return pd.Timestamp(text) if ISO_DATE.fullmatch(text) else None
     except ValueError:
         return None
+
+
+def durations(texts: Sequence[str]) -> list[float | None]:
+    """Lengths of time, in days, if each text is h:mm:ss or marks a gap; else an empty list."""
+    days: list[float | None] = []
+    for text in map(str.strip, texts):
+        found = _DURATION.fullmatch(text)
+        if not found and text.lower() not in MISSING_WORDS:
+            return []
+        hours, minutes, rest = map(float, found.groups()) if found else [np.nan] * 3
+        days.append((3600 * hours + 60 * minutes + rest) / 86400)
+    return days
 
 
 def to_days(stamps: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
-from jaxsurv._text import SHOWN, listing
+from jaxsurv._text import SHOWN, is_identifier, listing
 
 Array: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 
@@ -98,7 +98,10 @@ def length(name: object, values: Any) -> int | None:
         return None
     dimensions = getattr(values, "ndim", 1)
     if dimensions > 1 or isinstance(values, Mapping | set | frozenset):
-        raise DataError(f"{str(name)!r} must be a flat sequence, with one value for each row.")
+        raise DataError(
+            f"{str(name)!r} must be a flat sequence, with one value for each row. If it has one "
+            "for each visit, give each visit a column of its own."
+        )
     return len(values) if dimensions else None
 
 
@@ -181,4 +184,8 @@ def _from_series(values: Any) -> Array:
     if isinstance(series.dtype, nw.Datetime) and series.dtype.time_zone:
         utc = pd.DatetimeIndex(series.to_numpy()).tz_localize("UTC")
         return utc.tz_convert(series.dtype.time_zone).array
-    return series.to_numpy()
+    # NumPy has no 128-bit integers, and would hold integers that have gaps as floats.
+    is_long = series.dtype.is_integer() and any(map(is_identifier, (series.min(), series.max())))
+    if is_long or series.dtype.is_nested() or series.dtype == nw.Unknown:
+        return as_array(series.to_list(), len(series))
+    return (series.cast(nw.Int64) if series.dtype in (nw.Int128, nw.UInt128) else series).to_numpy()

@@ -1,5 +1,7 @@
 """The columns that a user's own `Response` reads."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from jaxsurv._engine.direct import directly
@@ -22,10 +24,30 @@ def columns_of(response: Response) -> tuple[str, ...]:
     return tuple(columns)
 
 
-def observe(response: Response, table: Table) -> Observed:
-    columns = ties.merged({name: _numbers(name, table) for name in columns_of(response)})
+def read_columns(response: Response, table: Table) -> dict[str, np.ndarray]:
+    """As numbers. A gap stays NaN, unless the response says what it stands for."""
+    columns = {name: _numbers(name, table) for name in columns_of(response)}
     with directly():
-        times = np.column_stack(response._times(columns))  # type: ignore[arg-type]
+        return response._filled(columns)  # type: ignore[arg-type, return-value]
+
+
+def open_ends(response: Response, table: Table) -> Iterator[str]:
+    """For each column whose gaps may be the open end of an interval, how to say that they are."""
+    columns = read_columns(response, table)
+    for name, values in columns.items():
+        if (gaps := np.isnan(values)).any():
+            times = _times(response, columns | {name: np.where(gaps, np.inf, values)})[gaps]
+            if (np.isinf(times).any(axis=1) & np.isfinite(times).any(axis=1)).any():
+                yield (
+                    f"If an empty {name!r} marks an open end, leaving those rows out biases the "
+                    f"fit. Give {type(response).__name__} the attribute if_missing = "
+                    f"{{{name!r}: jnp.inf}} (0 for a left end), or fill the cells with that value."
+                )
+
+
+def observe(response: Response, table: Table) -> Observed:
+    columns = ties.merged(read_columns(response, table))
+    times = _times(response, columns)
     method = f"{type(response).__name__}.times"
     if (bad := ~(times >= 0).all(axis=1)).any():
         raise DataError(
@@ -35,6 +57,11 @@ def observe(response: Response, table: Table) -> Observed:
     if not ((times > 0) & (times < np.inf)).any():
         raise DataError(f"{method} is 0 or infinite in every row, so no curve can be estimated.")
     return Observed(columns, times)
+
+
+def _times(response: Response, columns: dict[str, np.ndarray]) -> np.ndarray:
+    with directly():
+        return np.column_stack(response._times(columns))  # type: ignore[arg-type]
 
 
 def _numbers(name: str, table: Table) -> np.ndarray:

@@ -42,6 +42,7 @@ class Rows:
         cause: under competing risks, each event's code from 1, and 0 for none.
         onset: for an uncertain origin, as in `Data`. The other times are then the widest delays.
         details: what else is known of how each row was observed, as in `Data`.
+        warnings: reasons to doubt that the table was read as it was meant.
     """
 
     table: Table
@@ -61,6 +62,7 @@ class Rows:
     cause: np.ndarray | None = None
     onset: np.ndarray | None = None
     details: dict[str, np.ndarray] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     @property
     def n(self) -> int:

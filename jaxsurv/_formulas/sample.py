@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxsurv._engine.direct import directly
 from jaxsurv._errors import DataError
-from jaxsurv._formulas import causes, histories
+from jaxsurv._formulas import causes, histories, labels
 from jaxsurv._formulas.columns import Column, Table
 from jaxsurv._formulas.design import check_design
 from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._formulas.expressions import Evaluator, check_codes
-from jaxsurv._formulas.own_response import columns_of, observe
+from jaxsurv._formulas.own_response import columns_of, observe, open_ends, read_columns
 from jaxsurv._formulas.parsing import Formula, Response, has_dot, parse
 from jaxsurv._formulas.response import Times, missing_responses, read_response, read_since
 from jaxsurv._formulas.rows import Rows
@@ -33,6 +34,8 @@ class Sample:
     dropped: np.ndarray
     weightless: int = 0
     response: OwnResponse | None = None
+    notes: tuple[str, ...] = ()  # on the rows that were dropped
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -90,21 +93,41 @@ def usable(sample: Sample, formula: str, extra: tuple[str, ...], missing: str) -
         if sample.subject is not None:
             histories.check_constant([sample.weights], sample.subject, sample.table)
         sample = replace(sample.without(zero), weightless=int(zero.sum()))
-    table = sample.table
     masks = {k: mask for k, mask in _gaps(sample, parsed, extra).items() if mask.any()}
-    if not masks:
-        return sample
+    return _without_gaps(sample, masks, missing) if masks else sample
+
+
+def _without_gaps(sample: Sample, masks: dict[str, np.ndarray], missing: str) -> Sample:
+    """A subject goes whole, since a history that lacks a period would be another history."""
+    table, subject = sample.table, sample.subject
     problems = "; ".join(f"{k} in {table.rows(mask)}" for k, mask in list(masks.items())[:5])
+    doubts = () if sample.response is None else tuple(open_ends(sample.response, table))
     if missing == "error":
-        raise DataError(
-            f"{problems}. Fill in those values, or pass missing='drop' to leave the rows out."
-        )
-    gone = np.logical_or.reduce(list(masks.values()))
-    if sample.subject is not None:
-        gone |= np.isin(sample.subject.values, sample.subject.values[gone])
-    if gone.all():
+        what = "the rows out" if subject is None else "those subjects out, with all their rows"
+        advice = doubts or [f"Fill in those values, or pass missing='drop' to leave {what}."]
+        raise DataError(" ".join([f"{problems}.", *advice]))
+    gone = incomplete = np.logical_or.reduce(list(masks.values()))
+    if incomplete.all():
         raise DataError(f"No row is complete: {problems}.")
-    return replace(sample.without(gone), dropped=np.union1d(sample.dropped, table.positions[gone]))
+    notes: tuple[str, ...] = ()
+    if subject is not None:
+        lost = np.unique(subject.values[incomplete & ~np.isnan(subject.values)])
+        gone = incomplete | np.isin(subject.values, lost)
+        if gone.all():
+            raise DataError(
+                f"Every subject has a missing value, and missing='drop' drops subjects whole, with "
+                f"all their rows: {problems}. Fill in those values. Or, if they are in the first "
+                "periods, as with a lag, remove those rows and start each subject's follow-up at "
+                "the next, with entry=."
+            )
+        if complete := int(np.sum(gone & ~incomplete)):
+            notes = (
+                f"Subjects with a missing value are dropped whole: {plural(len(lost), 'subject')}, "
+                f"including {plural(complete, 'complete row')}.",
+            )
+    dropped = np.union1d(sample.dropped, table.positions[gone])
+    warnings = tuple(f"Rows were dropped: {problems}. {doubt}" for doubt in doubts)
+    return replace(sample.without(gone), dropped=dropped, notes=notes, warnings=warnings)
 
 
 def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) -> Rows:
@@ -118,17 +141,22 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
         observed = observe(sample.response, table)
         last = np.where(observed.times < np.inf, observed.times, 0).max(axis=1)
         since = None if sample.since is None else read_since(None, table, sample.since)
-        entry = Reaction.of(sample.response, observed.columns).entry  # type: ignore[arg-type]
-        times = Times(last, np.full(table.size, np.inf), entry, 0, 0, since)
+        with directly():
+            entry = Reaction.of(sample.response, observed.columns).entry  # type: ignore[arg-type]
+        times = Times(last, np.full(table.size, np.inf), entry, 0, 0, since)  # type: ignore[arg-type]
     weights = np.ones(table.size) if sample.weights is None else sample.weights.values
     if sample.cluster is not None and parsed.frailty is None:
         weights = _relative(weights, sample.subject)
     for node in parsed.nodes:
         check_codes(node, table)
+    doubts = [*sample.warnings, *labels.in_formula(parsed, table)]
+    for ids in filter(None, (sample.cluster, sample.subject)):
+        doubts += labels.of_identifiers(ids)
     names, cause = (), None
     if parsed.response and "cause" in parsed.response.parts:
         column = Evaluator(table, {})(parsed.response.parts["cause"])
         names, cause = causes.read(column, np.isfinite(times.right), table)  # type: ignore[assignment]
+        doubts += labels.of_groups(replace(column, values=column.values[np.isfinite(times.right)]))
     encoder = Encoder.learn(formula, available, Evaluator(table, {}, weights), extra, names)
     if observed is None and not np.isfinite(times.right).any():
         raise DataError(
@@ -160,6 +188,7 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
         observed=observed,
         cause=cause,
         details=times.details,
+        warnings=tuple(dict.fromkeys(doubts)),
     )
     if sample.subject is not None and (cause is not None or times.width is not None):
         raise DataError(
@@ -208,7 +237,6 @@ def _gaps(sample: Sample, parsed: Formula, extra: tuple[str, ...]) -> dict[str, 
         *parsed.columns,
         *parsed.grouping,
         *extra,
-        *sample.response_columns,
         *([sample.since] if sample.since else []),
     )
     columns = [*(table[name] for name in names), *sample.columns]
@@ -220,7 +248,8 @@ def _gaps(sample: Sample, parsed: Formula, extra: tuple[str, ...]) -> dict[str, 
             f"With response=, the formula starts at '~', as in '~ arm + s(age)': "
             f"{type(sample.response).__name__} names its own columns. Take the left side out."
         )
-    return gaps
+    own = read_columns(sample.response, table)
+    return {f"{name!r} is missing": np.isnan(values) for name, values in own.items()} | gaps
 
 
 def _frequencies(column: Column, table: Table) -> np.ndarray:
@@ -251,6 +280,7 @@ def _notes(sample: Sample, parsed: Formula, times: Times) -> list[str]:
     notes = []
     if len(sample.dropped):
         notes.append(f"Left out for missing values: {plural(len(sample.dropped), 'row')}.")
+    notes += sample.notes
     if sample.weightless:
         notes.append(f"Left out for a weight of zero: {plural(sample.weightless, 'row')}.")
     if sample.cluster is not None and sample.weights is not None and parsed.frailty is None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxsurv import _limits as limits
 from jaxsurv._errors import DataError
+from jaxsurv._text import exact_number
 
 _NAME = r"[^\W\d][\w.]*"
 _TOKEN = re.compile(
@@ -172,7 +173,8 @@ def _leaf(token: Token) -> Node:
     if token.kind == "string":
         return Node("constant", token.text[1:-1])
     if token.kind == "number":
-        return Node("constant", float(token.text))
+        value = exact_number(token.text)  # a long identifier is text here, as it is in a column
+        return Node("constant", value if isinstance(value, float) else token.text)
     if token.text in _CONSTANTS:
         return Node("constant", _CONSTANTS[token.text])
     return Node("column", token.text)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
-from jaxsurv._formulas import dates, histories, ties
+from jaxsurv._formulas import dates, histories, labels, ties
 from jaxsurv._formulas.columns import Column, Table, on_one_clock
 from jaxsurv._formulas.expressions import Evaluator
 from jaxsurv._formulas.frames import as_array
@@ -67,6 +67,20 @@ def intervals_from_visits(
         1   1   6.0    9.0          3.0    6.0         4
         2   2   7.0    NaN          3.0    0.0         0
     """
+    found = labelled_intervals(table, subject, time, result, contradictions, missing, since)
+    return found.reset_index(drop=True)
+
+
+def labelled_intervals(
+    table: object,
+    subject: str,
+    time: str,
+    result: str,
+    contradictions: str,
+    missing: str,
+    since: str | None,
+) -> pd.DataFrame:
+    """`intervals_from_visits`, with each row labelled as the visit that it comes from."""
     if contradictions not in ("error", "first", "last", "drop") or missing not in ("error", "drop"):
         raise ValueError(
             "contradictions must be 'error', 'first', 'last' or 'drop'; missing must be 'error' "
@@ -80,6 +94,8 @@ def intervals_from_visits(
         raise DataError(f"The result will have a column {listing(taken)}. Rename the table's own.")
     kept = _complete(visits, subject, time, result, missing)
     ids, moments, positive = _columns(kept, subject, time, result)
+    for doubt in labels.of_identifiers(ids):
+        warnings.warn(doubt, stacklevel=3)
     owner, subjects = pd.factorize(ids.values)
     when, positive = moments.values, positive == 1
     starts = _starts(kept, since, moments) if since in others and since is not None else None
@@ -105,7 +121,7 @@ def intervals_from_visits(
                 f"{problem} Correct the results, or pass contradictions='first' to believe the "
                 "first positive test, 'last' to believe the last negative one, or 'drop'."
             )
-        warnings.warn(f"{problem} Settled by contradictions={contradictions!r}.", stacklevel=2)
+        warnings.warn(f"{problem} Settled by contradictions={contradictions!r}.", stacklevel=3)
         if contradictions == "first":
             left = extreme(np.fmax, ~positive & ~(when >= right[owner]))
         else:
@@ -134,7 +150,8 @@ def intervals_from_visits(
         for name in (subject, *others)
         if name != since
     }
-    return pd.DataFrame({subject: carried[subject]} | times | carried).infer_objects()
+    intervals = pd.DataFrame({subject: carried[subject]} | times | carried).infer_objects()
+    return intervals.set_axis(kept.row_labels[rows])
 
 
 def _starts(visits: Table, since: str, stops: Column) -> np.ndarray:
@@ -184,6 +201,6 @@ def _complete(visits: Table, subject: str, time: str, result: str, missing: str)
         warnings.warn(
             f"Left out for having no complete visit: {plural(len(lost), 'subject')} "
             f"({listing(map(ids.label, lost), 20)}).",
-            stacklevel=3,
+            stacklevel=4,
         )
     return visits.take(np.flatnonzero(whole))

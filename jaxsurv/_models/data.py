@@ -1,6 +1,7 @@
 """Censored and truncated rows, as arrays."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from types import ModuleType
 
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsurv._engine.labels import Labels, shared_labels, with_labels
+from jaxsurv._engine.settings import exact_products
 from jaxsurv._errors import DataError
 from jaxsurv._models.changes import Changes, Covariates, listed
 from jaxsurv._models.options import check_size
@@ -29,7 +31,35 @@ def as_floats(values: ArrayLike) -> Array:
     return values if isinstance(values, jax.Array) else np.asarray(values, dtype=float)  # type: ignore[return-value]
 
 
-def _namespace(*arrays: ArrayLike) -> ModuleType:
+def _float_columns(covariates: Mapping[str, ArrayLike]) -> Covariates:
+    columns = {}
+    for name, values in covariates.items():
+        try:
+            columns[name] = as_floats(values)
+        except ValueError as error:
+            raise DataError(
+                f"{name!r} is not an array of numbers: {error}. Code it as numbers. Only "
+                "jaxsurv.fit and the methods of its result, such as fit.survival, read text."
+            ) from None
+    return columns
+
+
+@contextmanager
+def predicting(covariates: Mapping[str, ArrayLike]) -> Iterator[Covariates]:
+    """Gives a prediction its covariates as floats, and names any that it reads and they lack."""
+    columns = _float_columns(covariates)
+    try:
+        with exact_products():
+            yield columns
+    except KeyError as error:
+        raise DataError(
+            f"The model reads {error}, which was not given: the covariates are {list(columns)}. "
+            "Give all of its parameters and columns. jaxsurv.fit codes a table's columns under "
+            "other names, so to predict from a table, use fit.survival(times, table)."
+        ) from error
+
+
+def namespace(*arrays: ArrayLike) -> ModuleType:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
@@ -45,7 +75,7 @@ def _each_row(shape: tuple[int, ...], **given: ArrayLike) -> dict[str, Array]:
                 f"'{name}' has shape {values.shape}, but the times have shape {shape}. Give one "
                 "number, or one for each row."
             )
-    return {name: _namespace(x).broadcast_to(x, shape) for name, x in arrays.items()}
+    return {name: namespace(x).broadcast_to(x, shape) for name, x in arrays.items()}
 
 
 class Data(Module):
@@ -112,14 +142,11 @@ class Data(Module):
         self.left, self.right = as_floats(left), as_floats(right)
         shape = self.left.shape
         if entry is not None and np.ndim(entry) == 0:
-            entry = _namespace(entry).full(shape, entry)
+            entry = namespace(entry).full(shape, entry)
         self.entry, self.weights = (None if x is None else as_floats(x) for x in (entry, weights))
         padded = None if isinstance(changes, Changes | None) else as_floats(changes)
         self.changes = changes if isinstance(changes, Changes) else padded
-        self.covariates = {
-            name: as_floats(values)
-            for name, values in ({} if covariates is None else covariates).items()
-        }
+        self.covariates = _float_columns({} if covariates is None else covariates)
         self.is_current_status, self.onset, self.points = False, None, points
         self.cause = None if cause is None else as_floats(cause)
         if not shape or shape[-1] == 0:
@@ -139,7 +166,7 @@ class Data(Module):
         self.details = {} if cutoff is None else _each_row(shape, cutoff=cutoff)
         if (last := self.details.get("cutoff")) is not None:
             spans = ~(self.left >= last) & ~(self.right <= last) & (last < np.inf)
-            self.right = _namespace(spans).where(spans, last, self.right)
+            self.right = namespace(spans).where(spans, last, self.right)
             self.details = {"cutoff": last - ends[0] if ends else last}
         if ends:
             self.left, self.right, self.entry, self.onset = _delays(self, *ends)
@@ -168,7 +195,7 @@ class Data(Module):
         time, event = as_floats(time), as_floats(event)
         if time.shape != event.shape:
             raise DataError(f"'event' has shape {event.shape}, but 'time' has shape {time.shape}.")
-        xp = _namespace(time, event)
+        xp = namespace(time, event)
         time = xp.where(xp.isfinite(time) & ((event == 0) | (event == 1)), time, xp.nan)
         # A threshold of the linear model may be negative, and then no finite end lies below it.
         start = xp.where(time > 0, 0 * time, xp.where(xp.isnan(time), time, -xp.inf))
@@ -200,17 +227,17 @@ class Data(Module):
     @property
     def event(self) -> Bool[Array, " n"]:
         """Whether the event is known to have happened."""
-        return _namespace(self.right).isfinite(self.right)
+        return namespace(self.right).isfinite(self.right)
 
     @property
     def time(self) -> Float[Array, " n"]:
         """The inspection time of a current-status row: `right` if finite, else `left`."""
-        return _namespace(self.left, self.right).where(self.event, self.right, self.left)
+        return namespace(self.left, self.right).where(self.event, self.right, self.left)
 
 
 def _delays(data: Data, first: Array, last: Array) -> tuple[Array, Array, Array | None, Array]:
     """`left`, `right` and `entry` as the widest that an origin in a window allows; and `onset`."""
-    xp = _namespace(data.left, data.right, first, last, 0 if data.entry is None else data.entry)
+    xp = namespace(data.left, data.right, first, last, 0 if data.entry is None else data.entry)
     width, right = last - first + xp.zeros_like(data.left), data.right - first
     entry = xp.zeros_like(width) if data.entry is None else xp.maximum(data.entry - first, 0)
     left, right = xp.fmax(data.left - first, entry), xp.where(xp.isnan(right), xp.inf, right)
@@ -229,7 +256,11 @@ def standardize(data: Data, names: Iterable[str] | None) -> Data:
     if data.left.ndim != 1:
         if data.left.shape[1:] == (1,):
             raise DataError(f"The times have shape {data.left.shape}: flatten them with .ravel().")
-        raise DataError("These are several data sets: fit them with jax.vmap(model.fit).")
+        raise DataError(
+            f"The times have shape {data.left.shape}. If these are several data sets, fit them "
+            "with jax.vmap(model.fit). If they are each row's visits, give the last visit before "
+            "the event as 'left', and the first after it as 'right'."
+        )
     names = list(data.covariates if names is None else names)
     if missing := [name for name in names if name not in data.covariates]:
         raise DataError(

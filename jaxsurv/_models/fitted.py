@@ -1,17 +1,29 @@
 """What every estimator leaves for prediction."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxsurv._models.data import Covariates
+from jaxsurv._engine.settings import exact_products
+from jaxsurv._models.data import Covariates, as_floats, namespace
 from jaxsurv._models.families.base import Wording
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._numerics.arrays import xp
 
 Surface = Float[Array, "rows times"]
+
+
+def conditioned(
+    log_survival: Callable[[Array], Surface], times: ArrayLike, given: ArrayLike | None
+) -> Surface:
+    """A curve as a function of the times, given survival to a time or to one for each row."""
+    if given is None:
+        return log_survival(as_floats(times))
+    times, start = as_floats(times), as_floats(given).reshape(-1, 1)
+    return log_survival(namespace(times, start).maximum(times, start)) - log_survival(start)
 
 
 class Fitted(eqx.Module):
@@ -41,9 +53,21 @@ class Fitted(eqx.Module):
         return None
 
     @abc.abstractmethod
-    def log_survival(self, params: PyTree, times: ArrayLike, covariates: Covariates) -> Surface:
-        """log S(t | x), for each row of the covariates at each time."""
+    def log_survival(
+        self,
+        params: PyTree,
+        times: ArrayLike,
+        covariates: Covariates,
+        *,
+        given: ArrayLike | None = None,
+    ) -> Surface:
+        """log S(t | x), for each row of the covariates at each time.
 
+        With `given`, one time or one for each row, it is log P(T > t | T > given, x). After late
+        entry, pass a time no earlier than the first entry: the data say nothing of those before.
+        """
+
+    @exact_products()
     def effect(self, params: PyTree, name: str, values: ArrayLike) -> Float[Array, " values"]:
         """A smooth's centred curve at values of its covariate, or an index's at values of `b'u`."""
         curves = {term.name: term for term in self.predictor.curves}

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array
 
+from jaxsurv._engine.direct import start_of
 from jaxsurv._engine.parameters import Parameter, Positive, UnitInterval
 from jaxsurv._models.families.base import Family, Scalar
 from jaxsurv._models.responses.base import Response
@@ -34,12 +35,17 @@ class Further(NamedTuple):
         return xp.exp(value) if self.link == "log" else sigmoid(value)
 
 
+def link_of(start: object) -> str:
+    """The link whose range is that of a starting value."""
+    return _LINKS.get(type(start), "identity")  # type: ignore[arg-type]
+
+
 def declared(family: Family, response: Response | None) -> dict[Further, Scalar]:
     """Each further parameter, with its starting value."""
     found: dict[Further, Scalar] = {}
     owners: list[Family | Response] = [family] if response is None else [family, response]
     for owner in owners:
-        method, start = f"{type(owner).__name__}.start", owner.start()
+        method, start = f"{type(owner).__name__}.start", start_of(owner)
         if not isinstance(start, Mapping):
             raise TypeError(f"{method} must return a dict, such as {{'shape': Positive(1.0)}}.")
         for name, given in start.items():
@@ -56,6 +62,5 @@ def declared(family: Family, response: Response | None) -> dict[Further, Scalar]
                     f"a {type(given).__name__}{f' of shape {shape}' * bool(shape)}. Give each "
                     "number its own name."
                 )
-            link = _LINKS.get(type(given), "identity")  # type: ignore[arg-type]
-            found[Further(name, link, owner is family)] = xp.asarray(value, float)
+            found[Further(name, link_of(given), owner is family)] = xp.asarray(value, float)
     return found

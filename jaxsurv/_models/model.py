@@ -1,5 +1,6 @@
 """A model: a family, a baseline, terms and a response."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
@@ -14,7 +15,8 @@ from jaxsurv._engine.descent import Descent
 from jaxsurv._engine.direct import directly, in_jax, to_jax, to_numpy
 from jaxsurv._engine.labels import labels_of, with_labels
 from jaxsurv._engine.solution import Solution, Status, first_failure
-from jaxsurv._errors import DataError
+from jaxsurv._engine.tracing import split
+from jaxsurv._errors import DataError, FitWarning
 from jaxsurv._models.baselines.base import Baseline
 from jaxsurv._models.baselines.constant import PiecewiseConstant
 from jaxsurv._models.baselines.penalised import events_at_densest
@@ -35,7 +37,7 @@ from jaxsurv._models.responses.base import Response
 from jaxsurv._models.responses.choice import response_of
 from jaxsurv._models.responses.intervals import Intervals
 from jaxsurv._models.sieve.estimation import Setup
-from jaxsurv._models.sieve.probing import Reaction
+from jaxsurv._models.sieve.probing import Reaction, evidence_of
 from jaxsurv._models.sieve.unconstrained import LogDensity, fit_by_descent, log_density
 from jaxsurv._models.step import Step
 from jaxsurv._models.terms.base import Term, check_names
@@ -58,6 +60,11 @@ BASELINES = {
     "step": Step,
 }
 _KINDS_OF_BASELINE = ("transformation", "cumulative_hazard", None)
+_SIZED_BY_ALL_ROWS = (
+    "The baseline is sized for all {:,} rows, since under jit or vmap it cannot see which have "
+    "weight 0. Give its size, as in Spline(df=10, penalty='auto') or PiecewiseLinear(pieces=4), or "
+    "fit model.adapt(data), made outside the traced function from data of the size that counts."
+)
 
 
 def _family(given: AnyFamily, plain: bool) -> Family | Estimator:
@@ -187,12 +194,13 @@ class Model(Specification):
             solver: A `Descent`, to use an Optax optimiser in place of Newton's method.
         """
         data = self._as_data(data)
+        model = self._for_rows_that_count(data)
         if is_tracing() or solver is not None:
-            return with_labels(in_jax(_compiled_fit, self, data, solver), labels_of(data))
+            return with_labels(in_jax(_compiled_fit, model, data, solver), labels_of(data))
         if is_direct():
-            return _fit(*to_numpy((self, data)), None)
+            return _fit(*to_numpy((model, data)), None)
         with directly():
-            solution = _fit(*to_numpy((self, data)), None)
+            solution = _fit(*to_numpy((model, data)), None)
         public = "params", "loglik", "status", "steps", "runaway", "fitted"
         solution = replace(solution, **to_jax({name: getattr(solution, name) for name in public}))
         return with_labels(solution, labels_of(data))
@@ -205,7 +213,8 @@ class Model(Specification):
         term that chooses its own smoothness keeps the choice of an ordinary fit.
         """
         self._need_smooth_likelihood("a log density")
-        return _log_density(self, self._as_data(data))
+        data = self._as_data(data)
+        return _log_density(self._for_rows_that_count(data), data)
 
     def adapt(self, data: Data | Mapping[str, ArrayLike]) -> "Model":
         """This model with its default sizes settled for these data. It cannot be traced.
@@ -219,7 +228,7 @@ class Model(Specification):
             return self
         with directly():
             data = self._standardize(to_numpy(data))
-            evidence = (self.response or response_of(data))._evidence(data)
+            evidence = evidence_of(self.response or response_of(data), self.family, data)
             evidence = evidence.until(self.family._ending_at(evidence.last_event)._end)
         times = np.asarray(evidence.times)[np.asarray(evidence.weights) > 0]
         # No default exceeds 100 increments, so the first rows nearly always settle it.
@@ -242,6 +251,24 @@ class Model(Specification):
     @property
     def _estimator(self) -> Estimator | None:
         return next((x for x in (self.family, self.baseline) if isinstance(x, Estimator)), None)
+
+    def _for_rows_that_count(self, data: Data) -> "Model":
+        """A baseline that is sized by the number of rows must not count those of weight 0."""
+        baseline, weights = self.baseline, data.weights
+        if weights is None or not isinstance(baseline, Baseline):
+            return self
+        strata = (1 if self._strata is None else self._strata.levels) * max(len(self._causes), 1)
+
+        def sized(rows: int) -> Baseline:
+            return baseline._sized(rows / strata, strata)._adapt(weights.size, rows)
+
+        if split(sized(1))[1] == split(sized(weights.size))[1]:
+            return self
+        if isinstance(weights, jax.core.Tracer):
+            warnings.warn(_SIZED_BY_ALL_ROWS.format(weights.size), FitWarning, stacklevel=3)
+            return self
+        rows = np.count_nonzero(np.asarray(weights))
+        return self if rows == weights.size else replace(self, baseline=sized(int(rows)))
 
     def _need_smooth_likelihood(self, what: str) -> None:
         if self._estimator is not None:
@@ -279,11 +306,24 @@ class Model(Specification):
                 f"{next(iter(data.details))}= needs a likelihood family, such as model='cox' or "
                 "'weibull', and no response of your own."
             )
+        if self.response is not None and data.changes is None:
+            _check_one_value_each(self.response, data)
         data = standardize(data, dict.fromkeys(known))
         if self.response is None or data.entry is not None or not is_direct():
             return data
         entry = Reaction.of(self.response, self.response._read(data)).entry
         return eqx.tree_at(lambda d: d.entry, data, entry, is_leaf=lambda x: x is None)
+
+
+def _check_one_value_each(response: Response, data: Data) -> None:
+    for name in response.columns:
+        if len(shape := np.shape(data.covariates.get(name, ()))) > 1:
+            raise DataError(
+                f"{name!r} has shape {shape}, but a response reads one number of each column for "
+                f"each row. Give each visit a column of its own, as '{name}1', '{name}2' and so "
+                f"on, and list those in {type(response).__name__}.columns. If these are several "
+                "data sets, fit them with jax.vmap(model.fit)."
+            )
 
 
 def _check_names(model: Model) -> None:

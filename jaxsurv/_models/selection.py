@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsurv._engine.solution import Solution
@@ -40,7 +41,8 @@ def select_by_bic(
         model_for: Gives the model for a size.
         data: The rows.
         sizes: The candidates, in increasing order. By default the paper's, from `max(n^(1/5), 4)`
-            to `10 + 2 n^(1/5)`, with `n` here the number of rows.
+            to `10 + 2 n^(1/5)`, with `n` here the number of rows. Those of weight 0 count only
+            if the weights are traced: give `sizes` then.
         keep: Gives what to return of the chosen solution. Under `jit` its shapes must not depend
             on the size. By default, the linear coefficients as a replicate of `monte_carlo`
             returns them: a dict of `"estimate"`, `"se"` and `"converged"`.
@@ -63,7 +65,7 @@ def select_by_bic(
     if isinstance(model_for, Model) or not callable(model_for):
         raise TypeError("model_for must be a function that gives the Model for a size.")
     weights = weights_of(data)
-    candidates = default_sizes(weights.shape[-1]) if sizes is None else list(sizes)
+    candidates = default_sizes(_rows_that_count(weights)) if sizes is None else list(sizes)
     if not candidates or candidates != sorted(set(candidates)):
         raise ValueError(f"sizes must hold one or more sizes in increasing order: {candidates}.")
     log_n = xp.log(xp.sum(weights))
@@ -92,6 +94,12 @@ def select_by_bic(
         return choose(i + 1, following, bic) if go_on else stop(bic)
 
     return choose(0, *fit(0, xp.full(len(candidates), xp.nan)))
+
+
+def _rows_that_count(weights: Array) -> int:
+    if isinstance(weights, jax.core.Tracer):
+        return weights.shape[-1]
+    return int(np.count_nonzero(np.asarray(weights)))
 
 
 def default_sizes(rows: float) -> list[int]:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+from jax.lax.linalg import tridiagonal_solve
 from jaxtyping import Array, Bool, Float, Int
 from scipy import sparse
 from scipy.linalg import lapack
@@ -31,7 +32,17 @@ def _tridiagonal_solve(diagonal: Vector, below: Vector, columns: Columns) -> Col
     if is_direct():
         *_, solved, failed = lapack.dptsv(diagonal, below[1:], columns)
         return solved * xp.nan if failed else solved
-    return jax.lax.linalg.tridiagonal_solve(below, diagonal, following(below), columns)
+    operands = below, diagonal, following(below), columns
+    return jax.lax.platform_dependent(*operands, cpu=tridiagonal_solve, default=_each_column)
+
+
+def _each_column(below: Vector, diagonal: Vector, above: Vector, columns: Columns) -> Columns:
+    """On a GPU, jaxlib solves a batch at once only if each system has one column.
+
+    Otherwise it loops over the lanes of a `vmap`. So each column becomes a system of its own.
+    """
+    below, diagonal, above = (xp.broadcast_to(x, columns.T.shape) for x in (below, diagonal, above))
+    return tridiagonal_solve(below, diagonal, above, columns.T[..., None])[..., 0].T
 
 
 class Dense(Module):

@@ -12,11 +12,10 @@ from matplotlib.patches import Patch
 
 from jaxsurv._plots import style
 from jaxsurv._results import groups, steps
-from jaxsurv._results.bands import Band
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.outcomes import Outcomes
 from jaxsurv._results.predictions import Forecast
-from jaxsurv._text import percent
+from jaxsurv._text import AS_TYPED, percent
 
 MOST_BANDS = 3  # more would hide the curves
 MOST_NAMED = 12
@@ -24,6 +23,16 @@ _MARKS = 100  # the places along the time axis at which a censoring mark may sta
 _LINE = 1.35  # the height of a line of text, in font sizes
 _LABEL_GAP = 0.055  # in survival
 _LONGEST_ROW_NAME = 22
+
+
+class Values(NamedTuple):
+    """A curve and its limits, as the predictions give them. A costly band has fewer times."""
+
+    times: np.ndarray
+    estimate: np.ndarray
+    band_times: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
 
 
 class Curve(NamedTuple):
@@ -39,8 +48,7 @@ class Curve(NamedTuple):
     name: tuple[str, ...]
     brief: str
     forecast: Forecast
-    times: np.ndarray
-    band: Band
+    values: Values
     seen: Outcomes | None
 
 
@@ -50,14 +58,14 @@ def draw(curves: Sequence[Curve], title: str, at_risk: bool, ax: Axes | None) ->
     ax = style.axes(ax, size(count, at_risk))
     entries: dict[style.Name, Artist] = {}
     for number, curve in enumerate(curves):
-        line = _line(ax, forecast.fit, curve, style.line(number))
+        line = draw_values(ax, forecast.fit, curve.values, style.line(number))
         entries |= {curve.name: line} if 1 < count <= MOST_BANDS else {}
     for number, curve in enumerate(curves[:MOST_NAMED]):
         colour = style.line(number)["color"]
         if groups.estimator_name(forecast.fit) and curve.seen is not None:
             entries |= _mark_censored(ax, curve, curve.seen, colour)
         if isinstance(curve.forecast, steps.StepForecast) and len(curve.forecast.subjects) == 1:
-            entries |= _shade_undefined(ax, curve.forecast, curve.times, colour)
+            entries |= _shade_undefined(ax, curve.forecast, curve.values.times, colour)
     if labelled:
         _label_ends(ax, curves)
     if at_risk:
@@ -75,6 +83,16 @@ def drawstyle(fit: Estimates) -> str:
     return "steps-post" if fit.baseline == "step" else "default"
 
 
+def condition(forecasts: Sequence[Forecast], reaching: str) -> str:
+    """What an axis's name adds, if the curves start later than time does."""
+    starts = np.unique(np.concatenate([x.starts(x.subjects) for x in forecasts]))
+    if len(starts) > 1:
+        own = "start" if any(x.is_given for x in forecasts) else "first entry"
+        return f", given each group's {own}"
+    origin = -np.inf if forecasts[0].fit.family == "linear" else 0
+    return f", given {reaching} {starts[0]:.6g}" if starts[0] > origin else ""
+
+
 def finish(
     ax: Axes, forecasts: Sequence[Forecast], entries: dict[style.Name, Artist], title: str
 ) -> Axes:
@@ -82,10 +100,8 @@ def finish(
     if forecast.evaluator.kind != "none":
         method = steps.band_method(fit) if fit.baseline == "step" else "pointwise"
         parts.append(f"{percent(forecast.level)} {method} band")
-    starts = np.unique(np.concatenate([x.starts(x.subjects) for x in forecasts]))
-    start = f"survival to {starts[0]:.6g}" if len(starts) == 1 else "each group's first entry"
     name = "survival" + " free of every cause" * bool(fit.encoder.causes)
-    name += f", given {start}" * forecast.conditional
+    name += condition(forecasts, "survival to")
     time = style.time_name(fit.encoder.parsed.response)
     style.label_axes(ax, time, name, "; ".join(filter(None, parts)))
     ax.set_ylim(-0.04, 1.03)
@@ -93,23 +109,20 @@ def finish(
     return ax
 
 
-def _line(ax: Axes, fit: Estimates, curve: Curve, look: style.Look) -> Line2D:
-    times, band = curve.times, curve.band
-    if not np.isnan(band.lower).all():
-        lower, is_step = band.lower, fit.baseline == "step"
-        if is_step and fit.fitted.needs_rows:
-            # Between two times, a band that is known only at them reaches down to the later one's.
-            lower = np.append(lower[1:], lower[-1])
+def draw_values(ax: Axes, fit: Estimates, values: Values, look: style.Look) -> Line2D:
+    if not np.isnan(values.lower).all():
         shade = {"color": look["color"], "alpha": 0.15, "linewidth": 0}
-        ax.fill_between(times, lower, band.upper, step="post" if is_step else None, **shade)
-    return ax.plot(times, band.estimate, drawstyle=drawstyle(fit), **look)[0]
+        shade["step"] = "post" if fit.baseline == "step" else None
+        ax.fill_between(values.band_times, values.lower, values.upper, **shade)
+    return ax.plot(values.times, values.estimate, drawstyle=drawstyle(fit), **look)[0]
 
 
 def _mark_censored(ax: Axes, curve: Curve, seen: Outcomes, colour: str) -> dict[style.Name, Artist]:
-    times = seen.left[(seen.right == np.inf) & (seen.left > curve.times[0])]
-    places = np.floor(_MARKS * (times - curve.times[0]) / np.ptp(curve.times))
+    grid = curve.values.times
+    times = seen.left[(seen.right == np.inf) & (seen.left > np.maximum(seen.entry, grid[0]))]
+    places = np.floor(_MARKS * (times - grid[0]) / np.ptp(grid))
     times = times[np.unique(places, return_index=True)[1]]
-    heights = curve.band.estimate[curve.times.searchsorted(times, side="right") - 1]
+    heights = curve.values.estimate[grid.searchsorted(times, side="right") - 1]
     ax.scatter(times, heights, s=28, marker="|", color=colour, linewidths=0.8, label="_censored")
     key = Line2D([], [], color="0.2", marker="|", linestyle="", markeredgewidth=0.8)
     return {"censored": key} if times.size else {}
@@ -121,7 +134,7 @@ def _shade_undefined(
     """A hatched box over each interval in which the curve may fall in any way."""
     # The grid may cut an interval in several; the support's own ends do not.
     support = forecast.fit.fitted.support()
-    own = support.stratum == forecast.subjects.strata[0]
+    own = np.isin(support.stratum, forecast.subjects.stays.stratum)
     ends = np.unique(np.clip([*support.left[own], *support.right[own]], times[0], times[-1]))
     if len(ends) < 2:
         return {}
@@ -137,8 +150,8 @@ def _label_ends(ax: Axes, curves: Sequence[Curve]) -> None:
     """Names in the right margin, beside samples of their lines, as near the ends as may be."""
     from scipy.optimize import isotonic_regression
 
-    ends = np.array([curve.band.estimate[-1] for curve in curves])
-    order = np.lexsort(([curve.times[-1] for curve in curves], ends))
+    ends = np.array([curve.values.estimate[-1] for curve in curves])
+    order = np.lexsort(([curve.values.times[-1] for curve in curves], ends))
     tall = _LABEL_GAP * np.array([len(curves[k].name) for k in order])
     stacked = np.cumsum(tall) - tall / 2 - tall[0] / 2
     shifts = np.clip(isotonic_regression(ends[order] - stacked).x, 0, max(1 - stacked[-1], 0))
@@ -154,13 +167,14 @@ def _label_ends(ax: Axes, curves: Sequence[Curve]) -> None:
             annotation_clip=False,
             va="center",
             fontsize="small",
-            parse_math=False,
+            **AS_TYPED,
         )
 
 
 def _numbers_at_risk(ax: Axes, curves: Sequence[Curve]) -> None:
     """Under the axis, at its ticks. They are part of the axes, so they follow it in any layout."""
-    first, last = min(c.times[0] for c in curves), max(c.times[-1] for c in curves)
+    first = min(curve.values.times[0] for curve in curves)
+    last = max(curve.values.times[-1] for curve in curves)
     ticks = np.array([time for time in ax.get_xticks() if first <= time <= last])
     ax.set_xticks(ticks)
     font = rcParams["font.size"]
@@ -176,7 +190,14 @@ def _numbers_at_risk(ax: Axes, curves: Sequence[Curve]) -> None:
             colour,
         )
 
-    write("At risk", None, 0, "black")
+    weights = np.concatenate([curve.seen.weights for curve in curves if curve.seen is not None])
+    heading, decimals = "At risk", 0
+    if (weights % 1).any():
+        fit = curves[0].forecast.fit
+        scaled = fit.design.clusters is not None and fit.encoder.parsed.frailty is None
+        heading = "Scaled weight at risk" if scaled else "Weight at risk"
+        decimals = max(2 - int(np.floor(np.log10(weights.sum() / len(curves)))), 0)
+    write(heading, None, 0, "black")
     for number, curve in enumerate(curves):
         assert curve.seen is not None
         colour, name = style.line(number)["color"], style.short(curve.brief, _LONGEST_ROW_NAME)
@@ -184,6 +205,7 @@ def _numbers_at_risk(ax: Axes, curves: Sequence[Curve]) -> None:
         if len(curves) > 1:
             write(name, None, line, colour)
         # Those who are there from the start are at risk just after it.
-        times = np.where(ticks == curve.seen.entry.min(), np.nextafter(ticks, np.inf), ticks)
+        opening = np.isin(ticks, [curve.seen.entry.min(), curve.values.times[0]])
+        times = np.where(opening, np.nextafter(ticks, np.inf), ticks)
         for time, count in zip(ticks, curve.seen.at_risk(times), strict=True):
-            write(f"{count:z.0f}", time, line, "black")
+            write(f"{count:z.{decimals}f}", time, line, "black")

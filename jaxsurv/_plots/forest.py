@@ -10,7 +10,7 @@ from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._plots import effects, style
 from jaxsurv._results import coefficients
 from jaxsurv._results.estimates import Estimates
-from jaxsurv._text import listing, number, p_value, percent
+from jaxsurv._text import AS_TYPED, listing, number, p_value, percent
 
 _TERM_GAP = 0.4  # in rows
 _DIGIT = 0.53  # the width of a small digit, in font sizes
@@ -48,7 +48,7 @@ def plot_forest(fit: Estimates, level: float, part: str | None, ax: Axes | None)
         style.ratio_axis(ax, "x")
     else:
         ax.ticklabel_format(axis="x", scilimits=(-2, 5))
-    ax.set_yticks(heights, list(map(style.short, labels)), parse_math=False)
+    ax.set_yticks(heights, list(map(style.short, labels)), **AS_TYPED)
     ax.set_ylim(heights[-1] + 0.7, -0.7)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)

@@ -1,6 +1,5 @@
 """Cumulative incidence curves: a colour for each cause, and a dash for each row or group."""
 
-import numpy as np
 from matplotlib.axes import Axes
 
 from jaxsurv._errors import DataError
@@ -19,23 +18,24 @@ def plot(forecasts: dict[str, Forecast], ax: Axes | None) -> Axes:
             f"There are {len(forecasts):,} rows or groups, too many for a curve for each cause. "
             f"Choose up to {len(_DASHES)}."
         )
+    # An average is made to start at the latest first entry, which is no choice of the user's.
+    entry = max(x.subjects.spans(x.fit).start.max() for x in forecasts.values())
+    is_given = any(x.is_given and x.start != entry for x in forecasts.values())
+    forecasts = survival.past_collapses(forecasts, is_given=is_given)
     ax, entries = style.axes(ax, curves.size(1, False)), {}
     for (name, forecast), dash in zip(forecasts.items(), _DASHES, strict=False):
         fit, subjects = forecast.fit, forecast.subjects
         start, last = forecast.starts(subjects).max(), subjects.spans(fit).last.min()
-        times, step = survival.time_grid(fit, start, last), curves.drawstyle(fit)
+        times = survival.time_grid(fit, start, last)
         bands = zip(
             incidence.names(forecast), *incidence.standardized(forecast, times), strict=True
         )
         for number, (cause, estimate, lower, upper) in enumerate(bands):
-            colour = style.line(number)["color"]
-            if not np.isnan(lower).all():
-                edge = "post" if fit.baseline == "step" else None
-                ax.fill_between(times, lower, upper, step=edge, color=colour, alpha=0.15, lw=0)  # type: ignore[arg-type]
-            line = ax.plot(times, estimate, color=colour, linestyle=dash, drawstyle=step)[0]
+            values = curves.Values(times, estimate, times, lower, upper)
+            line = curves.draw_values(ax, fit, values, style.line(number) | {"linestyle": dash})
             entries[", ".join(filter(None, [f"cause {cause}", name]))] = line
     banded = forecast.evaluator.kind != "none"
-    given = f", given no event by {start:.6g}" * forecast.conditional
+    given = curves.condition(list(forecasts.values()), "no event by")
     time = style.time_name(fit.encoder.parsed.response)
     title = f"{percent(forecast.level)} pointwise band" * banded
     style.label_axes(ax, time, f"cumulative incidence{given}", title)

@@ -8,22 +8,23 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from os import PathLike
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import jaxsurv
+from jaxsurv._archives import write_file
 from jaxsurv._errors import FitWarning
 from jaxsurv._formulas.encoder import FormulaTerm
-from jaxsurv._plots import checks, effects, forest, incidence, survival
-from jaxsurv._plots.intervals import plot_intervals
+from jaxsurv._plots import checks, effects, forest, incidence, intervals, survival
 from jaxsurv._results import calibration, concordance, constancy, groups, logrank, overview, steps
 from jaxsurv._results.effects import curved_terms
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
+from jaxsurv._results.outcomes import Outcomes
 from jaxsurv._results.subjects import Subjects
 from jaxsurv._results.summary import escaped, grid, html_table
 from jaxsurv._text import printable
@@ -83,16 +84,21 @@ def write(
     ):
         parts += [f"<h2>{heading}</h2>", *(_item(item, said) for item in items)]
     parts.append(f"<footer>Made by jaxsurv {escaped(jaxsurv.__version__)}.</footer>\n</html>\n")
-    Path(path).expanduser().write_text("\n".join(parts), encoding="utf-8")
+    write_file(path, "\n".join(parts))
 
 
 def _data(fit: Estimates, source: FittedData, by: str | None) -> Iterator[Item]:
     def draw(ax: Axes) -> Axes:
         rows = source.need_rows("This picture").need_intervals("This picture")
-        formula = fit.encoder.formula.removesuffix(fit.encoder.right_side) + " 1"
-        return plot_intervals(formula, rows.table, by=by, ax=ax)
+        everyone, response = Subjects.fitted(rows), fit.encoder.parsed.response
+        members = None if by is None else everyone.groups(by)
+        name = by and by + " at first" * everyone.moves(fit, by)
+        return intervals.draw(Outcomes.of(rows), response, name, members, intervals.MOST_LINES, ax)
 
-    yield "", "A line for each row, in order of time.", lambda: _picture(draw, (6.8, 5.0))
+    about = (
+        "The subjects' follow-up, in order of time. Each line stands for an equal share of them."
+    )
+    yield "", about, lambda: _picture(draw, (6.8, 5.0))
 
 
 def _curves(fit: Estimates, source: FittedData, by: str | None, level: float) -> Iterator[Item]:
@@ -199,8 +205,12 @@ def _table(frame: pd.DataFrame) -> str:
     return html_table(grid(frame))
 
 
+@rc_context({"text.usetex": False})
 def _picture(draw: Callable[[Axes], Axes], size: tuple[float, float] = (5.6, 4.0)) -> str:
-    """Drawn without pyplot, so that no window opens and the user's figures are left alone."""
+    """Drawn without pyplot, so that no window opens and the user's figures are left alone.
+
+    The page is the same on any machine, so it needs no TeX, whatever the user's own plots do.
+    """
     figure, file = Figure(size, layout="constrained"), io.BytesIO()
     ax = draw(figure.add_subplot())
     figure.savefig(file, format="svg", metadata={"Date": None, "Creator": None})

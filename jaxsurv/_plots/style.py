@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import Transform
 
 from jaxsurv._formulas.parsing import Response
-from jaxsurv._text import printable
+from jaxsurv._text import AS_TYPED, printable
 
 Look = dict[str, Any]  # keywords of Matplotlib
 Name = str | tuple[str, ...]  # one line, or several
@@ -66,7 +66,7 @@ def note(
     """Small text, some points away from a place; it may lie outside the axes."""
     look: Look = {"ha": side, "va": "center", "color": colour, "fontsize": "small"}
     ax.annotate(
-        text, place, offset, frame, "offset points", annotation_clip=False, parse_math=False, **look
+        text, place, offset, frame, "offset points", annotation_clip=False, **AS_TYPED, **look
     )
 
 
@@ -84,10 +84,10 @@ def ratio_axis(ax: Axes, side: str) -> None:
 
 
 def label_axes(ax: Axes, x: str, y: str, title: str = "") -> None:
-    ax.set_xlabel(short(x), parse_math=False)
-    ax.set_ylabel(short(y), parse_math=False)
+    ax.set_xlabel(short(x), **AS_TYPED)
+    ax.set_ylabel(short(y), **AS_TYPED)
     if title:
-        ax.set_title(printable(title), parse_math=False, loc="left", fontsize="medium")
+        ax.set_title(printable(title), loc="left", fontsize="medium", **AS_TYPED)
 
 
 def legend(ax: Axes, entries: Mapping[Name, Artist], **options: Any) -> None:
@@ -98,7 +98,7 @@ def legend(ax: Axes, entries: Mapping[Name, Artist], **options: Any) -> None:
         entries.values(), ["x"] * len(entries), frameon=False, fontsize="small", **options
     )
     for text, name in zip(box.get_texts(), entries, strict=True):
-        text.set(text=lines(name), parse_math=False)
+        text.set(text=lines(name), **AS_TYPED)
 
 
 def rug(ax: Axes, values: np.ndarray) -> None:

@@ -1,6 +1,7 @@
 """Which survival curves a plot shows: one for each stratum, row or group."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,7 +9,7 @@ from matplotlib.axes import Axes
 from jaxsurv._errors import DataError
 from jaxsurv._formulas.columns import Column
 from jaxsurv._plots import curves
-from jaxsurv._plots.curves import MOST_BANDS, MOST_NAMED, Curve
+from jaxsurv._plots.curves import MOST_BANDS, MOST_NAMED, Curve, Values
 from jaxsurv._results import functionals, groups, outcomes, steps
 from jaxsurv._results.bands import Band
 from jaxsurv._results.estimates import Estimates
@@ -19,7 +20,11 @@ from jaxsurv._results.subjects import NO_PATH, Path, Subjects
 from jaxsurv._text import label
 
 _POINTS = 170
+_JUST_AFTER = 1e-7  # as a share of the time axis: more than rounding, and too little to see
+_FIRST_SEARCHES = 16
+_UNSEEN = 0.01  # the most that a costly limit moves between two times at which it is found
 _PER_LINE = 3  # covariates in a line of a curve's name
+_Key = TypeVar("_Key")
 
 
 class Options(NamedTuple):
@@ -36,7 +41,7 @@ class Options(NamedTuple):
 
 
 def time_grid(fit: Estimates, start: float, last: float) -> np.ndarray:
-    """Over follow-up. For a step curve, the ends of the support's intervals."""
+    """Over follow-up. For a step curve, the times from which it or its envelope takes a value."""
     start = fit.design.first if start == -np.inf else start
     if start >= last:
         raise DataError(
@@ -44,9 +49,56 @@ def time_grid(fit: Estimates, start: float, last: float) -> np.ndarray:
         )
     if fit.baseline != "step":
         return np.linspace(start, last, _POINTS)
-    support = fit.fitted.support()
-    ends = np.concatenate([support.left, support.right, np.linspace(start, last, 12)])
-    return np.unique(ends[(ends >= start) & (ends <= last)])
+    opens, closes = map(np.asarray, fit.fitted._corners)
+    return _with_ends(np.append(closes, last), np.append(opens[opens < closes], start), start, last)
+
+
+def past_collapses(forecasts: dict[_Key, Forecast], *, is_given: bool) -> dict[_Key, Forecast]:
+    """Unless their start is given, step curves start after their baseline's early collapses."""
+    one = next(iter(forecasts.values()))
+    if not isinstance(one, steps.StepForecast):
+        return forecasts
+    strata = np.concatenate([x.subjects.stays.stratum for x in forecasts.values()])
+    starts = {key: float(x.starts(x.subjects).max()) for key, x in forecasts.items()}
+    clear = outcomes.drawn_from(
+        one.fit, one.source, strata, min(starts.values()), is_given=is_given
+    )
+    return {key: x.starting_at(clear) if clear > starts[key] else x for key, x in forecasts.items()}
+
+
+def _with_ends(times: np.ndarray, ends: np.ndarray, start: float, last: float) -> np.ndarray:
+    """Adds the ends of intervals. Those are open on the left, so a step may come just after one."""
+    times = np.concatenate([times, ends, ends + _JUST_AFTER * (last - start)])
+    return np.unique(times[(times >= start) & (times <= last)])
+
+
+def _values(
+    forecast: Forecast,
+    source: FittedData,
+    predict: Callable[[Forecast, np.ndarray], Band],
+    start: float,
+    last: float,
+) -> Values:
+    """What `predict` gives over follow-up.
+
+    A likelihood-ratio band takes refits at each time, and may step at any time in the data. So
+    those are bisected until neither limit moves by more than `_UNSEEN` between two neighbours.
+    """
+    times = time_grid(forecast.fit, start, last)
+    if not forecast.costly or forecast.evaluator.kind == "none":
+        estimate, lower, upper = map(np.ravel, predict(forecast, times))
+        return Values(times, estimate, times, lower, upper)
+    seen = Outcomes.of(source.need_rows("This band"))
+    candidates = _with_ends(times, np.concatenate([seen.left, seen.right, seen.entry]), start, last)
+    limits, known = np.empty((2, len(candidates))), np.zeros(0, int)
+    chosen = np.unique(np.linspace(0, len(candidates) - 1, _FIRST_SEARCHES).astype(int))
+    while chosen.size:
+        limits[:, chosen] = np.vstack(predict(forecast, candidates[chosen])[1:])
+        known = np.union1d(known, chosen)
+        moves = np.abs(np.diff(limits[:, known])).max(axis=0) > _UNSEEN
+        chosen = (known[:-1] + known[1:])[moves & (np.diff(known) > 1)] // 2
+    estimate = predict(forecast.without_bands(), times).estimate.ravel()
+    return Values(times, estimate, candidates[known], *limits[:, known])
 
 
 def plot_rows(
@@ -70,18 +122,25 @@ def plot_rows(
     level, found = options.level_for(len(subjects)), []
     everyone = steps.forecast(fit, source, subjects, options.given, level)
     starts, lasts = everyone.starts(subjects), subjects.spans(fit).last
+    first, strata_drawn = starts.min(), subjects.stays.stratum
+    clear = outcomes.drawn_from(fit, source, strata_drawn, first, is_given=given is not None)
+    if clear > first:
+        starts = np.maximum(starts, clear)
+        everyone = everyone.starting_at(starts.max())
     everyone.warn(np.array([everyone.start]) if fit.is_regression else np.maximum(starts, lasts))
-    seen, reason = _seen(fit, source)
-    if table is not None and estimator is None:
-        seen, reason = None, "these curves are those of single rows; use by="
+    reason = _why_no_numbers(fit, source)
+    if table is not None and (estimator is None or subjects.changes is not None):
+        reason = "these curves are those of single rows; use by="
+    stays, seen = (None, None) if reason else outcomes.in_strata(fit, source, "This")
     # A stratum whose follow-up ends before the start has no curve; if none has, that is an error.
     for row in np.flatnonzero((starts < lasts) | (starts >= lasts).all()):
         one, stratum = subjects.take(np.array([row])), subjects.strata[row]
-        forecast = steps.forecast(fit, source, one, options.given, level).coarse()
-        times = time_grid(fit, starts[row, 0], lasts[row, 0])
-        band = Band(*(x[0] for x in forecast.survival(times)))
-        own = seen and seen.take(Subjects.fitted(source.need_rows("This")).strata == stratum)
-        found.append(Curve(names[row], strata[stratum], forecast, times, band, own))
+        forecast = steps.forecast(
+            fit, source, one, starts[row, 0] if clear > first else given, level
+        )
+        values = _values(forecast, source, Forecast.survival, starts[row, 0], lasts[row, 0])
+        own = None if stays is None or seen is None else seen.take(stays.strata == stratum)
+        found.append(Curve(names[row], strata[stratum], forecast, values, own))
     title = "At the covariates' means" * bool(set(fit.design.means) - {"strata"})
     if table is not None:
         title = ", ".join(names[0]) * (len(subjects) == 1 and len(names[0]) == 1)
@@ -97,30 +156,31 @@ def plot_groups(
     ax: Axes | None,
 ) -> Axes:
     """A curve for each value of a column, standardised over the subjects."""
-    level = options.level_for(len(subjects.groups(by)))
+    chosen = subjects.values(fit, by)
+    level = options.level_for(len(chosen))
 
     def forecast_for(subjects: Subjects) -> Forecast:
-        return steps.forecast(fit, source, subjects, options.given, level).coarse()
+        return steps.forecast(fit, source, subjects, options.given, level)
 
-    forecasts = functionals.standardized(fit, subjects, np.zeros(1), by, None, forecast_for)
-    (seen, reason), rows, found = _seen(fit, source), source.rows, []
-    members = {}
-    if rows is not None and rows.changes is not None:
-        seen, reason = None, "subjects may move between the groups"
+    forecasts = functionals.standardized(fit, subjects, np.zeros(1), by, chosen, forecast_for)
+    forecasts = past_collapses(forecasts, is_given=options.given is not None)
+    reason, rows, members, found = _why_no_numbers(fit, source), source.rows, {}, []
+    if rows is not None and Subjects.fitted(rows).moves(fit, by):
+        reason = "subjects may move between the groups"
     elif rows is not None:
         column = rows.table[by]
-        values, codes = np.unique(column.values, return_inverse=True)
-        members = {column.label(x): codes == k for k, x in enumerate(values[: MOST_NAMED**2])}
+        distinct, codes = np.unique(column.values, return_inverse=True)
+        members = {column.label(x): codes == k for k, x in enumerate(distinct[: MOST_NAMED**2])}
+    seen = None if reason or rows is None else Outcomes.of(rows)
     for value, forecast in forecasts.items():
         last, own = forecast.subjects.spans(fit).last.min(), members.get(label(value))
         if rows is not None and own is not None:
             last = np.fmin(last, np.fmax.reduce(rows.times[own], axis=None))
         elif seen is not None:
             reason = f"no fitted row has {by} = {label(value)}"
-        times = time_grid(fit, forecast.start, last)
-        name, band = f"{by} = {label(value)}", forecast.standardized(times)
+        values = _values(forecast, source, Forecast.standardized, forecast.start, last)
         risk = None if seen is None or own is None else seen.take(own)
-        found.append(Curve((name,), label(value), forecast, times, band, risk))
+        found.append(Curve((f"{by} = {label(value)}",), label(value), forecast, values, risk))
     title = "Standardised" if len(fit.encoder.columns) > 1 else groups.estimator_name(fit)
     return _draw(found, title or "", options, reason, ax)
 
@@ -136,16 +196,15 @@ def _draw(found: list[Curve], title: str, options: Options, reason: str, ax: Axe
     return curves.draw(found, title, at_risk, ax)
 
 
-def _seen(fit: Estimates, source: FittedData) -> tuple[Outcomes | None, str]:
-    """The fitted rows, if it is known who is at risk at each time; or else why not."""
+def _why_no_numbers(fit: Estimates, source: FittedData) -> str:
+    """Why it is not known who is at risk at each time; empty if it is."""
     if outcomes.obstacle(fit.encoder.parsed.response):
-        return None, "this response does not say who is at risk"
+        return "this response does not say who is at risk"
     if source.rows is None:
-        return None, "the rows were not saved with this fit; save it with rows=True"
-    seen = outcomes.of_fit(fit, source, None, None, "This")[1]
-    if seen.bracketed:
-        return None, "within an interval, it is not known who is still event-free"
-    return seen, ""
+        return "the rows were not saved with this fit; save it with rows=True"
+    if Outcomes.of(source.rows).bracketed:
+        return "within an interval, it is not known who is still event-free"
+    return ""
 
 
 def row_names(fit: Estimates, subjects: Subjects) -> list[tuple[str, ...]]:

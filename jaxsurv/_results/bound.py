@@ -33,7 +33,10 @@ def held_rows(solution: Solution) -> int:
 def note(model: Model, count: int) -> str:
     assert isinstance(model.family, Family)
     what = "The hazard" if model.family.baseline == "cumulative_hazard" else "The family's bound"
-    return f"{what} is held at its bound of zero, at some time, in {plural(count, 'row')}."
+    held = f"{what} is held at its bound of zero, at some time, in {plural(count, 'row')}."
+    if is_weakest(model) or model.family._weaker() is not None:
+        return held
+    return f"{held} That may have moved the coefficients, which is not checked for this family."
 
 
 def is_weakest(model: Model) -> bool:

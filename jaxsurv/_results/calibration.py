@@ -42,23 +42,31 @@ def calibration(
     def risks(start: float | None) -> np.ndarray:
         return 1 - steps.forecast(fit, source, subjects, start, None).survival(at).estimate[:, 0]
 
+    # Across a collapse of the fit's own baseline, every risk is 1 and none can be ranked.
+    start = read_start(fit, given)
+    collapses = outcomes.fitted_collapses(fit, source, subjects.strata)
+    clear = max([start, *(x.resumes for x in collapses if x.resumes < at[0])])
     # Equal risks stay together, so there may be fewer groups than were asked for.
-    ranked = risks(given).round(12)
+    ranked = risks(clear if clear > start else given).round(12)
     edges = outcomes.quantiles(ranked, seen.weights, np.arange(1, count) / count)
     codes = np.searchsorted(edges, ranked)
     members = [codes == code for code in np.unique(codes)]
-    start = read_start(fit, given)
+    for own in members:
+        collapses += seen.take(own).collapses(source, " in one group of risk")
     if given is None:
         start = max(subjects.spans(fit).start.max(), *(seen.entry[own].min() for own in members))
+        start = outcomes.after_early((x for x in collapses if x.resumes < at[0]), start, seen)
     if at[0] <= start:
         raise DataError(f"The risk is counted from {start:.6g}, so time= must be later than that.")
     since = None if start == -np.inf else start
     steps.forecast(fit, source, subjects, since, None).warn(at)
+    outcomes.warn_of_collapses(crossed := [x for x in collapses if start < x.time <= at[0]])
+    warned = max([start, *(x.resumes for x in crossed)])
     predicted, lines = risks(since), []
     for own in members:
         group = seen.take(own)
         gaps = data_warnings.unwatched(group.entry, group.left, group.right)
-        if len(gaps := gaps[(gaps[:, 1] > start) & (gaps[:, 0] < at[0])]):
+        if len(gaps := gaps[(gaps[:, 1] > warned) & (gaps[:, 0] < at[0])]):
             begin, until = map(label, gaps[-1])
             warn(
                 f"In one group of risk nobody is at risk between {begin} and {until}, so its "

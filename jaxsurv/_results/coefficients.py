@@ -1,11 +1,16 @@
 """Wald intervals and tests for the coefficients."""
 
+import equinox as eqx
+import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv._models.further import Further
+from jaxsurv._engine.chart import named_entries
+from jaxsurv._engine.direct import directly, start_of
+from jaxsurv._engine.parameters import constrain, is_parameter
+from jaxsurv._models.further import Further, link_of
 from jaxsurv._numerics.arrays import using
-from jaxsurv._results.estimates import Estimates
+from jaxsurv._results.estimates import Estimates, Tree
 from jaxsurv._results.significance import critical_value, two_sided_p
 
 # The most that an interval may reach on the scale of a link; past it, a bound is too near.
@@ -23,14 +28,39 @@ def table(fit: Estimates, level: float) -> pd.DataFrame:
 
 def constants(fit: Estimates, level: float) -> pd.DataFrame:
     """The further parameters that have no predictor, on their own scale."""
-    further = getattr(fit.fitted, "constants", [])
-    rows = []
-    for each in further:
-        estimate = float(fit.params[each.name])
-        se = np.nan if fit.errors is None else float(fit.errors.se[each.name])
-        rows.append((estimate, se, *interval(each, estimate, critical_value(level, fit.df) * se)))
-    names = index([each.name for each in further]).rename("parameter")
-    return pd.DataFrame(rows, names, columns=["estimate", "se", "lower", "upper"], dtype=float)
+    return _parameter_table(fit, _links_of_constants(fit), level)
+
+
+def parameters(fit: Estimates, level: float) -> pd.DataFrame:
+    """The constants, and then each number of a user's own terms."""
+    terms = [x for x in fit.fitted.predictor.terms if not type(x).__module__.startswith("jaxsurv.")]
+    with directly():
+        starts = {term.name: start_of(term) for term in terms}
+        links = jax.tree.map(_link_of_each, starts, is_leaf=is_parameter)
+    return _parameter_table(fit, _links_of_constants(fit) | links, level)
+
+
+def _links_of_constants(fit: Estimates) -> Tree:
+    return {each.name: np.array(each.link) for each in getattr(fit.fitted, "constants", [])}
+
+
+def _link_of_each(start: object) -> np.ndarray | None:
+    value = constrain(start)
+    return np.full(np.shape(value), link_of(start)) if eqx.is_array_like(value) else None
+
+
+def _parameter_table(fit: Estimates, links: Tree, level: float) -> pd.DataFrame:
+    """`links` is like some keys of the parameters, with the name of a link in place of a number."""
+    rows = {}
+    for key, tree in links.items():
+        estimates = named_entries({key: fit.params[key]})
+        errors = {} if fit.errors is None else named_entries({key: fit.errors.se[key]})
+        for name, link in named_entries({key: tree}).items():
+            estimate, se = float(estimates[name]), float(errors.get(name, np.nan))
+            reach = critical_value(level, fit.df) * se
+            rows[name] = estimate, se, *interval(Further(name, str(link), False), estimate, reach)
+    names, columns = index(list(rows)).rename("parameter"), ["estimate", "se", "lower", "upper"]
+    return pd.DataFrame(list(rows.values()), names, columns=columns, dtype=float)
 
 
 def interval(further: Further, estimate: float, reach: float) -> np.ndarray:

@@ -21,6 +21,7 @@ from jaxsurv._results import hypotheses, likelihood, overview, probe
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
 from jaxsurv._results.significance import boundary_test, joint_test
+from jaxsurv._results.subjects import warn
 from jaxsurv._text import listing
 
 
@@ -101,9 +102,10 @@ def nested_test(one: Compared, other: Compared) -> pd.DataFrame:
     one.data.check_code()
     other.data.check_code()
     _check_own_parts(one, other)
-    if one.estimates.tuned_baseline or other.estimates.tuned_baseline:
+    accelerated = _accelerates_a_baseline(one.estimates)
+    if accelerated or one.estimates.tuned_baseline or other.estimates.tuned_baseline:
         one, other = _on_one_baseline(one, other)
-    small, large = sorted((one.estimates, other.estimates), key=_size)
+    (small, _), (large, source) = sorted((one, other), key=lambda fit: _size(fit.estimates))
     likelihood.check_applies(small)
     likelihood.check_applies(large)
     if reason := _not_nested(small, large):
@@ -111,10 +113,18 @@ def nested_test(one: Compared, other: Compared) -> pd.DataFrame:
             f"The likelihood ratio has no chi-squared law here: {reason}. Use jaxsurv.compare."
         )
     statistic, df = 2 * (large.loglik - small.loglik), _size(large) - _size(small)
-    if statistic < -1e-4:
+    if accelerated and not (one.data.has_rows and other.data.has_rows):
+        warn(
+            "A fit was saved without its rows, so this ratio cannot put both baselines on the same "
+            "knots, or allow for the noise in their shape, and its p-value may be well off. Save "
+            "both with rows=True, or use wald_test."
+        )
+    elif statistic < -1e-4:
         raise ValueError(
             "The larger model fits worse, so they are not nested. Use jaxsurv.compare."
         )
+    elif accelerated:
+        statistic /= likelihood.dispersion(source.need_record("This test").solution)
     known = {term.name for term in small.encoder.all_terms}
     added = " + ".join(term.name for term in large.encoder.all_terms if term.name not in known)
     test = boundary_test if _adds_cure(small, large) else joint_test
@@ -122,6 +132,11 @@ def nested_test(one: Compared, other: Compared) -> pd.DataFrame:
         shared = f"frailty({large.encoder.parsed.grouping[0]})"
         test, added = boundary_test, " + ".join(filter(None, [added, shared]))
     return hypotheses.test_frame({added or "larger model": test(max(statistic, 0), round(df))})
+
+
+def _accelerates_a_baseline(fit: Estimates) -> bool:
+    """Then the knots follow the effects, and noise in the baseline's shape passes for signal."""
+    return fit.baseline not in ("none", "step") and fit.fitted.family._accelerates
 
 
 def _check_own_parts(*fits: Compared) -> None:
@@ -146,21 +161,24 @@ def _check_own_parts(*fits: Compared) -> None:
 
 
 def _on_one_baseline(*fits: Compared) -> list[Compared]:
-    """Each fit tuned its own baseline, and the ratio should show only what the terms add.
+    """Each fit chose its own baseline, and the ratio should show only what the terms add.
 
-    So both are refitted at the larger one's smoothness, and compared with its penalty. If their
-    strata differ, they get one unpenalised spline.
+    So both are refitted on the larger one's knots and at its smoothness, and compared with its
+    penalty. If they are self-tuned and their strata differ, they get one unpenalised spline.
     """
     small, large = sorted(fits, key=lambda fit: _size(fit.estimates))
-    if {fit.estimates.baseline for fit in fits} != {"spline"}:
+    held, other = large.estimates.tuned_baseline, small.estimates.tuned_baseline
+    both_splines = {fit.estimates.baseline for fit in fits} == {"spline"}
+    if not (both_splines if held or other else small.estimates.title == large.estimates.title):
         return list(fits)
-    if _strata(small) != _strata(large):
+    if (held or other) and _strata(small) != _strata(large):
         for fit in fits:
             fit.data.need_rows("A test of strata with a self-tuned baseline")
     if small.data.model is None or large.data.model is None:
         return list(fits)  # saved without rows: the two smoothnesses are taken to be the same
-    held, other = large.estimates.tuned_baseline, small.estimates.tuned_baseline
-    if not (held and other):
+    if not (held or other):
+        common = large.estimates.fitted.baseline
+    elif not (held and other):
         common = (small.data.model if held else large.data.model).baseline
     elif _strata(small) == _strata(large):
         common = replace(held, tuned=False)
@@ -230,7 +248,7 @@ def _not_nested(small: Estimates, large: Estimates) -> str:
     lacking = [term.name for term in small.encoder.all_terms if not _spans(large, term, small)]
     if lacking:
         return f"the fits are not nested, as the larger lacks {listing(lacking)}"
-    if np.isclose(_size(small), _size(large)):
+    if round(_size(large) - _size(small)) == 0:
         return "the fits have the same number of parameters"
     return ""
 

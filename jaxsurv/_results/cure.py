@@ -8,14 +8,13 @@ import pandas as pd
 
 from jaxsurv._engine.direct import directly
 from jaxsurv._engine.solution import Solution
-from jaxsurv._formulas.columns import Table
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._results import coefficients
 from jaxsurv._results.estimates import Estimates
-from jaxsurv._results.significance import critical_value
-from jaxsurv._results.subjects import Subjects
+from jaxsurv._results.significance import check_level, critical_value
+from jaxsurv._results.subjects import Subjects, read_rows
 
 _WATCHED = 10  # follow-up counts as lasting while this many, or a tenth, are still event-free
 _PLATEAU = 0.25  # the last part of it, in which the curve should be level
@@ -45,14 +44,14 @@ def cured_share(fit: Estimates, table: object, level: float | None) -> pd.DataFr
     further = next(each for each in curves.further if each.name == "cured")
     linked = curves.is_linked(further)
     subjects = _of_part(fit, table) if linked or table is not None else Subjects.made_up({})
-    ends = ["estimate", "lower", "upper"]
+    ends, coverage = ["estimate", "lower", "upper"], 0.95 if level is None else check_level(level)
     if linked:
         logit, se = _logit(fit, subjects)
-        reach = critical_value(level or 0.95, fit.df) * se
+        reach = critical_value(coverage, fit.df) * se
         with directly():
             values = [further.from_predictor(x) for x in (logit, logit - reach, logit + reach)]
     else:
-        values = list(coefficients.constants(fit, level or 0.95).loc["cured", ends])
+        values = list(coefficients.constants(fit, coverage).loc["cured", ends])
     labels = subjects.table.row_labels.to_flat_index()
     frame = pd.DataFrame({"row": labels} | dict(zip(ends, values, strict=True)))
     return frame.assign(lower=np.nan, upper=np.nan) if level is None else frame
@@ -63,7 +62,7 @@ def _of_part(fit: Estimates, table: object) -> Subjects:
     own = fit.encoder.parts.get("cured")
     if table is None:
         return Subjects.of(fit if own is None else replace(fit, encoder=own), None)
-    rows = Table.of(table.to_dict() if isinstance(table, pd.Series) else table)
+    rows = read_rows(table)
     unread = {name: np.zeros(rows.size) for name in fit.design.ranges}
     return Subjects(rows, unread | (own.covariates(rows) if own else {}), np.ones(rows.size))
 

@@ -1,14 +1,13 @@
 """What the rows alone say about how far a fit can be trusted."""
 
-from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 
 from jaxsurv._formulas.encoder import FormulaTerm
 from jaxsurv._formulas.rows import Rows
-from jaxsurv._results.spans import Spans, members, within
-from jaxsurv._text import MISSING_WORDS, SHOWN, label, listing, plural
+from jaxsurv._results.spans import Spans, by_stay, members, within
+from jaxsurv._text import SHOWN, label, listing, plural
 
 # Exact times are coarse if they are as concentrated as this many equally common ones,
 _FEW_TIMES = 20
@@ -18,6 +17,7 @@ _FOLLOWING = 0.5  # the share of late entries; fewer may meet another row's end 
 
 def notes(rows: Rows) -> Iterator[str]:
     """Limits on what the curves mean."""
+    rows = by_stay(rows)
     starts = Spans.of(rows).start if rows.entry is not None else np.zeros(1)
     if starts.min() < starts.max():
         late = np.flatnonzero(starts > 0)
@@ -42,7 +42,7 @@ def notes(rows: Rows) -> Iterator[str]:
     once: dict[float, list[int]] = {}
     for code, where in enumerate(members(rows)):
         left, right = rows.left[where], rows.right[where]
-        time = right.min()
+        time = right.min(initial=np.inf)
         if (((right == time) & (left == floor[where])) | ((left == time) & np.isinf(right))).all():
             once.setdefault(time, []).append(code)
     once.pop(np.inf, None)
@@ -56,6 +56,7 @@ def notes(rows: Rows) -> Iterator[str]:
 
 def no_maximum(rows: Rows, step: str) -> str | None:
     """A smooth curve can come ever closer to a jump at a time that every row allows."""
+    rows = by_stay(rows)
     shared = [_shared(rows.left[where], rows.right[where]) for where in members(rows)]
     if not all(shared):
         return None
@@ -68,7 +69,7 @@ def no_maximum(rows: Rows, step: str) -> str | None:
 
 
 def _shared(left: np.ndarray, right: np.ndarray) -> str | None:
-    latest, earliest = left.max(), right.min()
+    latest, earliest = left.max(initial=-np.inf), right.min(initial=np.inf)
     if latest < earliest:
         return f"in ({label(latest)}, {label(earliest)}]"
     if latest == earliest and (right[left == latest] == latest).all():
@@ -78,10 +79,11 @@ def _shared(left: np.ndarray, right: np.ndarray) -> str | None:
 
 def against_smoothness(rows: Rows, step: str) -> Iterator[str]:
     """Strata whose rows ask for jumps, which a smooth curve cannot make."""
+    rows = by_stay(rows)
     steep, coarse, counts = [], [], []
     for code, where in enumerate(members(rows)):
         left, right = rows.left[where], rows.right[where]
-        if right.min() < np.inf and _shared(left, right):
+        if (right < np.inf).any() and _shared(left, right):
             steep.append(code)
         elif (exact := left == right).any():
             weights = rows.weights[where]
@@ -105,22 +107,10 @@ def against_smoothness(rows: Rows, step: str) -> Iterator[str]:
 
 
 def warnings(rows: Rows) -> Iterator[str]:
-    encoders = rows.encoder, *rows.encoder.parts.values()
-    for name, levels in {k: x for encoder in encoders for k, x in encoder.levels.items()}.items():
-        spellings = Counter(level.strip().casefold() for level in levels)
-        if alike := [level for level in levels if spellings[level.strip().casefold()] > 1]:
-            yield (
-                f"{name!r} has the levels {listing(alike)}, which differ only in case or spacing. "
-                "If they are one level, spell them alike."
-            )
-        if gaps := [level for level in levels if level.strip().lower() in MISSING_WORDS]:
-            yield (
-                f"{name!r} has the level {listing(gaps)}, which is fitted as a group of its own. "
-                "If it marks a missing value, empty those cells."
-            )
+    yield from rows.warnings
     if rows.encoder.strata and rows.observed is None:
-        term = rows.encoder.terms[-1]
-        events = np.bincount(rows.covariates["strata"], np.isfinite(rows.right))
+        term, stays = rows.encoder.terms[-1], by_stay(rows)
+        events = np.bincount(stays.covariates["strata"], stays.right < np.inf, len(term.labels))
         if not events.all():
             empty = listing(term.labels[code] for code in np.flatnonzero(events == 0))
             yield f"In {term.name}, {empty} has no events, so its baseline is not estimated."
@@ -144,6 +134,7 @@ def recurrences(rows: Rows) -> Iterator[str]:
 
 
 def gaps(rows: Rows) -> Iterator[str]:
+    rows = by_stay(rows)
     if rows.entry is not None:
         found = [_gap(rows, rows.entry, code, where) for code, where in enumerate(members(rows))]
         yield from list(filter(None, found))[:SHOWN]

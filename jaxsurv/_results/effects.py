@@ -12,6 +12,7 @@ from jaxsurv._formulas.encoder import FormulaTerm
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.terms.varying import Course
 from jaxsurv._results.estimates import Estimates
+from jaxsurv._results.identification import lost_effects
 from jaxsurv._results.significance import check_level, critical_value, joint_test
 from jaxsurv._results.subjects import numbers, warn
 from jaxsurv._text import listing
@@ -101,8 +102,18 @@ def effect(
     estimate, se = curve.basis @ curve.params, np.full(len(values), np.nan)
     multiple = critical_value(level, fit.df)
     if curve.root is not None:
-        se = np.linalg.norm(curve.basis @ curve.root.T, axis=1) if curve.bounded else se
-        se = np.where(np.isnan(se), np.inf, se)
+        se = np.linalg.norm(curve.basis @ curve.root.T, axis=1)
+        lost = np.full(len(asked), not curve.bounded)
+        if term.kind == "varying" and not curve.bounded:
+            frozen, width = (
+                fit.fitted.predictor[term.key],
+                np.ptp(fit.design.ranges[term.covariates[0]]),
+            )
+            with directly():
+                lost = lost_effects(
+                    frozen, curve.params, fit.need_errors().se[term.key], width, asked
+                )
+        se = np.where(np.isnan(se) | lost[: len(se)] | lost[len(se) :].any(), np.inf, se)
         if simultaneous and curve.bounded:
             slopes = curve.root @ (shape(fit, term, grid).basis - origin).T
             multiple = max(multiple, _largest_deviation(slopes, check_level(level), fit.df))

@@ -202,7 +202,7 @@ class Estimates:
     def se(self) -> np.ndarray:
         if self.errors is None:
             return np.full(len(self.names), np.nan)
-        return self.layout.errors(self.errors.se, self.root)
+        return self.layout.errors(self.errors.se, self.errors.root)
 
     @functools.cached_property
     def root(self) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxsurv._results.bands import Kind, Uncertain
 from jaxsurv._results.estimates import Errors, Estimates
 from jaxsurv._results.subjects import Subjects
 
+UNDERFLOW = 746.0  # the cumulative hazard at which survival is 0 in float64
 _VALUES = 2_000_000  # held at once
 _CELLS = 16_384  # of a step or a regression curve, whose working takes many values for each
 _MOST_SUBJECTS = 4096  # each may need a grid of times, to look for a negative hazard
@@ -58,6 +59,22 @@ class Evaluator:
             return np.log(curves.survival_band(params, self.stack, times, covariates, self.level))
 
         return Uncertain(value, _in_blocks(ends, subjects, times), "ends")
+
+    def in_place_of_infinity(self, subjects: Subjects, times: np.ndarray) -> np.ndarray:
+        """The times, with a distant one for infinity wherever a smooth curve levels off.
+
+        One that has fallen to 0 by then is level too: its band need not have fallen with it.
+        """
+
+        def log_survival(distant: np.ndarray) -> np.ndarray:
+            value = Evaluator(self.fit, None).log_survival(subjects, distant).value
+            return np.maximum(value, -UNDERFLOW)
+
+        if not isinstance(self.fit.fitted, Curves) or not np.isinf(times).any():
+            return times
+        times = np.broadcast_to(times, (len(subjects), times.shape[-1]))
+        with directly():
+            return self.fit.fitted.in_place_of_infinity(times, log_survival)  # type: ignore[arg-type, return-value]
 
     def hazard(self, subjects: Subjects, times: np.ndarray) -> Uncertain:
         rate = self._smooth(subjects, times, hazard=True)

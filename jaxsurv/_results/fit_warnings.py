@@ -7,7 +7,7 @@ from itertools import chain
 import jax
 import numpy as np
 
-from jaxsurv._engine.resampling import Jackknife
+from jaxsurv._engine.resampling import Bootstrap, Jackknife
 from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._engine.uncertainty import Method, Uncertainty, uncertainty
 from jaxsurv._formulas.rows import Rows
@@ -17,10 +17,19 @@ from jaxsurv._models.families.base import Family
 from jaxsurv._models.linear.fitted import LinearCurves
 from jaxsurv._models.model import Model
 from jaxsurv._models.sieve.curves import Curves
-from jaxsurv._results import bound, cure, data_warnings, horizon, own_code
+from jaxsurv._numerics.arrays import xp
+from jaxsurv._results import (
+    bound,
+    cure,
+    data_warnings,
+    horizon,
+    identification,
+    own_code,
+    robust_errors,
+)
 from jaxsurv._results.layout import Layout
 from jaxsurv._results.likelihood import Profile
-from jaxsurv._results.spans import members, within
+from jaxsurv._results.spans import by_stay, members, within
 from jaxsurv._text import SHOWN, label, listing
 
 Reasons = Iterator[tuple[tuple[str, ...], str]]  # some coefficients, and what is wrong with them
@@ -30,8 +39,9 @@ _FOLLOWED = 20  # subjects followed from time 0, who fix the level of the baseli
 _FAR = 10
 _CHI_SQUARE = 3.84
 _INDEX_LEVEL = 0.005
-_INFLATED = 2.0  # a robust standard error over the information's, for independent rows
-_FEW_CLUSTERS = 15
+_CONCORDANT = 0.5, 1.5  # a standard error over the information's, for independent rows
+_BY_CHANCE = 1e-4
+_AMPLE_EACH, _AMPLE = 20, 100  # events: for each parameter, or in all
 # A coefficient's SE, times its column's own SD and the root of the number of events, is 1 to 5
 # in an ordinary fit of a transformation model.
 _FLAT = 50.0
@@ -60,6 +70,7 @@ def judge(
         *data_warnings.warnings(rows),
         *data_warnings.recurrences(rows),
         *horizon.unlinked(solution),
+        *own_code.conditions_under_frailty(rows, model, data),
     ]
     notes = [*rows.notes, *data_warnings.notes(rows), *horizon.notes(rows.encoder, solution.fitted)]
     if held := bound.held_rows(solution):
@@ -74,6 +85,11 @@ def judge(
             problem
         )
     further = _further_unbounded(rows, solution, spread)
+    for key, doubt in identification.varying_effects(rows, solution, spread):
+        further.append(doubt)
+        if spread is not None and np.isfinite(se := spread.se[key]).all():
+            spread = replace(spread, se=spread.se | {key: np.full_like(se, np.inf)})
+    further += identification.frailty_variance(rows, solution, spread)
     warnings += [*further, *cure.short_follow_up(rows, solution)]
     notes += cure.notes(solution)
     unidentified: dict[str, None] = {}
@@ -88,8 +104,8 @@ def judge(
         warnings.append(reason)
         unidentified |= dict.fromkeys(names)
     else:
-        if model._estimator is None and rows.observed is None and rows.onset is None:
-            warnings += data_warnings.against_smoothness(rows, step)
+        if model._estimator is None and rows.onset is None:
+            warnings += data_warnings.against_smoothness(own_code.bracketed(rows, model), step)
         fit = rows, model, solution, spread
         for found, reason in chain(
             data_warnings.separations(rows), _unbounded(*fit), _plateaus(*fit)
@@ -104,10 +120,15 @@ def judge(
     if spread is not None and spread.causes is not None and status <= Status.DIVERGES:
         warnings += _failed_refits(spread, method)
     if spread is not None and status.converged:
-        warnings += _doubtful_errors(rows, spread, method)
-        warnings += _inflated_errors(rows, solution, spread, method)
+        if spread.draws is None and np.isnan(spread.se["coef"]).any():
+            warnings.append("The standard errors could not be computed. Try se='bootstrap'.")
+        warnings += robust_errors.few_clusters(rows, method)
+        warnings += _discordant_errors(rows, solution, spread, method)
     if spread is not None and (status.converged or status == Status.SMOOTHING_UNSETTLED):
         warnings += _flat_index(rows, solution, spread)
+    if spread is not None and status.converged:
+        spread = _with_few_events(rows, solution, spread)
+        spread = robust_errors.with_design_effects(rows, solution, spread, method)
     if spread is not None and unidentified:
         se = spread.se["coef"].copy()
         se[[names.index(name) for name in unidentified]] = np.inf
@@ -117,6 +138,7 @@ def judge(
 
 def _breaks(rows: Rows, model: Model, solution: Solution) -> list[str]:
     """A step curve can reach zero before later subjects enter, even with no gap in the risk set."""
+    rows = by_stay(rows)
     if rows.entry is None or not isinstance(model.baseline, Estimator) or not solution.converged:
         return []
     exits, strata = np.where(np.isinf(rows.right), rows.left, rows.right), list(members(rows))
@@ -127,9 +149,16 @@ def _breaks(rows: Rows, model: Model, solution: Solution) -> list[str]:
     return [
         f"No subject{within(rows.encoder, [code])} links the period before "
         f"{', '.join(map(label, sorted(times)[-SHOWN:]))} to the one after, so survival across it "
-        f"is not identified. {data_warnings.conditioning(label(max(times)))}"
+        "is not identified. "
+        + data_warnings.conditioning(label(_best_start(times, exits[strata[code]])))
         for code, times in list(resumes.items())[:SHOWN]
     ]
+
+
+def _best_start(breaks: set[float], exits: np.ndarray) -> float:
+    """The break after which most rows leave before the next one."""
+    times = np.sort(list(breaks))
+    return times[np.argmax(np.diff(np.searchsorted(np.sort(exits), [*times, np.inf], "right")))]
 
 
 def _unbounded(rows: Rows, model: Model, solution: Solution, spread: Uncertainty | None) -> Reasons:
@@ -185,35 +214,49 @@ def _failed_refits(spread: Uncertainty, method: Method | None) -> Iterator[str]:
     )
 
 
-def _doubtful_errors(rows: Rows, spread: Uncertainty, method: Method | None) -> Iterator[str]:
-    if spread.draws is None and np.isnan(spread.se["coef"]).any():
-        yield "The standard errors could not be computed. Try se='bootstrap'."
-    if rows.cluster is not None and not isinstance(method, Jackknife):
-        count = rows.cluster.max() + 1
-        if count < _FEW_CLUSTERS:
-            yield (
-                f"With only {count} clusters, these standard errors tend to be too small. Use "
-                "se='jackknife', whose intervals allow for that."
-            )
-
-
-def _inflated_errors(
+def _discordant_errors(
     rows: Rows, solution: Solution, spread: Uncertainty, method: Method | None
 ) -> Iterator[str]:
-    """Where the likelihood is far from quadratic, a sandwich or a jackknife can be far too wide."""
-    is_robust = method == "sandwich" or isinstance(method, Jackknife)
-    if not is_robust or rows.cluster is not None or isinstance(solution.fitted, LinearCurves):
+    """Two methods agree roughly, if the model is about right and its likelihood near quadratic."""
+    has_information = solution._problem.default_method == "information"
+    if method == "information" or rows.cluster is not None or not has_information:
         return
-    own = spread.se["coef"]
-    ratios = np.where(np.isfinite(own), own / uncertainty(solution, "information").se["coef"], 0)
-    # A few blocks give a noisy error.
-    reach = _INFLATED if np.isinf(spread.df) else _INFLATED + 2 / np.sqrt(spread.df)
-    if names := [x for x, r in zip(rows.encoder.coef_names, ratios, strict=False) if r > reach]:
+    if isinstance(solution.fitted, LinearCurves):
+        return
+    from scipy.special import chdtri
+
+    own, information = spread.se["coef"], uncertainty(solution, "information").se["coef"]
+    ratios = np.where(np.isfinite(own + information), own / information, 1)
+    least, most = _CONCORDANT
+    if spread.draws is not None:  # a few refits give a noisy error
+        df = max(min(float(spread.df), len(spread.draws["coef"]) - int(spread.failed) - 1), 1)
+        low, high = np.sqrt(chdtri(df, [1 - _BY_CHANCE, _BY_CHANCE]) / df)
+        least, most = min(least, low), max(most, high)
+    if (apart := (ratios < least) | (ratios > most)).any():
+        names = [name for name, flag in zip(rows.encoder.coef_names, apart, strict=False) if flag]
+        other = "sandwich" if isinstance(method, Bootstrap) else "bootstrap"
         yield (
-            f"The standard error of {listing(names)} is {np.nanmax(ratios):.1f} times that of the "
+            f"The standard error of {listing(names)} is "
+            f"{max(ratios[apart], key=lambda x: abs(np.log(x))):.2g} times that of the "
             "information. Either the model is far wrong, or the likelihood is far from quadratic, "
-            "as when a baseline is barely identified. Compare se='bootstrap'."
+            f"as when a baseline is barely identified. Compare se={other!r}."
         )
+
+
+def _with_few_events(rows: Rows, solution: Solution, spread: Uncertainty) -> Uncertainty:
+    """Student's t, for models whose errors rest on a shape that a few events fix only loosely.
+
+    The degrees of freedom are half of what a linear model would have, and grow without bound as the
+    events become ample. `benchmarks/null` checks them.
+    """
+    curves = solution.fitted
+    is_cured_law = isinstance(curves, Curves) and curves.family._uncured and curves.baseline is None
+    is_loose = is_cured_law or rows.encoder.loading_names or isinstance(curves, LinearCurves)
+    if not is_loose or spread.draws is not None or rows.observed is not None:
+        return spread
+    events, dof = rows.weights @ np.isfinite(rows.right), float(curves.dof)
+    inverse = 2 / max(events - dof, 2) - 2 / max(min(_AMPLE_EACH * dof, _AMPLE) - dof, 2)
+    return replace(spread, df=xp.minimum(spread.df, 1 / inverse)) if inverse > 0 else spread
 
 
 def _plateaus(rows: Rows, model: Model, solution: Solution, spread: Uncertainty | None) -> Reasons:
@@ -257,15 +300,18 @@ def _further_unbounded(rows: Rows, solution: Solution, spread: Uncertainty | Non
         return []
     layout = Layout(rows.encoder, fitted, fitted.baseline is None)
     bad = solution.runaway if spread is None else jax.tree.map(np.isinf, spread.se)
-    names = [name for name, flag in zip(layout.names, layout.flags(bad), strict=True) if flag]
+    flags = layout.flags(bad)
+    if spread is not None:
+        flags &= np.isinf(layout.errors(spread.se, spread.root))
+    names = [name for name, flag in zip(layout.names, flags, strict=True) if flag]
     names = [n for n in names if n not in (*rows.encoder.coef_names, *rows.encoder.loading_names)]
     names += [each.name for each in fitted.constants if bad.get(each.name)]
     if not names:
         return []
     return [
         f"{listing(names)} {'is' if len(names) == 1 else 'are'} not identified: the likelihood is "
-        "flat there, or has no finite maximum. No interval is given. Simplify that part of the "
-        "model, or fix the parameter in the class."
+        "flat there, or has no finite maximum, as when a group has no events. No interval is "
+        "given. Simplify that part of the model, or fix the parameter in the class."
     ]
 
 

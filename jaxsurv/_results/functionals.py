@@ -189,7 +189,12 @@ def standardized_frame(curves: dict, times: np.ndarray) -> pd.DataFrame:
 def survival_difference(
     curves: dict, times: np.ndarray, by: str, reference: object
 ) -> pd.DataFrame:
-    means = {key: forecast.mean_over_subjects(times) for key, forecast in curves.items()}
+    strata = [set(forecast.subjects.strata) for forecast in curves.values()]
+    if next(iter(curves.values())).fit.baseline == "step" and set.intersection(*strata):
+        # The groups share the baseline's error, which mostly cancels: their bands cannot show that.
+        means = {key: x.areas(times, np.eye(len(times))) for key, x in curves.items()}
+    else:
+        means = {key: forecast.mean_over_subjects(times) for key, forecast in curves.items()}
     return differences(curves, means, 1, times, by, reference)
 
 

@@ -7,7 +7,7 @@ from jaxsurv._formulas.rows import Rows
 from jaxsurv._results import functionals, steps
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
-from jaxsurv._results.spans import Spans
+from jaxsurv._results.spans import Spans, by_stay
 from jaxsurv._results.subjects import Subjects
 
 # That of the intervals in a table which is saved in place of the rows.
@@ -65,12 +65,13 @@ def _medians(fit: Estimates, source: FittedData, level: float) -> Columns:
 
 
 def _counts(rows: Rows) -> Columns:
+    rows = by_stay(rows)
     strata, spans = Subjects.fitted(rows).strata, Spans.of(rows)
-    counts = {"rows": np.bincount(strata)}
+    counts = {"rows": np.bincount(strata, minlength=(size := len(spans.last)))}
     if (rows.weights != 1).any():
-        counts["weight"] = np.bincount(strata, rows.weights)
+        counts["weight"] = np.bincount(strata, rows.weights, size)
     if rows.observed is None:
-        counts["events"] = np.bincount(strata, rows.weights * (rows.right < np.inf))
+        counts["events"] = np.bincount(strata, rows.weights * (rows.right < np.inf), size)
     if rows.entry is not None:
         counts["first_entry"] = spans.start
     return counts | {"last_seen": spans.last}

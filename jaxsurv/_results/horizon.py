@@ -62,3 +62,9 @@ def notes(encoder: Encoder, fitted: Fitted) -> Iterator[str]:
             f"cutoff, {', or '.join(each)}{', and so on' * (len(codes) > SHOWN)}. So curves are "
             "conditional on an event by then. For the whole curve, assume a law such as 'weibull'."
         )
+        if encoder.coef_names:
+            yield (
+                "The size of each effect rests on that unseen share too, which only the baseline's "
+                "smoothness fixes. If more subjects are event-free at the last cutoff than the fit "
+                "assumes, the true effects are larger. Tests of no effect hold either way."
+            )

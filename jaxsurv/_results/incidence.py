@@ -120,6 +120,8 @@ def _blocks(forecast: Forecast, times: np.ndarray) -> Iterator[tuple[np.ndarray,
             return replace(each[0], value=incidences(value), others=(up - down) / (2 * _STEP))
         return replace(each[0], value=incidences(value), others=incidences(others))
 
-    doubted = bool(forecast.unbounded) or not forecast.fit.status.converged
     for where, block in forecast.evaluator.blocks(forecast.subjects, 4 * count * len(grid)):
-        yield where, of(block).unless(forecast.negative[where, None, None] | doubted)
+        yield (
+            where,
+            of(block).unless((forecast.negative[where, None] | forecast.lost(block))[..., None]),
+        )

@@ -10,6 +10,8 @@ from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._models.fitted import Fitted
 from jaxsurv._models.terms.linear import CentredLinear
 
+_CANCELLED = 0.01  # the share of a huge error that may be left in a sum
+
 
 class _Block(NamedTuple):
     """A run of coefficients. An intercept is `centre` from where the parameters hold it."""
@@ -46,14 +48,19 @@ class Layout:
 
         return np.concatenate(list(map(at_zero, self._blocks)), axis=-1, dtype=float)
 
-    def errors(self, se: PyTree, root: np.ndarray) -> np.ndarray:
-        """An intercept has a finite standard error only if all that it is made of has one."""
-        errors, norms = [], iter(np.linalg.norm(root, axis=0))
+    def errors(self, se: PyTree, root: PyTree) -> np.ndarray:
+        """An intercept has a finite error if all its parts have one, or the infinite ones cancel.
+
+        They do when a group other than the reference has no events.
+        """
+        errors, norms = [], iter(np.linalg.norm(self.of(root), axis=0))
         for block in self._blocks:
             own, found = block.of(se), np.array([next(norms) for _ in block.names])
             if block.centre is not None:
-                worst = own[0] + np.sum(se[block.slopes])
-                own = found if np.isfinite(worst) else np.array([worst])
+                worst, lost = own[0] + np.sum(se[block.slopes]), np.isinf(se[block.slopes])
+                parts = np.linalg.norm(root[block.slopes] * block.centre, axis=0)[lost]
+                cancels = lost.any() and found[0] < _CANCELLED * parts.min()
+                own = found if np.isfinite(worst) or cancels else np.array([worst])
             errors += list(own)
         return np.array(errors, float)
 

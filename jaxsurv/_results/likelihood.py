@@ -46,7 +46,7 @@ class Profile:
 
     def __init__(self, solution: Solution, coefficients: Callable[[PyTree], np.ndarray]) -> None:
         """`coefficients` picks some from a tree like the parameters."""
-        self.solution, self.point = solution, solution._point
+        self.solution, self.point, self.dispersion = solution, solution._point, dispersion(solution)
         with directly():
             jacobian, self.top = _linearise(solution)
         # A coefficient is one coordinate of the solver's, in other units.
@@ -63,7 +63,18 @@ class Profile:
         with directly():
             where = np.isin(np.arange(self.point.size), held)
             fitted = np.asarray(profile(self.solution, where, points))  # type: ignore[arg-type]
-        return np.maximum(2 * (self.top - fitted), 0)
+        return np.maximum(2 * (self.top - fitted), 0) / self.dispersion
+
+
+def dispersion(solution: Solution) -> float:
+    """What a likelihood ratio is divided by, so that it has a chi-squared law."""
+    with directly():
+        return float(np.asarray(_dispersion(solution)))
+
+
+@routed
+def _dispersion(solution: Solution) -> Float[Array, ""]:
+    return xp.asarray(solution._problem.dispersion(solution))
 
 
 @routed

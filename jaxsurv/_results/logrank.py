@@ -5,13 +5,14 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxsurv._errors import DataError
+from jaxsurv._formulas import labels
 from jaxsurv._formulas.expressions import Evaluator, check_codes
 from jaxsurv._formulas.parsing import Formula, parse
 from jaxsurv._formulas.sample import Sample, response_of, usable
 from jaxsurv._results import hypotheses
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
-from jaxsurv._results.outcomes import Outcomes, need_plain, of_fit
+from jaxsurv._results.outcomes import Outcomes, in_strata, need_plain
 from jaxsurv._results.significance import joint_test
 from jaxsurv._results.subjects import MOST_GROUPS, Subjects, warn
 from jaxsurv._text import listing
@@ -20,6 +21,8 @@ from jaxsurv._text import listing
 _POWERS = {"logrank": 0, "wilcoxon": 1}
 # The log of a chance of surviving one step that stands for none.
 _FATAL = -50.0
+# Survival under this part of the share who are known to be event-free has collapsed.
+_COLLAPSED = 0.1
 
 Score = tuple[Float[np.ndarray, " groups"], Float[np.ndarray, "groups groups"]]
 
@@ -45,6 +48,8 @@ def logrank_test(
         )
     for node in parsed.nodes:
         check_codes(node, table)
+    for doubt in dict.fromkeys(labels.in_formula(parsed, table)):
+        warn(doubt)
     name, evaluate = ", ".join(node.name for node in nodes), Evaluator(table, {})
     groups = _combinations([evaluate(node).values for node in nodes])
     if not 2 <= (count := int(groups.max()) + 1) <= MOST_GROUPS:
@@ -60,7 +65,7 @@ def logrank_test(
 
 def of_strata(fit: Estimates, source: FittedData) -> pd.DataFrame:
     """The test that a fit's strata have one curve."""
-    subjects, outcomes = of_fit(fit, source, None, None, "The log-rank test")
+    subjects, outcomes = in_strata(fit, source, "The log-rank test")
     if fit.design.clusters is not None or len(fit.encoder.strata) > MOST_GROUPS:
         raise DataError(f"The log-rank test takes independent rows, in up to {MOST_GROUPS} groups.")
     name = ", ".join(node.name for node in fit.encoder.parsed.strata)
@@ -94,6 +99,18 @@ def _test(
     return hypotheses.test_frame({name: test})
 
 
+def _weights(outcomes: Outcomes, times: np.ndarray, survival: np.ndarray) -> np.ndarray:
+    """The pooled `survival` just before each time, unless it has collapsed.
+
+    Without late entry it is never below the share of rows that are known to last so long. With it,
+    a few early entrants can take it to 0, and that share stands in (Gehan, 1965).
+    """
+    order = np.argsort(outcomes.left)
+    gone = np.append(0, np.cumsum(outcomes.weights[order]))
+    lasting = 1 - gone[outcomes.left[order].searchsorted(times)] / gone[-1]
+    return np.where(survival < _COLLAPSED * lasting, lasting, survival)
+
+
 def _by_risk_sets(outcomes: Outcomes, members: np.ndarray, power: int) -> Score:
     """Observed less expected events, with the hypergeometric variance (Mantel, 1966)."""
     times = np.unique(outcomes.right[outcomes.right < np.inf])
@@ -103,7 +120,7 @@ def _by_risk_sets(outcomes: Outcomes, members: np.ndarray, power: int) -> Score:
         [np.bincount(times.searchsorted(g.right), g.weights, len(times) + 1)[:-1] for g in groups]
     )
     total, failed = at_risk.sum(axis=0), events.sum(axis=0)
-    weight = np.cumprod(np.append(1, 1 - failed / total)[:-1]) ** power
+    weight = _weights(outcomes, times, np.cumprod(np.append(1, 1 - failed / total)[:-1])) ** power
     shares = at_risk / total
     # Under weights that are not counts, a risk set may hold less than one subject's worth.
     ties = np.clip((total - failed) / np.maximum(total - np.minimum(failed, 1), 1e-300), 0, 1)
@@ -124,7 +141,8 @@ def _scores(outcomes: Outcomes, power: int, source: FittedData) -> np.ndarray:
     steps = pooled.evaluator.steps(each, times[:, None], np.append(0, times[:-1]))[0, :, 0]
     steps = np.maximum(steps, _FATAL)
     log_survival = np.append(0, np.cumsum(steps))
-    expected = np.append(0, np.cumsum(np.exp(power * log_survival[:-1]) * -np.expm1(steps)))
+    weight = _weights(outcomes, times, np.exp(log_survival[:-1])) ** power
+    expected = np.append(0, np.cumsum(weight * -np.expm1(steps)))
     entry, left, right = (
         times.searchsorted(x, side="right") for x in (outcomes.entry, outcomes.left, outcomes.right)
     )

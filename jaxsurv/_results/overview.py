@@ -76,7 +76,7 @@ def summarise(fit: Estimates, source: FittedData, level: float) -> Summary:
         tuple(notes),
         tuple(warnings),
         level,
-        coefficients.constants(fit, level),
+        coefficients.parameters(fit, level),
         pd.DataFrame(columns, groups.names(fit) if columns else None),
     )
 
@@ -112,8 +112,7 @@ def parameter_count(fit: Estimates) -> float:
     if not fit.fitted._has_own_bands:
         return 0.0
     # As in Cox's model, the jumps are profiled out: their number is random, and not a dimension.
-    curves = [term.curve for term in fit.fitted.predictor.curves]
-    return float(fit.fitted.point.size - sum(c.size - c.edf for c in curves))
+    return float(fit.fitted.dof - fit.fitted._free_jumps)
 
 
 def criteria(fit: Estimates) -> tuple[float, float]:

@@ -1,19 +1,31 @@
 """Mistakes in a user's own family or response, found from a fit and named."""
 
-import numpy as np
-from jaxtyping import PyTree
+from collections.abc import Iterator
+from dataclasses import replace
+from types import SimpleNamespace
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxsurv._engine.direct import alone
 from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._errors import DataError
 from jaxsurv._formulas.rows import Rows
+from jaxsurv._models.data import Data
+from jaxsurv._models.further import declared
 from jaxsurv._models.model import Model
+from jaxsurv._models.responses.base import Response, Row
 from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._models.sieve.likelihood import SieveLikelihood
+from jaxsurv._models.sieve.probing import Reaction
 from jaxsurv._models.sieve.run_likelihood import RunLikelihood
 from jaxsurv._text import label
 
 _SUBJECTS, _TIMES = 64, 32
 _ROUNDING = 1e-9
+_SHARES = np.linspace(0, 1, 4)  # of the second curve, in mixtures of two
 
 
 def check_own_code(rows: Rows, model: Model, solution: Solution) -> None:
@@ -39,6 +51,16 @@ def check_own_code(rows: Rows, model: Model, solution: Solution) -> None:
         _name_what_is_not_finite(rows, model, likelihood, curves)
 
 
+def bracketed(rows: Rows, model: Model) -> Rows:
+    """The rows with their exact times and brackets, as far as a user's response shows them."""
+    if rows.observed is None or model.response is None:
+        return rows
+    left, right = map(np.asarray, Reaction.of(model.response, rows.observed.columns).brackets)  # type: ignore[arg-type]
+    if not (left == right).any():
+        return rows
+    return replace(rows, left=np.minimum(left, right), right=right, observed=None)
+
+
 def is_own(curves: object) -> bool:
     return isinstance(curves, Curves) and not _code(curves).__module__.startswith("jaxsurv.")
 
@@ -61,6 +83,46 @@ def not_a_survival(rows: Rows, curves: Curves, params: PyTree) -> str | None:
             time = label(float(f"{times[where.any(axis=0).argmax()]:.4g}"))
             return f"{_code(curves).__name__}.log_survival {problem} at time {time}"
     return None
+
+
+def conditions_under_frailty(rows: Rows, model: Model, data: Data) -> Iterator[str]:
+    """Whether a response divides by a chance of being sampled, which a frailty must average apart.
+
+    A probability is linear in a mixture of curves, and a conditional one is a ratio of two such.
+    """
+    if (response := model.response) is None or model._frailty is None:
+        return
+    further = {x.name: y for x, y in declared(model.family, response).items() if not x.of_family}  # type: ignore[arg-type]
+    unit = np.nanquantile(rows.times, 0.9)
+    chances = alone(_chances_of_mixtures, response, response._read(data), further, unit)
+    with np.errstate(all="ignore"):
+        first, second, third = _SHARES[1:, None] / (chances[1:] - chances[0])
+        is_ratio = np.abs(first - 2 * second + third) < 1e-5 * np.abs(second)
+        divided = is_ratio & (np.abs(third - first) > 1e-3 * np.abs(second))
+    if divided.any() and is_ratio[np.abs(chances[-1] / chances[0] - 1) > 1e-3].all():
+        yield (
+            f"{type(response).__name__}.loglik is conditional on being sampled, as under late "
+            f"entry, in {rows.table.rows(divided)}. The frailty's law is then taken to hold among "
+            "those who were sampled, and not from time 0, which is another model than entry= or "
+            "cutoff= fits. Use those in a built-in response, or cluster= in place of frailty()."
+        )
+
+
+def _chances_of_mixtures(
+    response: Response, rows: Row, further: dict[str, Array], unit: Array
+) -> Float[Array, "shares n"]:
+    """Each row's likelihood under mixtures of two exponential laws."""
+
+    def chance(row: Row, share: Array) -> Array:
+        time, rates = jnp.stack(list(response.times(row)))[:, None], jnp.array([0.5, 1.5]) / unit
+        parts = jnp.stack([1 - share, share]) * jnp.exp(-time * rates)
+        survival, hazard = parts.sum(axis=1), parts @ rates / parts.sum(axis=1)
+        curve = SimpleNamespace(
+            log_survival=jnp.log(survival), hazard=hazard, log_hazard=jnp.log(hazard)
+        )
+        return jnp.exp(response.loglik(row, curve, **further)).reshape(())
+
+    return jax.vmap(jax.vmap(chance, (0, None)), (None, 0))(rows, jnp.asarray(_SHARES))
 
 
 def _check_baseline_is_read(likelihood: SieveLikelihood, curves: Curves) -> None:

@@ -11,14 +11,15 @@ from jaxsurv._formulas import ties
 from jaxsurv._results import coefficients
 from jaxsurv._results.bands import Band, Uncertain
 from jaxsurv._results.estimates import Estimates
-from jaxsurv._results.evaluation import Evaluator
+from jaxsurv._results.evaluation import UNDERFLOW, Evaluator
+from jaxsurv._results.identification import lost_curves
 from jaxsurv._results.significance import check_level
 from jaxsurv._results.spans import within
 from jaxsurv._results.subjects import Subjects, read_start, warn
 from jaxsurv._text import SHOWN, label, listing
 
 _ANCHORS = 32
-_FOR_EVER = 1e30  # times the end of follow-up
+_AFTER_EVERY_JUMP = 1e300
 _STEP = 1e-6  # in log time, for a slope by differences
 _LOOSE = 1.5  # the ratio of a cumulative hazard's limits, past which they may fail to rise
 
@@ -50,6 +51,10 @@ class Forecast:
         latest = self.start if self.is_given else self.fit.design.spans.start.max()
         return bool(latest > (-np.inf if self.fit.family == "linear" else 0))
 
+    def lost(self, block: Subjects) -> np.ndarray:
+        """Whether each subject's hazard of each cause has no band."""
+        return lost_curves(self.fit, self.evaluator, self.unbounded, block)
+
     def starts(self, block: Subjects) -> np.ndarray:
         """When each subject's curve starts, as a column."""
         return (
@@ -61,11 +66,20 @@ class Forecast:
         other.start, other.is_given = time, True
         return other
 
+    def without_bands(self) -> "Forecast":
+        other = copy.copy(self)
+        other.evaluator = Evaluator(self.fit, None)
+        return other
+
     def tied(self, times: np.ndarray) -> np.ndarray:
-        """A time that is, but for rounding, one at which the curve jumps or ends becomes it."""
+        """A time that is, but for rounding, one at which the curve jumps or ends becomes it.
+
+        A step curve has reached its limit after its last jump, so it is read there for infinity.
+        """
         known = list(self.fit.design.spans)
         if self.fit.baseline == "step":
             known += self.fit.fitted._corners
+            times = np.minimum(times, _AFTER_EVERY_JUMP)
         return ties.snapped(times, np.concatenate(known))
 
     def coarse(self) -> "Forecast":
@@ -82,7 +96,8 @@ class Forecast:
                 )
 
             pointwise = self._positive(self._cumulative(where, block, times))
-            return self._tightened(pointwise, times, at_anchors)
+            limits = np.stack(self._tightened(pointwise, times, at_anchors))
+            return Band(*np.where((times == np.inf) & (limits > UNDERFLOW), np.inf, limits))
 
         return self._each(times, band)
 
@@ -173,7 +188,13 @@ class Forecast:
 
     def _doubts(self) -> Iterable[str]:
         fit, table = self.fit, self.subjects.table
-        if not fit.status.converged:
+        if not (lost := self.lost(self.subjects)).all():
+            if lost.any():
+                yield (
+                    f"The effect of {listing(self.unbounded)} is not identified; nor is the band "
+                    f"of a hazard that depends on it, in {table.rows(lost.max(axis=1))}."
+                )
+        elif not fit.status.converged:
             yield f"The fit did not converge ({fit.status.name}), so do not rely on its curves."
         elif self.unbounded:
             yield f"The effect of {listing(self.unbounded)} is not identified; nor is any band."
@@ -208,12 +229,20 @@ class Forecast:
                     "no threshold reached so far into the error law."
                 )
             return
-        strata, doubts = self.subjects.strata, dict[str, list[str]]()
-        spans, starts = self.fit.design.spans, self.starts(self.subjects)
-        for code, row in zip(*np.unique(strata, return_index=True), strict=True):
-            own = times if times.ndim == 1 else times[strata == code]
+        stays, doubts = self.subjects.stays, dict[str, list[str]]()
+        spans, starts = self.fit.design.spans, self.starts(self.subjects)[stays.subject, 0]
+        latest = np.broadcast_to(times.max(axis=-1), len(self.subjects))[stays.subject]
+        reached = stays.begin < latest
+        for code in np.unique(stays.stratum[reached]):
+            here = reached & (stays.stratum == code)
+            if times.ndim == 1:
+                own = np.minimum(times, stays.end[here].max())
+            else:
+                own = np.minimum(times[stays.subject[here]], stays.end[here, None])
+            own = own[own > stays.begin[here].min()]
+            start = np.maximum(starts[here], stays.begin[here]).min()
             where = within(self.fit.encoder, [code])
-            for kind, text in _outside(own, starts[row, 0], spans.start[code], spans.last[code]):
+            for kind, text in _outside(own, start, spans.start[code], spans.last[code]):
                 doubts.setdefault(kind, []).append(text.replace("@", where))
         for texts in doubts.values():
             more = f" The like holds in {len(texts) - SHOWN} more strata." * (len(texts) > SHOWN)
@@ -274,9 +303,7 @@ class Forecast:
             )
 
     def _cumulative(self, where: np.ndarray, block: Subjects, times: np.ndarray) -> Uncertain:
-        times = self.tied(times)
-        if self.fit.family.startswith("cure:"):  # its curve levels off, and never reaches 0
-            times = np.minimum(times, _FOR_EVER * self.fit.design.last)
+        times = self.evaluator.in_place_of_infinity(block, self.tied(times))
         log_s = self._log_survival(block, times)
         cumulative = log_s.map(lambda x: np.maximum(-x, 0) + 0.0, lambda x: -np.ones_like(x))
         settled = (times <= self.starts(block)) | (times == np.inf)
@@ -291,7 +318,7 @@ class Forecast:
         """Without `times`, for a quantity that depends on the shape of the curve."""
         fit = self.fit
         unknown = self.negative[where, None] & (not self._tolerates_negative)
-        unknown = unknown | (bool(self.unbounded) or not fit.status.converged)
+        unknown = unknown | self.lost(self.subjects.take(where)).all(axis=1, keepdims=True)
         if self.evaluator.kind != "ends":
             _, first, last = (x[self.subjects.strata[where], None] for x in fit.design.spans)
             unknown = unknown | (first == last) & (times is None or times != last)

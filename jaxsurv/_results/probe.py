@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxsurv._engine.direct import directly
 from jaxsurv._engine.tracing import is_fixed, split
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.model import Model
@@ -67,7 +68,8 @@ def of_response(rows: Rows | None, model: Model | None) -> np.ndarray | None:
 def reaction(rows: Rows | None, model: Model | None) -> Reaction | None:
     if rows is None or rows.observed is None or model is None or model.response is None:
         return None
-    return Reaction.of(model.response, rows.observed.columns)  # type: ignore[arg-type]
+    with directly():
+        return Reaction.of(model.response, rows.observed.columns)  # type: ignore[arg-type]
 
 
 def agree(now: np.ndarray | None, then: np.ndarray | None) -> bool:

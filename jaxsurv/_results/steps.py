@@ -11,6 +11,7 @@ import pandas as pd
 from jaxsurv._engine.direct import directly
 from jaxsurv._models.step import survival_band
 from jaxsurv._models.step.clusters import Clustering
+from jaxsurv._models.step.information import BracketedErrors
 from jaxsurv._models.step.levels import LevelErrors
 from jaxsurv._models.step.variance import Expansion
 from jaxsurv._results import masses
@@ -57,7 +58,12 @@ class StepForecast(Forecast):
             return super().mean_over_time(times, shares)
         parts = [self._uncertain(*x[1:]) for x in self._areas(times, shares[:, None])]
         bands = (part.band(self.level, 0, 1) for part in parts)
-        return Band(*map(np.concatenate, zip(*bands, strict=True)))
+        mean, lower, upper = map(np.concatenate, zip(*bands, strict=True))
+        if self.costly:
+            # The curve falls at the end of each support interval, and might as well fall earlier.
+            least, most = self.envelope(times) @ shares[:, None] - mean
+            lower, upper = np.fmax(lower + least, 0), np.fmin(upper + most, 1)
+        return Band(mean, lower, upper)
 
     def areas(self, times: np.ndarray, widths: np.ndarray) -> Uncertain:
         if not self._is_regular:
@@ -76,9 +82,9 @@ class StepForecast(Forecast):
 
     @property
     def _is_regular(self) -> bool:
-        """Whether the delta method holds: event times are exact, and the fit is sound."""
+        """Whether the delta method holds for areas."""
         sound = self.evaluator.kind != "none" and self.fit.status.converged and not self.unbounded
-        return sound and self._has_levels and not self.costly
+        return sound and self._has_levels
 
     @functools.cached_property
     def _clustering(self) -> Clustering | None:
@@ -88,11 +94,12 @@ class StepForecast(Forecast):
         return Clustering.of(self.fit.fitted, self.fit.params, self.source.data, codes)
 
     @functools.cached_property
-    def _level_errors(self) -> LevelErrors:
+    def _level_errors(self) -> LevelErrors | BracketedErrors:
+        fit, scores = self.fit, self._clustering and self._clustering.scores
+        if self.costly:
+            return BracketedErrors.of(fit.fitted, fit.params, self.source.data, scores)
         with directly():
-            return LevelErrors.of(
-                self.fit.fitted.jumps, self._clustering and self._clustering.scores
-            )
+            return LevelErrors.of(fit.fitted.jumps, scores)
 
     def _areas(self, times: np.ndarray, widths: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
         """For a block of subjects at a time: their places, their areas, and the gradients."""
@@ -110,7 +117,8 @@ class StepForecast(Forecast):
         levels, terms = np.split(gradients, [self.fit.fitted.jumps.wall.size])
         with np.errstate(invalid="ignore"):
             slopes = self._level_errors.slopes(levels.reshape(len(levels), -1))
-        return Uncertain(areas, np.concatenate([slopes.reshape(-1, *areas.shape), terms]), "slopes")
+        slopes = np.concatenate([slopes.reshape(-1, *areas.shape), terms])
+        return Uncertain(areas, slopes, "slopes", self._level_errors.df)
 
     def curve_frame(self, times: np.ndarray, band: Band) -> pd.DataFrame:
         lower, upper = self.envelope(times)

@@ -5,22 +5,24 @@ import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import jaxsurv
+from jaxsurv._engine.direct import on_host
 from jaxsurv._errors import DataError, FitWarning
-from jaxsurv._formulas import dates, histories
+from jaxsurv._formulas import dates, histories, labels
 from jaxsurv._formulas.columns import Column, Table
 from jaxsurv._formulas.frames import as_array
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.causes import CAUSE
 from jaxsurv._models.changes import Changes
 from jaxsurv._results.estimates import Estimates
-from jaxsurv._results.spans import Spans
-from jaxsurv._text import label, listing
+from jaxsurv._results.spans import Spans, Stays
+from jaxsurv._text import as_number, label, listing
 
 _PACKAGE = os.path.dirname(jaxsurv.__file__)
 MOST_GROUPS = 50
@@ -62,10 +64,9 @@ class Subjects:
                     f"{{{needed[0]!r}: [...]{', ...' * (len(needed) > 1)}}}."
                 )
             table = pd.DataFrame(index=[0])
-        table = Table.of(table.to_dict() if isinstance(table, pd.Series) else table)
-        if table.size == 0:
-            raise DataError("The table has no rows.")
-        return cls(table, fit.encoder.covariates(table), _weights(table, weights))
+        table = read_rows(table)
+        with on_host():
+            return cls(table, fit.encoder.covariates(table), read_weights(table, weights))
 
     @classmethod
     def along(
@@ -86,6 +87,8 @@ class Subjects:
                 "with baseline='spline' or 'piecewise'."
             )
         ids = table[path.subject]
+        for doubt in labels.of_identifiers(ids):
+            warn(doubt)
         histories.check_constant([Column("The weight", "number", rows.weights)], ids, table)
         names = as_array(table.raw(path.subject), table.size)[heads]
         return cls(table.take(heads).named(pd.Index(names)), first, rows.weights[heads], changes)
@@ -106,9 +109,25 @@ class Subjects:
     def strata(self) -> np.ndarray:
         return np.asarray(self.covariates.get("strata", np.zeros(len(self))), dtype=int)
 
+    @property
+    def stays(self) -> Stays:
+        return Stays.of(self.strata, self.changes)
+
     def spans(self, fit: Estimates) -> Spans:
-        """The follow-up in each subject's stratum, as columns."""
-        return Spans(*(x[self.strata, None] for x in fit.design.spans))
+        """The follow-up in each subject's stratum, as columns.
+
+        On a path through several strata, it ends when the path first outlasts that of one.
+        """
+        spans, stays, last = fit.design.spans, self.stays, np.full(len(self), np.inf)
+        ends = np.maximum(spans.last[stays.stratum], stays.begin)
+        np.minimum.at(last, stays.subject, np.where(ends < stays.end, ends, np.inf))
+        return Spans(spans.start[self.strata, None], spans.first[self.strata, None], last[:, None])
+
+    def moves(self, fit: Estimates, column: str) -> bool:
+        """Whether a term that reads a column changes over time."""
+        terms = (term for term in fit.encoder.all_terms if column in term.columns)
+        later = {} if self.changes is None else self.changes.values
+        return any(later.keys() & term.covariates for term in terms)
 
     def extremes(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Each subject's least and greatest value of a covariate."""
@@ -169,14 +188,31 @@ class Subjects:
         return replace(self, covariates=self.covariates | new, changes=changes)
 
     def values(self, fit: Estimates, column: str) -> list:
-        """Those that a column takes, at first or, if it is a covariate as it stands, later."""
+        """Those that a column takes, at first or later."""
         first = list(self.groups(column))
-        later = {} if self.changes is None else self.changes.values
-        names = [t.covariates[0] for t in fit.encoder.all_terms if tuple(t.labels) == (column,)]
-        if not names or names[0] not in later or self.table[column].kind != "number":
+        if self.changes is None or not self.moves(fit, column):
             return first
-        every = np.union1d(first, later[names[0]])
-        return list(replace(self, table=Table.of({column: every})).groups(column))
+        found, later = self.table[column], self.changes.values
+        as_it_stands = (column,), (f"varying({column})",)
+        names = [t.covariates[0] for t in fit.encoder.all_terms if t.labels in as_it_stands]
+        levels = _levels(fit, column)
+        if found.kind == "flag":
+            every = np.array([0.0, 1.0])
+        elif found.kind == "text" and levels:
+            found = replace(found, levels=tuple(dict.fromkeys([*found.levels, *levels])))
+            every = np.array([found.levels.index(level) for level in levels], float)
+        elif found.kind == "number" and levels:
+            every = np.array([number for x in levels if (number := as_number(x)) is not None])
+        elif found.kind == "number" and names:
+            every = np.asarray(later[names[0]])
+        else:
+            warn(
+                f"{column!r} changes over time, and only the values that subjects start with are "
+                "compared. Name others with values=."
+            )
+            return first
+        found = replace(found, values=np.union1d(found.values, every))
+        return list(replace(self, table=Table.of({column: plain(found)})).groups(column))
 
     def groups(self, column: str) -> dict[Any, np.ndarray]:
         """The positions of the rows that have each value of a column."""
@@ -189,9 +225,19 @@ class Subjects:
                 f"{column!r} has {len(codes):,} distinct values, too many for one curve each. Cut "
                 "it into groups or, where values= is taken, choose some."
             )
+        for doubt in labels.of_groups(found):
+            warn(doubt)
         values = pd.Series(plain(replace(found, values=codes))).tolist()
         values = [int(v) if isinstance(v, float) and v.is_integer() else v for v in values]
         return {v: np.flatnonzero(found.values == c) for v, c in zip(values, codes, strict=True)}
+
+
+def read_rows(table: Any) -> Table:
+    """A table of subjects, which has at least one. A Series is one row."""
+    table = Table.of(table.to_dict() if isinstance(table, pd.Series) else table)
+    if table.size == 0:
+        raise DataError("The table has no rows.")
+    return table
 
 
 def plain(column: Column) -> Any:
@@ -205,7 +251,19 @@ def plain(column: Column) -> Any:
     return column.values.astype(bool) if column.kind == "flag" else column.values
 
 
-def _weights(table: Table, weights: Any) -> np.ndarray:
+def _levels(fit: Estimates, column: str) -> list[str]:
+    """Those that the fit knows, if the column itself is a category or makes strata."""
+    for position, node in enumerate(fit.encoder.parsed.strata):
+        if node.name == column:
+            return list(dict.fromkeys(stratum[position] for stratum in fit.encoder.strata))
+    for encoder in (fit.encoder, *fit.encoder.parts.values()):
+        for factor in chain.from_iterable(encoder.parsed.factors):
+            if factor.node.name == column and factor.name in encoder.levels:
+                return list(encoder.levels[factor.name])
+    return []
+
+
+def read_weights(table: Table, weights: Any) -> np.ndarray:
     if weights is None:
         return np.ones(table.size)
     column = table[weights] if isinstance(weights, str) else table.with_array("weights", weights)

@@ -6,16 +6,17 @@ import re
 import textwrap
 from dataclasses import dataclass, field
 from os import PathLike
-from pathlib import Path
 
 import pandas as pd
 
-from jaxsurv._text import number, p_value, percent, printable, width
+from jaxsurv._archives import write_file
+from jaxsurv._text import listing, number, p_value, percent, printable, width
 
 Grid = list[list[str]]  # the first row is the heading; the first column holds names
 
 _WIDTH = 80
 _MOST_GROUPS = 24  # that are printed
+_TABLES = ("coefficients", "parameters", "curves", "groups")
 _COUNTS = ("rows", "weight", "events")
 _TIMES = ("first_entry", "last_seen", "median", "median_lower", "median_upper")
 
@@ -33,7 +34,8 @@ class Summary:
         notes: How to read the result.
         warnings: Reasons to doubt it.
         level: The coverage of the intervals.
-        parameters: One row for each further parameter that is a constant, as in `Fit.parameters`.
+        parameters: One row for each further parameter that is a constant, as in `Fit.parameters`;
+            then one for each parameter of your own terms.
         groups: One row for each stratum: `rows`, `events` and the end of follow-up, `last_seen`;
             `weight` and `first_entry` where they apply; and for a Kaplan-Meier or Turnbull
             estimate the `median`, with `lower` and `upper`.
@@ -49,18 +51,28 @@ class Summary:
     parameters: pd.DataFrame
     groups: pd.DataFrame = field(default_factory=pd.DataFrame)
 
-    def to_frame(self) -> pd.DataFrame:
-        """A copy of `coefficients`."""
-        return self.coefficients.copy()
+    def to_frame(self, table: str | None = None) -> pd.DataFrame:
+        """A copy of one table: "coefficients", "parameters", "curves" or "groups".
 
-    def to_csv(self, path: str | PathLike | None = None) -> str:
-        """The coefficients as CSV, also written to `path` if there is one.
+        The default is the first of those that has any rows, so a Kaplan-Meier estimate gives its
+        groups.
+        """
+        if table is None:
+            table = next((name for name in _TABLES if len(getattr(self, name))), _TABLES[0])
+        if table not in _TABLES:
+            raise ValueError(f"table must be one of {listing(_TABLES)}, not {table!r}.")
+        return getattr(self, table).copy()
+
+    def to_csv(self, path: str | PathLike | None = None, table: str | None = None) -> str:
+        """The table that `to_frame` gives, as CSV, also written to `path` if there is one.
 
         A name that a spreadsheet would run as a formula is given a leading apostrophe.
         """
         from jaxsurv._studies.export import csv_text
 
-        return _deliver(csv_text(self.coefficients.reset_index()), path)
+        frame = self.to_frame(table)
+        frame = frame.reset_index(names=frame.index.name or "name", allow_duplicates=True)
+        return _deliver(csv_text(frame), path)
 
     def to_latex(self, path: str | PathLike | None = None) -> str:
         """The tables in LaTeX, for the package `booktabs`, also written to `path` if given."""
@@ -71,7 +83,7 @@ class Summary:
             return " & ".join([latex_escape(row[0]), *cells]) + r" \\"
 
         lines = []
-        for heading, *rows in self._grids():
+        for heading, *rows in self._grids(most_groups=None):
             lines += [rf"\begin{{tabular}}{{l{'r' * (len(heading) - 1)}}}", r"\toprule"]
             lines += [line(heading, False), r"\midrule", *(line(row, True) for row in rows)]
             lines += [r"\bottomrule", r"\end{tabular}", ""]
@@ -120,9 +132,9 @@ class Summary:
             parts.insert(0, table.loc[has_ratio, columns])
         return [part for part in parts if len(part)]
 
-    def _grids(self) -> list[Grid]:
+    def _grids(self, most_groups: int | None = _MOST_GROUPS) -> list[Grid]:
         share = percent(self.level)
-        groups = self.groups[:_MOST_GROUPS]
+        groups = self.groups[:most_groups]
         groups = groups.rename(columns={end: f"median_{end}" for end in ("lower", "upper")})
         tables = *self._coefficient_tables(), self.parameters, self.curves
         grids = [grid(x, share) for x in tables if len(x)]
@@ -223,5 +235,5 @@ def _latex_number(text: str) -> str:
 
 def _deliver(text: str, path: str | PathLike | None) -> str:
     if path is not None:
-        Path(path).expanduser().write_text(text, encoding="utf-8", errors="backslashreplace")
+        write_file(path, text)
     return text

@@ -34,7 +34,7 @@ _PARTS = {
     "monotone-spline": ("baselines.monotone:MonotoneSpline", "knots slope degree"),
     "penalised-spline": (
         "baselines.penalised:PenalisedSpline",
-        "knots slope degree strengths edf tuned relative paces?",
+        "knots slope degree strengths edf tuned relative paces? least?",
     ),
     "predictor": ("terms.predictor:Predictor", "terms unit parts?"),
     "moments": ("_numerics.moments:Standardizer", "mean=centre sd=spread correlation"),
@@ -46,6 +46,7 @@ _PARTS = {
     "centred-spline": ("terms.smooth:Curve", "knots transform mean strength edf tuned"),
     "smooth-term": ("terms.smooth:SmoothCurve", "name moments curve column? by?"),
     "varying-term": ("terms.varying:VaryingCurve", "name column moments origin curve"),
+    "shifts-term": ("terms.varying:Shifts", "knots"),
     "time-spline": (
         "terms.varying:Course",
         "knots transform mean strength edf tuned degree covariance",

@@ -5,7 +5,9 @@ or machine may trace the same code a little differently; then replicates are run
 """
 
 import functools
+import hashlib
 import importlib.metadata
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -34,7 +36,14 @@ def platform() -> str:
     versions = [importlib.metadata.version(name) for name in ("numpy", "scipy", "equinox")]
     # NumPy's last digits, and so a program's constants, depend on the CPU's instructions.
     instructions = np.show_config(mode="dicts").get("SIMD Extensions")
-    return f"{library_versions()} {versions} {instructions} {jax.local_devices()[0].device_kind}"
+    device = jax.local_devices()[0].device_kind
+    return f"{library_versions()} {_own_source()} {versions} {instructions} {device}"
+
+
+def _own_source() -> str:
+    """A digest of this library, which may differ between checkouts of one version."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
 
 
 def count_differing(before: Chunk, after: Chunk, precision: str, tolerance: float) -> int:

@@ -58,7 +58,7 @@ class Job:
         program = _digest(self.function), digest_arrays(jax.tree.leaves(self.traced))
         # One scenario may be written in several ways: with 0 or 0.0, traced or not.
         form = sorted(self.scenario.labels.items()), sorted(_types(self.traced))
-        calls_python = self.function.program.digest.calls_python
+        calls_python = self.function.program.calls_python
         return Fingerprint(_hash(program), _hash((platform(), form)), calls_python)
 
     @functools.cached_property

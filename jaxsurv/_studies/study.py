@@ -6,12 +6,12 @@ import functools
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxsurv._archives import write_file
 from jaxsurv._studies.checkpoint import Archive, locate, read, write
 from jaxsurv._studies.performance import MEASURES, Truth, confidence_limits, measure, true_values
 from jaxsurv._studies.records import OUTPUT, Chunk, Record
@@ -266,5 +266,5 @@ def _outputs(chunk: Chunk) -> dict[str, np.ndarray]:
 
 def _written(text: str, path: str | os.PathLike | None) -> str:
     if path is not None:
-        Path(path).expanduser().write_text(text, encoding="utf-8")
+        write_file(path, text)
     return text

@@ -141,8 +141,12 @@ class Reproduction:
             _draw_curve(axis, curve)
         for axis, name in zip(axes[len(self.curves) :], names, strict=True):
             _draw_agreement(axis, name, self.tables)
-        axes[0].legend(frameon=False, fontsize="small")
-        figure.suptitle(f"{self.paper} ({self.replicates:,} replicates)", wrap=True)
+        words = axes[0].legend(frameon=False, fontsize="small").get_texts()
+        words.append(figure.suptitle(f"{self.paper} ({self.replicates:,} replicates)", wrap=True))
+        words += [
+            text for axis in axes for text in (axis.title, axis.xaxis.label, axis.yaxis.label)
+        ]
+        plt.setp(words, usetex=False)
         return figure
 
 

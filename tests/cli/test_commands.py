@@ -1,5 +1,6 @@
 import io
 import json
+import math
 import os
 import subprocess
 import sys
@@ -123,7 +124,7 @@ def test_a_file_cannot_steer_the_terminal(run):
 
 def python(*words, **variables):
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "JAXSURV_"))}
-    options = {"capture_output": True, "text": True, "timeout": 120, "check": True}
+    options = {"capture_output": True, "encoding": "utf-8", "timeout": 120, "check": True}
     root = Path(js.__file__).parents[1]
     return subprocess.run(
         [sys.executable, *words], env=environment | variables, cwd=root, **options
@@ -159,3 +160,70 @@ def test_visits_and_start_stop_tables_fit_and_predict_along_a_path(run):
     path = "--subject", "plan", "--since", "from"
     (found,) = json.loads(run("predict", "fit", "path.csv", "--times", "3", *path, "--json")[1])
     assert (found["row"], found["estimate"]) == ("late", pytest.approx(low**2 * high, rel=1e-5))
+
+
+@pytest.mark.parametrize("options", [(), ("--since", "start")])
+def test_a_gap_among_visits_is_named_by_its_line(run, options):
+    visits = panel()[0].assign(time=lambda x: x.time + 1, start=lambda x: x.time - 1)
+    visits = visits.drop(columns=[] if options else "start").astype({"dose": float})
+    visits.loc[30, "dose"] = None  # a subject's first visit; row 0 is on line 2
+    visits.to_csv("visits.csv", index=False)
+    words = "Interval(left, right) ~ dose", "--subject", "id", "--visits", "time", "found"
+    status, _, err = run("fit", "visits.csv", *words, *options)
+    assert status == 1 and "'dose' is missing in 1 row (32)" in err and "by their line" in err
+
+
+def test_predict_names_a_row_by_its_line(run, fit):
+    fit.save("fit")
+    Path("new.csv").write_text("Title\n\nid,germ_free\n1,0\n2,\n")
+    status, _, err = run("predict", "fit", "new.csv", "--times", "500")
+    assert status == 1 and "missing in 1 row (5)" in err and "by their line" in err
+
+
+def test_redirected_output_is_utf8_whatever_the_code_page(fit, tmp_path):
+    fit.save(saved := tmp_path / "fit")
+    (new := tmp_path / "new.csv").write_bytes("site,from,germ_free\nŁódź,0,1\n".encode())
+    words = "predict", saved, new, "--times", "500", "--subject", "site", "--since", "from"
+    out = python("-m", "jaxsurv", *words, PYTHONIOENCODING="cp1252").stdout
+    assert list(pd.read_csv(io.StringIO(out))["row"]) == ["Łódź"]
+
+
+@pytest.mark.parametrize(
+    ("terms", "sites"),
+    [
+        ("site", ["01", "02", "03B"]),
+        ("I(site == '02') + I(site in ['03B'])", ["01", "02", "03B"]),
+        ("site", ["1.10", "1.1", "1.2"]),
+        ("site", ["true", "false", "unsure"]),
+        ("site", ["01/02/2020", "02/01/2020", "later"]),
+        ("site", ["NA", "EU", "AS"]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning")
+def test_text_labels_are_matched_as_the_file_spells_them(run, terms, sites):
+    rows = {"t": [1, 3, 2, 6, 4, 12], "site": [site for site in sites for _ in "ab"]}
+    js.fit(f"Surv(t, 1) ~ {terms}", rows, "exponential").save("fit")
+    Path("new.csv").write_text(f"id,site\n1,{sites[0]}\n2,{sites[1]}\n")
+    status, out, _ = run("predict", "fit", "new.csv", "--times", "2")
+    # The mean times at the two sites are 2 and 4.
+    known = pytest.approx([math.exp(-2 / 2), math.exp(-2 / 4)], rel=1e-5)
+    assert status == 0 and list(pd.read_csv(io.StringIO(out))["estimate"]) == known
+
+
+def test_strata_are_matched_as_the_file_spells_them(run):
+    rows = {"t": [1, 3, 4, 6, 1, 2], "site": ["01", "01", "02", "02", "03B", "03B"]}
+    js.fit("Surv(t, 1) ~ strata(site)", rows, baseline="step").save("fit")
+    Path("new.csv").write_text("id,site\n1,01\n2,02\n")
+    out = run("predict", "fit", "new.csv", "--times", "2")[1]
+    assert list(pd.read_csv(io.StringIO(out))["estimate"]) == pytest.approx([0.5, 1])
+
+
+def test_only_numeric_levels_may_be_spelt_in_another_way(run):
+    rows = {"t": [1, 3, 2, 6], "code": [1, 1, 2, 2], "site": ["01", "01", "2B", "2B"]}
+    Path("new.csv").write_text("code,site\n01.0,1\n")
+    js.fit("Surv(t, 1) ~ C(code)", rows, "exponential").save("fit")
+    assert ",0.36787" in run("predict", "fit", "new.csv", "--times", "2")[1]
+    (fit := js.fit("Surv(t, 1) ~ site", rows, "exponential")).save("fit")
+    assert "has the level '1'" in run("predict", "fit", "new.csv", "--times", "2")[2]
+    with pytest.raises(js.DataError, match="Read the column as text"):
+        fit.survival(2, {"site": [1]})

@@ -280,3 +280,105 @@ def test_a_cell_may_be_long(cell):
     table = pd.DataFrame({"id": [1, 2], "note": [cell, "5"], "time": [0.5, 2]})
     pd.testing.assert_frame_equal(read(table.to_csv(index=False)), table)
     assert csv.field_size_limit() == limit
+
+
+@pytest.mark.parametrize("dates_from_1904", [False, True])
+@pytest.mark.parametrize(
+    "shown",
+    [
+        "h:mm",
+        "[h]:mm:ss",
+        "[mm]",
+        "mm:ss.0",
+        "h:mm AM/PM",
+        "[$-x-systime]h:mm",
+        'h "hrs a day"',
+        "d:hh:mm",
+        "dd:hh:mm:ss",
+        'd "days" h:mm',
+        r"d\d\ h\h\ m\m",
+        'd "days"',
+        20,
+    ],
+)
+def test_cells_that_show_no_date_are_lengths_of_time_in_days(shown, dates_from_1904):
+    lengths = [0, 1.5 / 24, 1, 26 / 24]
+    with xlsxwriter.Workbook(buffer := io.BytesIO(), {"date_1904": dates_from_1904}) as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["wait", "seen"])
+        sheet.write_column(1, 0, lengths, book.add_format({"num_format": shown}))
+        moments = [datetime.datetime(2020, 3, 1, 6)] * 4
+        sheet.write_column(1, 1, moments, book.add_format({"num_format": "d/m/yy h:mm"}))
+    table = read(buffer.getvalue())
+    assert list(table["wait"]) == pytest.approx(lengths, rel=1e-15)
+    assert list(table["seen"]) == moments
+
+
+def formatted(values, shown):
+    def then(book, sheet):
+        sheet.write_column(1, 0, values, book.add_format({"num_format": shown}))
+
+    return workbook([["t", "e"], *[[None, 1]] * len(values)], then)
+
+
+@pytest.mark.parametrize("shown", ["d/m h:mm", "h:mm m/d", "ddd h:mm", "h:mm mmm", "mm", "yyyy"])
+def test_a_year_a_month_or_a_weekday_makes_a_date(shown):
+    assert days(read(formatted([43831, 43900], shown))["t"]) == ["2020-01-01", "2020-03-10"]
+
+
+@pytest.mark.parametrize("stray", [0, 0.25, 0.125])
+def test_a_cell_below_one_among_dates_is_no_date(stray):
+    content = formatted([43831, stray, 43900], "yyyy-mm-dd")
+    assert days(read(content)["t"]) == ["2020-01-01", str(stray), "2020-03-10"]
+    assert days(read(content, missing_values=[stray])["t"]) == ["2020-01-01", None, "2020-03-10"]
+
+
+def test_stored_numbers_follow_a_date_format():
+    table = read(formatted([20200101, 20200310], "0"), date_format="%Y%m%d")
+    assert days(table["t"]) == ["2020-01-01", "2020-03-10"]
+
+
+@pytest.mark.parametrize("order", ["<", ">"])
+def test_an_older_stata_file_is_known_without_its_name(order):
+    table = pd.DataFrame({"time": [1.5, 2.5], "arm": ["a", "b"]})
+    table.to_stata(buffer := io.BytesIO(), version=114, byteorder=order, write_index=False)
+    for content in (buffer.getvalue(), gzip.compress(buffer.getvalue())):
+        assert read(content).to_dict() == table.to_dict()
+
+
+def test_a_portable_spss_file_is_known_without_its_name(tmp_path):
+    pyreadstat.write_por(pd.DataFrame({"TIME": [1.5, 2.5]}), tmp_path / "a")
+    assert list(read((tmp_path / "a").read_bytes())["TIME"]) == [1.5, 2.5]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("@RELATION trial\n@ATTRIBUTE t NUMERIC\n@DATA\n1\n2\n", "ARFF"),
+        ("% About\r\n%\r\n\r\n@relation 'a b'\r\n@attribute t real\r\n@data\r\n1\r\n", "ARFF"),
+        ("RDA3\nA\n3\n262914\n197888\n5\nUTF-8\n", "R's own"),
+        ("d <-\nstructure(list(t = c(1, 2)))\n", "R's own"),
+        ("-- Dump\nCREATE TABLE d (t real);\nINSERT INTO d VALUES (1);\n", "SQL"),
+        ("<data>\n<row>1</row>\n</data>\n", "XML"),
+        ("%PDF-1.4\n1 0 obj\n", "PDF"),
+        ("ID;PWXL;N;E\nC;Y1;X1;K1\nE\n", "SYLK"),
+        ("version https://git-lfs.github.com/spec/v1\noid sha256:ab\nsize 12\n", "LFS"),
+        ("time^arm\n1^a\n2^b\n", r"separator='\^'"),
+        ('"time,arm"\n"1,a"\n"2,b"\n', "quotes around whole lines"),
+    ],
+    ids=range(11),
+)
+def test_text_of_another_format_is_not_taken_for_one_column(content, message):
+    with pytest.raises(js.DataError, match=message):
+        read(content)
+
+
+def test_a_true_single_column_is_read():
+    assert read("arm\nhigh dose\nlow dose\n").to_dict("list") == {"arm": ["high dose", "low dose"]}
+    assert list(read("a:b\n1:x\n", separator="\t")["a:b"]) == ["1:x"]
+
+
+def test_the_rule_of_a_markdown_table_is_no_row():
+    with pytest.warns(UserWarning, match="Passed over"):
+        table = read("| t | arm |\n|--:|:--|\n| 1 | a |\n| 2 | b |\n")
+    assert table.to_dict("list") == {"t": [1, 2], "arm": ["a", "b"]}

@@ -11,6 +11,8 @@ from pytest import approx
 
 import jaxsurv as js
 
+pytestmark = pytest.mark.jax_defaults
+
 SETTINGS = {"k": 0.1, "sensitivity": 1.0}
 FIVE, SUBJECT = js.Spline(df=5), {"x": [1]}
 

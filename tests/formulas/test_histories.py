@@ -103,3 +103,31 @@ def test_real_tables_agree_with_r(name, real_table):
     for term in terms:
         assert ours.coef[term] == approx(theirs["estimates"][term], abs=0.02 * theirs["se"][term])
         assert ours.se[term] == approx(theirs["se"][term], rel=0.01)
+
+
+def test_dropping_says_that_subjects_go_whole(periods):
+    later = periods.index[periods.start > 0][0]
+    gap = periods.assign(dose=periods.dose.mask(periods.index == later))
+    own = periods.id == periods.id[later]
+    with pytest.raises(js.DataError, match="leave those subjects out, with all their rows"):
+        fit(gap)
+    dropped = fit(gap, missing="drop")
+    assert dropped.loglik == approx(fit(periods[~own]).loglik)
+    assert f"dropped whole: 1 subject, including {own.sum() - 1} complete row" in " ".join(
+        dropped.summary().notes
+    )
+
+
+def test_a_lag_that_every_first_period_lacks_has_a_remedy_that_works():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"id": np.repeat(np.arange(200), 3), "start": np.tile([0.0, 1, 2], 200)})
+    table["lag"] = np.where(table.start > 0, rng.integers(0, 2, 600), np.nan)
+    table["stop"], table["event"] = table.start + 1, (table.start == 2) & (rng.random(600) < 0.6)
+    arguments = "Surv(stop, event, entry=start) ~ lag", "cox"
+    with pytest.raises(js.DataError, match=r"drops subjects whole.* 200 rows .*remove those rows"):
+        fit(table, *arguments, missing="drop")
+    rest = table.dropna()
+    rates = rest.groupby("lag").event.mean()  # events over time at risk, as each period lasts 1
+    with pytest.warns(js.FitWarning):  # all events share one time
+        found = fit(rest, *arguments, baseline=js.PiecewiseConstant(1))
+    assert found.coef["lag"] == approx(np.log(rates[1] / rates[0]), abs=1e-6)

@@ -142,6 +142,22 @@ def test_numbers_at_risk_marks_and_ends_by_hand(by):
     assert not texts(fit.plot_survival(at_risk=False))
 
 
+@pytest.mark.parametrize(
+    ("weights", "cluster", "shown"),
+    [
+        ([10, 10, 30, 30], None, ["At risk", "80", "80", "70", "60", "30"]),
+        ([0.1, 0.1, 0.3, 0.3], None, ["Weight at risk", *(f"0.{x}00" for x in "88763")]),
+        ([10, 10, 30, 30], "t", ["Scaled weight at risk", "4.00", "4.00", "3.50", "3.00", "1.50"]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning")
+def test_sums_of_weights_are_not_called_numbers_at_risk(weights, cluster, shown):
+    rows = {"t": [1, 2, 3, 4]}
+    fit = js.fit("Surv(t, 1) ~ 1", rows, baseline="step", weights=weights, cluster=cluster)
+    ax = plt.figure(layout="constrained").add_subplot(xticks=range(5))
+    assert texts(fit.plot_survival(ax=ax)) == shown
+
+
 def test_a_model_ends_each_group_with_its_own_follow_up(rates, table):
     ax = rates.plot_survival(by="treated")
     assert [x.get_xdata()[-1] for x in ax.lines] == table.groupby("treated").time.max().tolist()

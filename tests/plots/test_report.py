@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
 import pytest
+from matplotlib.figure import Figure
 
 import jaxsurv as js
 from jaxsurv._cli import main
@@ -54,3 +55,32 @@ def test_the_command_writes_the_report(table, tmp_path):
     text, pictures = read(page)
     p = js.logrank_test("Surv(time, died) ~ arm", table)["p"].item()
     assert pictures == 2 and "Kaplan-Meier estimate" in text and f"{p:.4f}" in text
+
+
+def data_picture(fit, tmp_path, monkeypatch):
+    """The axes of a report's first picture."""
+    figures, save = [], Figure.savefig
+    monkeypatch.setattr(Figure, "savefig", lambda x, *a, **k: (figures.append(x), save(x, *a, **k)))
+    fit.report(tmp_path / "page.html")
+    return figures[0].axes[0]
+
+
+@pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning")
+def test_a_start_stop_table_is_drawn_with_each_subjects_whole_follow_up(tmp_path, monkeypatch):
+    rows = {"id": [1, 1, 2, 3, 3, 4], "start": [0, 2, 0, 1, 3, 0], "stop": [2, 5, 4, 3, 9, 7]}
+    rows |= {"event": [0, 1, 1, 0, 0, 1], "dose": [0, 1, 0, 0, 1, 0]}
+    formula = "Surv(stop, event, entry=start) ~ dose"
+    fit = js.fit(formula, rows, "exponential", subject="id", since="start")
+    ax = data_picture(fit, tmp_path, monkeypatch)
+    followed = [tuple(segment[:, 0]) for segment in ax.collections[0].get_segments()]
+    assert followed == [(0, 4), (0, 5), (0, 7), (1, 9)]
+    assert [line.get_xdata().tolist() for line in ax.lines] == [[4, 5, 7], [9]]
+
+
+def test_counts_are_drawn_by_their_weights(tmp_path, monkeypatch):
+    rows = {"left": [0, 1, 2], "right": [1, 2, None], "people": [100, 300, 1600]}
+    fit = js.fit("Interval(left, right) ~ 1", rows, "weibull", weights="people")
+    ax = data_picture(fit, tmp_path, monkeypatch)
+    ends = [segment[1, 0] for segment in ax.collections[0].get_segments()]
+    assert ends == [0] * 10 + [1] * 30 + [2] * 160
+    assert ax.get_ylabel() == "200 lines for a total weight of 2,000"

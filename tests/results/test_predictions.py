@@ -151,7 +151,9 @@ def test_bands_at_time_zero_and_far_out(name, table, request):
     with pytest.warns(js.FitWarning, match="extrapolation|conditional"):
         frame = fit.survival([0, 1e-9, 0.5, 8, 1e3, 1e300, np.inf], table.iloc[:3])
     assert_proper(frame)
-    assert (frame.loc[frame["time"] == np.inf, BAND] == 0).all(axis=None)
+    far, limit = (frame.loc[frame["time"] == time, BAND] for time in (1e300, np.inf))
+    # A baseline that may be flat after the data leaves the limit in doubt.
+    assert_allclose(limit, far if name in ("cox", "curved", "step") else 0, rtol=1e-9)
     assert name == "linear" or (frame.loc[frame["time"] == 0, BAND] == 1).all(axis=None)
 
 

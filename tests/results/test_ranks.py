@@ -144,3 +144,30 @@ def test_an_own_response_has_no_concordance():
     fit = js.load(cases.SAMPLES / "fit-v1-response.jaxsurv", response=cases.ImperfectTest())
     with pytest.raises(js.DataError, match="your own response"):
         fit.concordance()
+
+
+@pytest.mark.parametrize("width", [0, 0.05])
+def test_one_early_entrant_who_fails_does_not_silence_wilcoxon(width):
+    random = np.random.default_rng(0)
+    group, entry = np.arange(300) % 2, random.uniform(1, 1.3, 300)
+    time = entry + 0.1 + random.exponential(np.exp(0.5 * group))
+    rows = pd.DataFrame({"l": time - width, "r": time, "e": entry, "g": group})
+    first = pd.DataFrame({"l": [0.5 - width], "r": [0.5], "e": [0.1], "g": [0]})
+    without, found = (
+        js.logrank_test("Interval(l, r, entry=e) ~ g", x, method="wilcoxon")["statistic"].item()
+        for x in (rows, pd.concat([first, rows]))
+    )
+    assert without > 5
+    assert found == approx(without, rel=0.1)
+
+
+def test_wilcoxon_ignores_no_stratum_whose_curve_falls_to_zero_at_once(real_table):
+    table = real_table("mhcps.csv").eval("late = entry > 72")
+
+    def statistic(terms, rows):
+        formula = f"Interval(left, right, entry=entry) ~ {terms}"
+        return js.logrank_test(formula, rows, method="wilcoxon")["statistic"].item()
+
+    # The late entrants alone show nothing, and strata of entry times change little.
+    assert statistic("male", table[table["late"]]) < 1
+    assert statistic("male + strata(late)", table) == approx(statistic("male", table), rel=0.1)

@@ -71,3 +71,42 @@ def test_copies_within_a_cluster_add_nothing(pairs, response, weight):
     alone = js.fit(f"{response} ~ 1", table, baseline="step")
     together = js.fit(f"{response} ~ 1", copies, baseline="step", cluster="index", weights="w")
     assert_allclose(*(fit.survival([9, 15, 20]).lower for fit in (alone, together)), atol=1e-3)
+
+
+def at_visits(random, n):
+    arm, end = random.integers(2, size=n), random.integers(4, 12, (n, 1))
+    onset = random.weibull(1.2, (n, 1)) * 500 * np.exp(0.4 * arm[:, None])
+    visits = np.where(np.arange(12) < end, random.uniform(80, 100, (n, 12)).cumsum(axis=1), np.nan)
+    left = np.where(visits < onset, visits, 0).max(axis=1)
+    right = np.where(visits >= onset, visits, np.inf).min(axis=1)
+    return pd.DataFrame({"left": left, "right": right, "arm": arm, "id": np.arange(n)})
+
+
+@pytest.mark.parametrize("terms", ["strata(arm)", "arm"])
+def test_the_area_between_curves_on_intervals_has_its_sampling_width(terms):
+    random, formula = np.random.default_rng(0), f"Interval(left, right) ~ {terms}"
+    fits = [js.fit(formula, at_visits(random, 300), baseline="step") for _ in range(120)]
+    found = pd.concat(fit.restricted_mean_difference(700, by="arm") for fit in fits)
+    assert se(found).mean() == pytest.approx(found["estimate"].std(), rel=0.15)
+
+
+@pytest.mark.parametrize("cluster", [None, "id"])
+def test_on_a_grid_of_visits_an_area_has_the_multinomial_variance(cluster):
+    place = np.repeat([0, 1, 2, 3] * 2, [10, 20, 15, 25, 5, 10, 25, 30])
+    table = pd.DataFrame({"left": place, "right": np.where(place < 3, place + 1, np.inf)})
+    table = table.assign(arm=np.repeat([0, 1], 70), id=np.arange(140))
+    fit = js.fit("Interval(left, right) ~ strata(arm)", table, baseline="step", cluster=cluster)
+    variances = table["right"].clip(upper=3).groupby(table["arm"]).var(ddof=0) / 70
+    assert_allclose(se(fit.restricted_mean_difference(3, by="arm")), np.sqrt(variances.sum()), 1e-5)
+    # One arm's mean is also lower if the events came at the start of their intervals.
+    means = table["left"].groupby(table["arm"]).mean()
+    assert_allclose(fit.restricted_mean(3, ARMS)["lower"], means - Z * np.sqrt(variances), 1e-5)
+
+
+def test_groups_that_share_a_step_baseline_share_its_error():
+    table = at_visits(np.random.default_rng(0), 600)
+    step, smooth = (
+        js.fit("Interval(left, right) ~ arm", table, baseline=x).survival_difference(450, by="arm")
+        for x in ("step", "spline")
+    )
+    assert_allclose(se(step), se(smooth), rtol=0.05)

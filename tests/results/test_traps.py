@@ -31,7 +31,7 @@ def test_calibration_warns_of_a_group_that_nobody_watched_for_a_time():
     arm, entry = np.arange(80) % 2, np.where(np.arange(80) % 2, 2.0, 0)
     table = pd.DataFrame({"arm": arm, "entry": entry, "time": entry + rng.exponential(3, 80)})
     table.loc[1, ["entry", "time"]] = 0, 1
-    fit = js.fit("Surv(time, 1, entry=entry) ~ arm", table, "exponential")
+    fit = js.fit("Surv(time, time != 1, entry=entry) ~ arm", table, "exponential")
     with pytest.warns(js.FitWarning, match="nobody is at risk between 1 and 2.*given=2"):
         fit.plot_calibration(time=4)
 

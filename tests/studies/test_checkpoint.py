@@ -20,6 +20,8 @@ from jaxsurv import _archives
 from jaxsurv._studies import checkpoint, program
 from jaxsurv._studies.records import library_versions
 
+pytestmark = pytest.mark.jax_defaults
+
 SAMPLE = Path(__file__).parents[1] / "samples" / "study-v1.npz"
 
 # The function that made the sample: a change to its code would refuse the sample.

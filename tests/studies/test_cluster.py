@@ -10,6 +10,8 @@ from pandas.testing import assert_frame_equal
 import jaxsurv as js
 from jaxsurv._studies import cluster, program, run
 
+pytestmark = pytest.mark.jax_defaults
+
 distributed = pytest.importorskip("distributed")
 
 

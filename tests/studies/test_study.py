@@ -14,6 +14,8 @@ from scipy import stats
 import jaxsurv as js
 from jaxsurv._studies.performance import MEASURES, measure
 
+pytestmark = pytest.mark.jax_defaults
+
 AWKWARD = ["=1+1", "$a$", "<b>x</b>", "[red]", r"50% \input{x}_&", "$\\bad{$"]
 
 

@@ -10,8 +10,7 @@ from scipy import stats
 from tests.sweep.cells import CURES, REGRESSIONS, SENSITIVITY, SPECIFICITY, TESTED
 
 SIZE, EFFECT, CURED = 500, 0.4, 0.3
-# A frailty gives each row dozens of nodes, and an imperfect test tells less.
-SIZES = {"gamma-frailty": 300, "normal-frailty": 300, **dict.fromkeys(TESTED, 1500)}
+SIZES = dict.fromkeys(TESTED, 1500)  # an imperfect test tells less
 TIMES = np.array([0.4, 0.8, 1.2])
 LAST_CUTOFF, TURN, LITTER = 4.0, 0.7, 5
 

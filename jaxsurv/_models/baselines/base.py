@@ -42,6 +42,7 @@ class Line(NamedTuple):
     slope: Float[Array, ""]
     on_ridge: bool = False  # whether late entry lets the level rise as the slope shrinks
     paces: Float[Array, " strata"] | None = None  # each stratum's slope, as a multiple of `slope`
+    moved_events: Float[Array, ""] | None = None  # in a stratum, if the terms move their times
 
 
 class Baseline(Module):

@@ -1,6 +1,7 @@
 """A rich monotone spline whose changes of slope are penalised, each with a strength of its own."""
 
 import math
+from dataclasses import replace
 
 import equinox as eqx
 import numpy as np
@@ -17,6 +18,15 @@ _MOST_IN_ALL = 600  # of all strata, since Newton's method factors one dense mat
 _REACH = 0.12  # of the bends, over which the weight of a neighbour falls by a factor of e
 _FINE = 4  # points of each spacing, between two knots
 _FIRST_STRENGTH = 0.25  # times the number of bends: the slope may wander by twice its size
+# Divided by the number of events. With a weaker penalty, a few events that happen to lie together
+# make a cliff in the hazard, and that pins an accelerated effect wherever it lines them up.
+_LEAST_STRENGTH = 250.0
+# A ratio of slopes is bounded, so alone it would let the curve steepen without limit before the
+# first event. This share of the bend itself, in units of the first slope, is added to it.
+_UNDIVIDED = 0.05
+# Of the knots' range, for times to move in: at an outer knot the likelihood has a corner.
+_ROOM = 0.1
+_LEAST_SLOPE = 1e-3  # of the mean one, so that no bend is measured against 0
 
 
 class PenalisedSpline(MonotoneSpline):
@@ -29,6 +39,8 @@ class PenalisedSpline(MonotoneSpline):
         relative: Whether the bends are measured against the present mean slope, and not the first.
             With late entry the penalty could otherwise be escaped, by shrinking every slope.
         paces: What each stratum's bends are divided by, if its slope is not the common one.
+        least: The least strength, if the terms move the times. Their effects are then read from the
+            log of the slope, so each bend is measured against the slope beside it, and its width.
     """
 
     strengths: Float[Array, "*strata bends"]
@@ -36,6 +48,7 @@ class PenalisedSpline(MonotoneSpline):
     tuned: bool = eqx.field(static=True)
     relative: bool = eqx.field(static=True)
     paces: Float[Array, " strata"] | None = None
+    least: Float[Array, ""] | None = None
 
     @classmethod
     def on(cls, u: Times, line: Line, df: int) -> "PenalisedSpline":
@@ -44,23 +57,49 @@ class PenalisedSpline(MonotoneSpline):
         # It starts rough: the marginal likelihood can have a second maximum at the straight line.
         strengths = xp.full(df - 2, _FIRST_STRENGTH * (df - 2), knots.dtype)
         edf = xp.asarray(df, knots.dtype)
-        return cls(knots, line.slope, degree, strengths, edf, True, line.on_ridge, line.paces)
+        spline = cls(knots, line.slope, degree, strengths, edf, True, line.on_ridge, line.paces)
+        if line.moved_events is None:
+            return spline
+        least = _LEAST_STRENGTH / xp.maximum(line.moved_events, 1)
+        room = _ROOM * (knots[-1] - knots[0])
+        knots = xp.concatenate([knots[:1] - room, knots[1:-1], knots[-1:] + room])
+        strengths = xp.maximum(strengths, least)
+        return replace(spline, knots=knots, strengths=strengths, relative=True, least=least)
+
+    @property
+    def slopes(self) -> Float[Array, "increments increments"]:
+        """From the increments of the coefficients to slopes, in units of the first."""
+        return xp.diag(1 / xp.diff(greville(self.knots, self.degree))) / self.slope
 
     @property
     def bends(self) -> Float[Array, "bends increments"]:
-        """From the increments of the coefficients to the bends, in units of the first slope."""
-        return xp.diff(xp.diag(1 / xp.diff(greville(self.knots, self.degree))), axis=0) / self.slope
-
-    def penalty(self, params: Float[Array, "*strata increments"]) -> Float[Array, ""]:
-        bends = xp.diff(params, prepend=0) @ self.bends.T
-        bends = bends * self.first_rise / params[..., -1:] if self.relative else bends
-        bends = bends if self.paces is None else bends / self.paces[:, None]
-        return xp.sum(self.strengths * bends**2) / 2
+        """From the increments to the bends."""
+        bends = xp.diff(self.slopes, axis=0)
+        if self.least is None:
+            return bends
+        places = greville(self.knots, self.degree)
+        widths = places[2:] - places[:-2]
+        return bends * xp.sqrt(xp.mean(widths) / widths)[:, None]
 
     @property
-    def first_rise(self) -> Float[Array, ""]:
-        """The sum of the increments of the line that the fit starts from."""
-        return self.slope * (self.knots[-1] - self.knots[0])
+    def sizes(self) -> Float[Array, "bends increments"]:
+        """From the increments to the slope that each bend is measured against, if `relative`."""
+        mean = xp.ones_like(self.bends) / (self.slope * (self.knots[-1] - self.knots[0]))
+        if self.least is None:
+            return mean
+        return (self.slopes[1:] + self.slopes[:-1]) / 2 + _LEAST_SLOPE * mean
+
+    @property
+    def undivided(self) -> float:
+        return 0.0 if self.least is None else _UNDIVIDED
+
+    def penalty(self, params: Float[Array, "*strata increments"]) -> Float[Array, ""]:
+        increments = xp.diff(params, prepend=0)
+        bends = increments @ self.bends.T
+        if self.relative:
+            bends = bends / (increments @ self.sizes.T) + self.undivided * bends
+        bends = bends if self.paces is None else bends / self.paces[:, None]
+        return xp.sum(self.strengths * bends**2) / 2
 
     @property
     def neighbours(self) -> np.ndarray:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from jaxsurv._engine.direct import start_of
 from jaxsurv._engine.parameters import UnitInterval
 from jaxsurv._models.families.base import Family, Scalar, Start, Wording
 from jaxsurv._models.families.links import Link
@@ -41,7 +42,7 @@ class Cure(Family):
         self, latency: str | Family | Link = "cox", horizon: Scalar | float | None = None
     ) -> None:
         family = as_family(latency)
-        if family is None or "cured" in family.start():
+        if family is None or "cured" in start_of(family):
             raise ValueError(
                 f"Cure takes one of {tuple(FAMILIES)}, a Link, or a Family that has no parameter "
                 f"'cured' of its own; not {latency!r}. Use, for instance, Cure('cox')."
@@ -51,7 +52,7 @@ class Cure(Family):
         self.latency, self.horizon = family, horizon
 
     def start(self) -> Start:
-        return {**self.latency.start(), "cured": UnitInterval(_FIRST_SHARE)}
+        return {**start_of(self.latency), "cured": UnitInterval(_FIRST_SHARE)}
 
     def log_survival(
         self, time: Scalar, baseline: Scalar, eta: Scalar, **further: Scalar

@@ -8,9 +8,9 @@ from scipy import special
 
 from jaxsurv._engine.crossings.law import ErrorLaw
 from jaxsurv._engine.direct import routed
-from jaxsurv._models.data import Covariates, as_floats
+from jaxsurv._models.data import Covariates, as_floats, predicting
 from jaxsurv._models.families.base import Wording
-from jaxsurv._models.fitted import Fitted, Surface
+from jaxsurv._models.fitted import Fitted, Surface, conditioned
 from jaxsurv._models.terms.base import stack
 from jaxsurv._models.terms.linear import CentredLinear
 from jaxsurv._models.terms.predictor import Predictor
@@ -37,8 +37,16 @@ class LinearCurves(Fitted):
     log_time: bool = eqx.field(static=True)
     _centres_intercept = False
 
-    def log_survival(self, params: PyTree, times: ArrayLike, covariates: Covariates) -> Surface:
-        return _log_survival(self, params, *_as_arrays(times, covariates))
+    def log_survival(
+        self,
+        params: PyTree,
+        times: ArrayLike,
+        covariates: Covariates,
+        *,
+        given: ArrayLike | None = None,
+    ) -> Surface:
+        with predicting(covariates) as columns:
+            return conditioned(lambda at: _log_survival(self, params, at, columns), times, given)
 
     def survival_band(
         self,

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxsurv._models.data import Covariates
+from jaxsurv._models.data import Covariates, predicting
 from jaxsurv._models.families.base import Wording
 from jaxsurv._models.families.links import Link
 from jaxsurv._models.families.names import LINKS
@@ -54,9 +54,15 @@ class MassCurves(Fitted):
     _has_own_bands: ClassVar[bool] = False
 
     def log_survival(  # type: ignore[override]
-        self, params: PyTree, times: ArrayLike, covariates: Covariates, given: ArrayLike = 0.0
+        self,
+        params: PyTree,
+        times: ArrayLike,
+        covariates: Covariates,
+        given: ArrayLike | None = None,
     ) -> Vector:
-        at, masses = self._query(times, covariates, given), params["masses"]
+        with predicting(covariates) as columns:
+            at = self._query(times, columns, 0.0 if given is None else given)
+        masses = params["masses"]
         return _log_ratio(self._after(masses, at, at.times), self._after(masses, at, at.given))
 
     def incidence(

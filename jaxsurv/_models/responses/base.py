@@ -1,8 +1,8 @@
 """What a response is."""
 
 import abc
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -77,7 +77,8 @@ class Response(Module):
 
     To add one, name the table's `columns` that it reads, and define `times` and `loglik`; and
     `start` if it has further parameters, as a `Family` does. A row is a dict of floats, in which
-    true and yes are 1.
+    true and yes are 1. Where an empty cell has a meaning, `if_missing` gives the number that it
+    stands for, as in `if_missing = {"right": jnp.inf}`.
 
     Example:
         >>> import jax.numpy as jnp
@@ -102,6 +103,8 @@ class Response(Module):
     else:
         columns: eqx.AbstractVar[Sequence[str]]
 
+    if_missing: ClassVar[Mapping[str, float]] = {}
+
     def start(self) -> Start:
         """The further parameters: for each name a number, a `Positive` or a `UnitInterval`."""
         return {}
@@ -118,8 +121,15 @@ class Response(Module):
 
     def _read(self, data: Data) -> Row:
         """Every row, as `times` and `loglik` take it."""
-        rows = {name: data.covariates[name] for name in self.columns}
+        rows = self._filled({name: data.covariates[name] for name in self.columns})
         return rows if data.entry is None else rows | {_ENTRY: data.entry}
+
+    def _filled(self, rows: Row) -> Row:
+        """The columns, with `if_missing` in their gaps."""
+        if unknown := self.if_missing.keys() - rows.keys():
+            raise unknown_column(f"{type(self).__name__}.if_missing", KeyError(min(unknown)), self)
+        fills = self.if_missing.items()
+        return rows | {k: xp.where(xp.isnan(rows[k]), value, rows[k]) for k, value in fills}
 
     def _times(self, rows: Row) -> Times:
         return over_rows(_times_of_each, self, rows)

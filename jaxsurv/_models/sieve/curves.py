@@ -1,5 +1,6 @@
 """A model with its knots and centring frozen: all that is needed to predict, and no rows."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import ClassVar
 
@@ -12,9 +13,9 @@ from jaxsurv._engine.direct import routed
 from jaxsurv._models.baselines.base import Baseline, TimeAxis
 from jaxsurv._models.causes import CAUSE
 from jaxsurv._models.changes import Changes, History, aligned, periods
-from jaxsurv._models.data import Covariates, as_floats
+from jaxsurv._models.data import Covariates, as_floats, predicting
 from jaxsurv._models.families.base import Family, Scalar, Wording
-from jaxsurv._models.fitted import Fitted, Surface
+from jaxsurv._models.fitted import Fitted, Surface, conditioned
 from jaxsurv._models.frailty import Law
 from jaxsurv._models.further import Further
 from jaxsurv._models.responses.base import Curve, Response, Row, Times
@@ -26,6 +27,7 @@ from jaxsurv._models.terms.strata import Strata
 from jaxsurv._numerics.arrays import cond, sum_by, xp
 
 _GRID = 200
+_LEVEL = 0.1  # the most that log S may still change, far out, in a curve that levels off
 
 
 class AtTime(Response):
@@ -48,6 +50,7 @@ class Curves(Fitted):
     """A likelihood family with a smooth baseline, or none.
 
     Times have shape `(times,)`, or `(rows, times)` for each row's own. `changes` is as in `Data`.
+    At an infinite time, `log_survival` gives its limit.
     """
 
     family: Family
@@ -63,15 +66,23 @@ class Curves(Fitted):
     _follows_paths: ClassVar[bool] = True
 
     def log_survival(
-        self, params: PyTree, times: ArrayLike, covariates: Covariates, changes: History = None
+        self,
+        params: PyTree,
+        times: ArrayLike,
+        covariates: Covariates,
+        changes: History = None,
+        *,
+        given: ArrayLike | None = None,
     ) -> Surface:
-        each = [covariates]
-        if self.causes and CAUSE not in covariates:
-            each = [covariates | {CAUSE: as_floats(k)} for k in range(len(self.causes))]
-        first, *rest = (
-            _log_survival(self, params, as_floats(times), _floats(x), changes) for x in each
-        )
-        return sum(rest, first)
+        def of_all_causes(times: Array) -> Surface:
+            each = [columns]
+            if self.causes and CAUSE not in columns:
+                each = [columns | {CAUSE: as_floats(k)} for k in range(len(self.causes))]
+            first, *rest = (_log_survival(self, params, times, x, changes) for x in each)
+            return sum(rest, first)
+
+        with predicting(covariates) as columns:
+            return conditioned(of_all_causes, times, given)
 
     def transformed(
         self,
@@ -221,6 +232,24 @@ class Curves(Fitted):
             return log_s
         return cond(self._may_be_negative(params, covariates, changes), on_grid, lambda: log_s)
 
+    def in_place_of_infinity(
+        self, times: Surface, log_survival: Callable[[Array], Surface]
+    ) -> Surface:
+        """Each row's times, with a distant one for infinity if the row's curve levels off.
+
+        No family is asked about infinity itself, where survival counts as 0. To tell whether that
+        is its limit, the curve is read at 10^30 and 10^60 times the data's scale (in float64).
+        """
+
+        def replaced() -> Surface:
+            factor = float(np.finfo(times.dtype).max) ** 0.1
+            distant = (self.axis.reference * xp.array([factor, factor**2])).astype(times.dtype)
+            log_s = log_survival(distant)
+            is_level = xp.abs(log_s[:, 1:] - log_s[:, :1]) < _LEVEL
+            return xp.where((times == xp.inf) & is_level, distant[0], times)
+
+        return cond(xp.any(times == xp.inf), replaced, lambda: times)
+
     def values(self, surface: Design, params: PyTree) -> Surface:
         return _by_time(surface, surface.function.values(surface.arguments(params)))
 
@@ -260,10 +289,14 @@ def _floats(covariates: Covariates) -> Covariates:
 def _log_survival(
     curves: Curves, params: PyTree, times: Array, covariates: Covariates, changes: History
 ) -> Surface:
-    surface = curves.surface(times, covariates, changes)
-    log_s = curves.without_negative_hazard(
-        curves.values(surface, params), params, times, covariates, changes
-    )
+    def at(times: Array) -> tuple[Design, Surface]:
+        surface = curves.surface(times, covariates, changes)
+        log_s = curves.values(surface, params)
+        return surface, curves.without_negative_hazard(log_s, params, times, covariates, changes)
+
+    times = xp.atleast_2d(times)
+    times = xp.broadcast_to(times, (aligned(covariates, changes, len(times))[2], times.shape[1]))
+    surface, log_s = at(curves.in_place_of_infinity(times, lambda distant: at(distant)[1]))
     if curves.strata is None:
         return log_s
     unknown = ~curves.strata._known(surface.rows.covariates)

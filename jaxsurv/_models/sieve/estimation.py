@@ -6,6 +6,7 @@ import jax
 from jaxtyping import Array, Float, PyTree
 
 from jaxsurv._engine.chart import Chart
+from jaxsurv._engine.direct import start_of
 from jaxsurv._engine.maximize import MAX_STEPS
 from jaxsurv._engine.nodes import judged
 from jaxsurv._engine.optimum import Optimum
@@ -23,13 +24,14 @@ from jaxsurv._models.further import declared
 from jaxsurv._models.horizon import last_cutoffs
 from jaxsurv._models.responses.base import Response
 from jaxsurv._models.responses.choice import response_of
-from jaxsurv._models.sieve.acceleration import Pilot
+from jaxsurv._models.sieve.acceleration import NoisyShape, Pilot
 from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._models.sieve.design import Design, Observations
 from jaxsurv._models.sieve.guarding import solve_guarded
 from jaxsurv._models.sieve.integrated import IntegratedLikelihood, refined
 from jaxsurv._models.sieve.likelihood import Limits, SieveLikelihood
 from jaxsurv._models.sieve.panels import Integrals, integrals_of
+from jaxsurv._models.sieve.probing import evidence_of
 from jaxsurv._models.sieve.run_likelihood import likelihood_of
 from jaxsurv._models.sieve.shared import SharedLikelihood
 from jaxsurv._models.sieve.starting import Probe, guess, lowest_level, paces_of, ridge_of
@@ -37,9 +39,9 @@ from jaxsurv._models.sieve.tuning import solve_in_rounds
 from jaxsurv._models.sieve.undersmoothing import undersmoothed
 from jaxsurv._models.terms.index import Index
 from jaxsurv._models.terms.linear import Level
-from jaxsurv._models.terms.penalties import Roughness
+from jaxsurv._models.terms.penalties import Penalty
 from jaxsurv._models.terms.predictor import Predictor
-from jaxsurv._models.terms.varying import VaryingCurve
+from jaxsurv._models.terms.varying import Shifts, VaryingCurve
 from jaxsurv._numerics.arrays import stop_gradient, sum_by, xp
 from jaxsurv._numerics.pytrees import Module
 
@@ -69,7 +71,7 @@ class Setup(Module):
         family, baseline = model.family, model.baseline
         assert isinstance(family, Family) and isinstance(baseline, Baseline | None)
         response, weights = model.response or response_of(data), weights_of(data)
-        further, evidence = declared(family, model.response), response._evidence(data)
+        further, evidence = declared(family, model.response), evidence_of(response, family, data)
         family = family._ending_at(evidence.last_event)
         evidence = evidence.until(family._end)
         line, intercept, unit, probe = guess(family, further, evidence)
@@ -126,6 +128,9 @@ class Setup(Module):
                     evidence, data.entry, groups._codes(data.covariates), groups.levels
                 )
                 line = line._replace(paces=xp.tile(paces, max(len(causes), 1)))
+            if family._accelerates:
+                events = evidence.share * xp.sum(evidence.weights)
+                line = line._replace(moved_events=events / strata)
             setup = setup._with_baseline(
                 baseline, evidence.times, line._replace(on_ridge=setup.on_ridge)
             )
@@ -143,7 +148,7 @@ class Setup(Module):
     def start(self) -> dict[str, PyTree]:
         curves, own = self.curves, {}
         if curves.baseline is not None:
-            own["baseline"] = curves.baseline.start()
+            own["baseline"] = start_of(curves.baseline)
         if curves.family._has_intercept:
             own["intercept"] = self.intercept
         if curves.strata is not None or curves.causes:
@@ -182,7 +187,9 @@ class Setup(Module):
         if (frailty := self.frailty) is not None:
             labels = self.rows.covariates[frailty.name]
             likelihood = SharedLikelihood.over(likelihood, labels, self.weights, frailty.points)
-        return Optimum(likelihood, self.weights, self.nuisance, MAX_STEPS, ridge=ridge)
+        return Optimum(
+            likelihood, self.weights, self.nuisance, MAX_STEPS, ridge=ridge
+        ).with_margins()
 
     def newton(self) -> Solution:
         if self.integrals is None:
@@ -206,17 +213,18 @@ class Setup(Module):
             problem = replace(
                 problem, likelihood=likelihood.with_terms(setup.curves.predictor, chart)
             )
-        return setup.finished(problem.solution(result), likelihood.penalty.roughness)
+        return setup.finished(problem.solution(result), likelihood.penalty)
 
     def settled(self, params: PyTree) -> "Setup":
         return self._with(self.curves.predictor.settle(params, *self.periods))
 
-    def finished(self, solution: Solution, roughness: Roughness) -> Solution:
+    def finished(self, solution: Solution, penalty: Penalty) -> Solution:
         """With the fitted curves, and their degrees of freedom."""
         curves, dof = self.curves, xp.asarray(solution._point.size, self.weights.dtype)
-        if roughness.tuned:
+        if not penalty.is_zero:
             root = solution._problem.covariance(solution).root
-            roughness = roughness.near(solution._point)
+            dof -= penalty.lost_to_others(solution._point, root)
+            roughness = penalty.roughness.near(solution._point)
             lost = roughness.lost(root)
             if isinstance(baseline := curves.baseline, PenalisedSpline):
                 curves = replace(curves, baseline=roughness.recorded_baseline(baseline, lost))
@@ -227,6 +235,8 @@ class Setup(Module):
                 replace(curves, predictor=roughness.recorded(curves.predictor, lost)),
                 dof - xp.sum(lost),
             )
+        if curves.family._accelerates and curves.baseline is not None:
+            solution = NoisyShape.of(solution, curves.predictor, curves.baseline)
         if curves.family._has_intercept and not curves.axis.logarithmic:
             dof -= solution.params["intercept"].size  # it repeats the baseline's own slope
         if curves.predictor.grid is not None and isinstance(problem := solution._problem, Optimum):
@@ -254,7 +264,7 @@ class Setup(Module):
         # Off its centre, a varying effect would stand in for the bends that the penalty holds back.
         predictor = self.curves.predictor
         varying = [term._centred() for term in predictor.curves if isinstance(term, VaryingCurve)]
-        return setup._with(predictor.with_terms(*varying)) if varying else setup
+        return setup._with(predictor.with_terms(*varying, *Shifts.beside(predictor.of(None))))
 
     def _with_indices(self, model: Specification) -> "Setup":
         """Aim each index by the scores of a fit without any."""

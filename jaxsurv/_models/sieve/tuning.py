@@ -42,6 +42,7 @@ def _fellner_schall(
     counted: Float[Array, "curves k"],
     tuned: np.ndarray,
     charge: float,
+    least: Array | None = None,
 ) -> tuple[Array, Array]:
     """Raise the marginal likelihood (Wood and Fasiolo, 2017) of the fit's quadratic expansion.
 
@@ -56,7 +57,7 @@ def _fellner_schall(
         squares = (shrink @ estimate[..., None])[..., 0] ** 2 @ counted.T
         wanted = (xp.maximum(edf, 1e-6) + charge) / squares
         wanted = xp.where((edf < _STRAIGHT_EDF) & (wanted > strengths), strengths, wanted)
-        wanted = xp.clip(wanted, xp.maximum(old / 30, 1e-6), old * 1000)
+        wanted = xp.clip(wanted, xp.maximum(old / 30, 1e-6 if least is None else least), old * 1000)
         return xp.where(tuned, wanted, old), edf
 
     new, edf = scan(update, old, np.arange(_UPDATES))
@@ -87,6 +88,7 @@ def _retuned(roughness: Roughness, root: Float[Array, "r p"], point: Array) -> t
             neighbours,
             tuned[-1],
             _BEND_CHARGE,
+            roughness.least,
         )
         # Among many strata a few are always on the move, so it is the mean that must settle.
         change = xp.tile(xp.mean(change, axis=0), len(change))

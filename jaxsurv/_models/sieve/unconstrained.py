@@ -20,7 +20,7 @@ from jaxsurv._models.baselines.penalised import PenalisedSpline
 from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._models.sieve.design import Design
 from jaxsurv._models.sieve.estimation import Setup
-from jaxsurv._models.terms.penalties import Roughness
+from jaxsurv._models.terms.penalties import Penalty
 from jaxsurv._numerics.pytrees import Module
 
 Position = Float[Array, " p"]
@@ -103,7 +103,7 @@ def fit_by_descent(setup: Setup, solver: Descent) -> Solution:
     # An index may have been reversed; the coordinates mean the same either way.
     setup = setup.settled(solution.params)
     solution = replace(solution._problem, likelihood=_functions(setup)).solution(solution._state)  # type: ignore[call-arg, attr-defined]
-    return setup.finished(solution, Roughness.of(functions.chart, setup.curves.predictor))
+    return setup.finished(solution, Penalty.of(functions.chart, setup.curves.predictor))
 
 
 def _functions(setup: Setup) -> Functions:

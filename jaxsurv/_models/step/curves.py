@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.direct import routed
-from jaxsurv._models.data import Covariates, as_floats
+from jaxsurv._models.data import Covariates, as_floats, predicting
 from jaxsurv._models.families.base import Wording
 from jaxsurv._models.families.links import Link
 from jaxsurv._models.families.transformation import Transformation
@@ -108,7 +108,13 @@ class StepCurves(Fitted):
         covariates: Covariates,
         given: ArrayLike | None = None,
     ) -> Surface:
-        return self._log_survival(params, *_as_arrays(times, covariates, given))
+        with predicting(covariates) as columns:
+            return self._log_survival(params, *_as_arrays(times, columns, given))
+
+    @property
+    def _free_jumps(self) -> Array:
+        """The baseline's share of `dof`."""
+        return (~self.jumps.wall).sum()
 
     @routed
     def _log_survival(

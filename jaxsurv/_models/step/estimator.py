@@ -152,8 +152,10 @@ def _finished(
     solution: Solution, predictor: Predictor, penalty: Penalty, unsettled: Bool[Array, ""]
 ) -> Solution:
     """With the curves' degrees of freedom."""
-    lost = penalty.roughness.lost(solution._problem.covariance(solution).root)
-    predictor, shrinkage = penalty.roughness.recorded(predictor, lost), xp.sum(lost)
+    root = solution._problem.covariance(solution).root
+    lost = penalty.roughness.lost(root)
+    predictor = penalty.roughness.recorded(predictor, lost)
+    shrinkage = xp.sum(lost) + penalty.lost_to_others(solution._point, root)
     fitted = replace(solution.fitted, predictor=predictor, dof=solution.fitted.dof - shrinkage)
     status = first_failure(
         (unsettled & solution.converged, Status.SMOOTHING_UNSETTLED), otherwise=solution.status

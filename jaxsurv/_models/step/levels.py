@@ -34,6 +34,7 @@ class LevelErrors(NamedTuple):
     early: Vector
     late: Vector
     scores: "csr_array | None"
+    df: float = np.inf
 
     @classmethod
     def of(cls, jumps: Jumps, scores: "csr_array | None" = None) -> "LevelErrors":

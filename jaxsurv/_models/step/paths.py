@@ -1,5 +1,6 @@
 """A fitted Cox model with a step baseline, whose predictor may change with time."""
 
+import math
 from collections.abc import Iterator
 from statistics import NormalDist
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from jaxsurv._engine.chart import Chart
 from jaxsurv._engine.direct import directly, to_numpy
 from jaxsurv._models.changes import Changes, Covariates, History, aligned, periods
+from jaxsurv._models.data import predicting
 from jaxsurv._models.families.base import Wording
 from jaxsurv._models.families.links import Link
 from jaxsurv._models.families.names import LINKS
@@ -95,6 +97,11 @@ class PathCurves(Fitted):
             dof=xp.asarray(place.size + point.size, float),
         )
 
+    @property
+    def _free_jumps(self) -> int:
+        """The baseline's share of `dof`: the jumps that the information is about."""
+        return np.unique(self.places).size
+
     def log_survival(
         self,
         params: PyTree,
@@ -103,7 +110,8 @@ class PathCurves(Fitted):
         given: ArrayLike | None = None,
         changes: History = None,
     ) -> Surface:
-        return self._curves(params, times, covariates, given, changes)[0]
+        with predicting(covariates) as columns:
+            return self._curves(params, times, columns, given, changes)[0]
 
     def envelope(
         self,
@@ -232,4 +240,6 @@ class PathCurves(Fitted):
 
 
 def _flat(stack: PyTree) -> Float[np.ndarray, "depth values"]:
-    return np.column_stack([np.reshape(x, (len(x), np.size(x[0]))) for x in jax.tree.leaves(stack)])
+    return np.column_stack(
+        [np.reshape(x, (len(x), math.prod(np.shape(x)[1:]))) for x in jax.tree.leaves(stack)]
+    )

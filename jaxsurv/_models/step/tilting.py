@@ -82,7 +82,7 @@ def likelihood_ratio_limit(
     estimate = Estimate(cold_levels(candidates, scale, periods, weights), xp.zeros(0), xp.zeros(()))
 
     x, last, (lower, upper) = np.log(question.weight), (np.nan, np.nan), (-np.inf, np.inf)
-    for _ in range(_MOST_REFITS):
+    for refit in range(_MOST_REFITS):
         tilted = set_at(weights, -1, np.exp(x))
         result = search(likelihood, tilted, periods, estimate, None, Buffers(0, candidates.size))
         if result.status > Status.NUISANCE_DIVERGES:
@@ -103,7 +103,9 @@ def likelihood_ratio_limit(
         # The deviance grows as a power of the weight, so the secant method works in logarithms.
         power = np.clip(np.nan_to_num((miss - last[1]) / (x - last[0]), nan=1.5), 0.3, 4)
         guess, last = x - np.clip(miss / power, -2.5, 2.5), (x, miss)
-        x = guess if lower < guess < upper else (lower + upper) / 2
+        # At a kink it may hop from side to side, so in the end the bracket is halved.
+        is_slow = refit >= _MOST_REFITS // 2 and np.isfinite(upper - lower)
+        x = guess if lower < guess < upper and not is_slow else (lower + upper) / 2
     return None
 
 

@@ -8,7 +8,7 @@ import jax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxsurv._engine.chart import Chart, Point
-from jaxsurv._engine.direct import alone
+from jaxsurv._engine.direct import alone, start_of
 from jaxsurv._engine.functions import push_forward, second_order
 from jaxsurv._engine.parameters import is_parameter
 from jaxsurv._errors import DataError
@@ -96,7 +96,7 @@ class Term(Module):
 
     def _scale(self, unit: Array) -> PyTree:
         """Each parameter's typical size, if eta's is `unit`."""
-        return jax.tree.map(lambda _: 1.0, self.start(), is_leaf=is_parameter)
+        return jax.tree.map(lambda _: 1.0, start_of(self), is_leaf=is_parameter)
 
     def _grid(self) -> tuple[Float[Array, " cuts"], bool] | None:
         """If it reads `TIME`: where to cut the time axis, and whether it moves between the cuts."""

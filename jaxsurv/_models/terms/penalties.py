@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurv._engine.chart import Chart, Point
-from jaxsurv._engine.direct import alone
+from jaxsurv._engine.direct import alone, start_of
 from jaxsurv._engine.functions import second_order
 from jaxsurv._engine.likelihood import Expansion
 from jaxsurv._models.baselines.base import Baseline
@@ -16,6 +16,7 @@ from jaxsurv._models.terms.base import Term
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._models.terms.smooth import Curved
 from jaxsurv._numerics.arrays import is_direct, stop_gradient, xp
+from jaxsurv._numerics.linalg import inverse_root
 from jaxsurv._numerics.pytrees import Module
 
 Strengths = Float[Array, " curves"]
@@ -32,6 +33,8 @@ class Roughness(Module):
         tuned: Whether the data choose each one's strength.
         neighbours: How much each bend of a stratum counts in choosing the strength of each other.
         sizes: If given, a contrast is divided by the same row of these, unless that is all zeros.
+        least: The least strength that a bend may be given, if there is one.
+        undivided: The share of each such contrast that is added as it is.
     """
 
     contrasts: Float[Array, "contrasts p"]
@@ -41,6 +44,8 @@ class Roughness(Module):
     tuned: tuple[bool, ...] = eqx.field(static=True)
     neighbours: Float[Array, "bends bends"] | None = None
     sizes: Float[Array, "contrasts p"] | None = None
+    least: Float[Array, ""] | None = None
+    undivided: float = eqx.field(static=True, default=0.0)
 
     @classmethod
     def of(
@@ -67,8 +72,7 @@ class Roughness(Module):
         around = (0, 0), (own[0], len(chart.lower) - own[-1] - 1)
         paces = xp.ones(strata, dtype) if baseline.paces is None else baseline.paces
         contrasts, rises = (
-            xp.pad(xp.kron(xp.diag(1 / paces), block), around)
-            for block in (bends, xp.ones_like(bends) / baseline.first_rise)
+            xp.pad(xp.kron(xp.diag(1 / paces), block), around) for block in (bends, baseline.sizes)
         )
         count, before = len(contrasts), len(self.contrasts)
         members = xp.eye(count, before + count, before, dtype=dtype)
@@ -81,6 +85,8 @@ class Roughness(Module):
             self.tuned + (baseline.tuned,) * count,
             xp.asarray(baseline.neighbours, dtype),
             xp.pad(rises, ((before, 0), (0, 0))) if baseline.relative else None,
+            baseline.least,
+            baseline.undivided,
         )
 
     def by_stratum(self, values: Strengths) -> Float[Array, "strata bends"]:
@@ -99,14 +105,23 @@ class Roughness(Module):
         return (self.contrasts.T * (self.strengths @ self.members)) @ self.contrasts
 
     def values(self, point: Point) -> Float[Array, " contrasts"]:
-        return self.contrasts @ point / self._divisors(point)
+        return self._ratios(point) + (self._plain @ point if self.undivided else 0)
 
     def near(self, point: Point) -> "Roughness":
         """With the contrasts replaced by their derivatives at a point."""
         if self.sizes is None:
             return self
-        slopes = self.contrasts - self.values(point)[:, None] * self.sizes
-        return replace(self, contrasts=slopes / self._divisors(point)[:, None], sizes=None)
+        slopes = self.contrasts - self._ratios(point)[:, None] * self.sizes
+        contrasts = slopes / self._divisors(point)[:, None] + self._plain
+        return replace(self, contrasts=contrasts, sizes=None, undivided=0.0)
+
+    @property
+    def _plain(self) -> Float[Array, "contrasts p"]:
+        assert self.sizes is not None
+        return self.undivided * self.contrasts * xp.any(self.sizes != 0, axis=1, keepdims=True)
+
+    def _ratios(self, point: Point) -> Float[Array, " contrasts"]:
+        return self.contrasts @ point / self._divisors(point)
 
     def _divisors(self, point: Point) -> Float[Array, " contrasts"]:
         if self.sizes is None:
@@ -118,7 +133,8 @@ class Roughness(Module):
         values, near = self.values(point), self.near(point)
         pulls, hessian = (self.strengths @ self.members) * values, near.matrix
         if self.sizes is not None:
-            across = (near.contrasts.T * (pulls / self._divisors(point))) @ self.sizes
+            slopes = near.contrasts - self._plain
+            across = (slopes.T * (pulls / self._divisors(point))) @ self.sizes
             hessian = hessian - across - across.T
         return Expansion(pulls @ values / 2, pulls @ near.contrasts, hessian)
 
@@ -155,7 +171,7 @@ class Placed(Module):
 
     @classmethod
     def of(cls, chart: Chart, predictor: Predictor, term: Term) -> "Placed":
-        own = Chart(term.start(), term._scale(predictor.unit_of(term)))
+        own = Chart(start_of(term), term._scale(predictor.unit_of(term)))
         return cls(term, own, int(np.argmax(chart.select([term.name]))), len(chart.lower))
 
     def own(self, point: Point) -> Point:
@@ -203,6 +219,21 @@ class Penalty(Module):
             value, gradient = value + own[0], gradient + placed.embedded(own[1])
             hessian = hessian + placed.embedded(own[2])
         return Expansion(value, gradient, hessian)
+
+    def lost_to_others(self, point: Point, root: Float[Array, "r p"]) -> Float[Array, ""]:
+        """The degrees of freedom that the other terms' penalties take, given a covariance's root.
+
+        A coordinate that one holds on a bound, as a lasso does, loses its whole degree. The rest
+        lose `trace(V S)`, for the penalty's Hessian `S` and their covariance `V` given those.
+        """
+        lost = xp.zeros((), point.dtype)
+        for placed in self.others:
+            own, spread = placed.own(point), placed.own(root.T)
+            _, slope, curvature = alone(_expand, placed.term, placed.chart, own)
+            held, covariance = placed.chart.on_bound(own) & (slope != 0), spread @ spread.T
+            explained = inverse_root(covariance * held * held[:, None])[0] @ covariance
+            lost += xp.sum(held) + xp.sum((covariance - explained.T @ explained) * curvature)
+        return lost
 
 
 def _expand(term: Term, chart: Chart, point: Point) -> tuple[Array, Array, Array]:

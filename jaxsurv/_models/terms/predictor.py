@@ -8,7 +8,8 @@ import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
 from jaxsurv._engine.chart import Chart
-from jaxsurv._models.data import Covariates, Weights
+from jaxsurv._engine.direct import start_of
+from jaxsurv._models.data import Covariates, Weights, predicting
 from jaxsurv._models.terms.base import TIME, Term
 from jaxsurv._models.terms.index import Index, IndexCurve
 from jaxsurv._models.terms.linear import Level, Linear
@@ -62,8 +63,9 @@ class Predictor(Module):
         self, params: PyTree, covariates: Covariates, part: str | None = None
     ) -> Float[Array, " n"]:
         """eta, or another `part`, for each row; with no covariates at all, for one row."""
-        values = (term._value(params[term.name], covariates) for term in self.of(part))
-        return sum(values, xp.zeros(1))
+        with predicting(covariates) as columns:
+            values = (term._value(params[term.name], columns) for term in self.of(part))
+            return sum(values, xp.zeros(1))
 
     def __getitem__(self, name: str) -> Term:
         return {term.name: term for term in self.terms}[name]
@@ -108,7 +110,7 @@ class Predictor(Module):
         return xp.any(xp.array([m.collinear for m in moments if isinstance(m, Standardizer)]))
 
     def start(self) -> dict[str, PyTree]:
-        return {term.name: term.start() for term in self.terms}
+        return {term.name: start_of(term) for term in self.terms}
 
     def scale(self) -> dict[str, PyTree]:
         return {term.name: term._scale(self.unit_of(term)) for term in self.terms}

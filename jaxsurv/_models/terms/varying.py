@@ -1,5 +1,6 @@
 """Effects that change with time."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import equinox as eqx
@@ -169,3 +170,38 @@ class VaryingCurve(Curved, LinearTerm):
 
     def _renamed(self, name: str) -> Term:
         return replace(self, name=name)
+
+
+class Shifts(LinearTerm):
+    """A step in every row's predictor at each knot of a stepped effect, as part of the baseline.
+
+    Where a hazard ratio jumps, so does the hazard of one group or the other. A smooth baseline
+    cannot follow, and would shrink the effect's jump.
+    """
+
+    knots: Float[Array, " knots"]
+    name = "(shifts)"
+
+    @classmethod
+    def beside(cls, terms: Iterable[Term]) -> tuple["Shifts", ...]:
+        """None or one."""
+        stepped = [t for t in terms if isinstance(t, VaryingCurve) and t.curve.degree == 0]
+        if not stepped:
+            return ()
+        knots = xp.concatenate([term.curve.knots[1:-1] for term in stepped])
+        return (cls(np.unique(knots) if isinstance(knots, np.ndarray) else knots),)
+
+    def start(self) -> PyTree:
+        return xp.zeros_like(self.knots)
+
+    def __call__(self, params: PyTree, covariates: Covariates) -> Values:
+        return params @ (covariates[TIME] > self.knots[:, None]).astype(params.dtype)
+
+    def _scale(self, unit: Array) -> PyTree:
+        return unit
+
+    def _grid(self) -> tuple[Float[Array, " cuts"], bool]:
+        return self.knots[:0], False
+
+    def _nuisance(self) -> tuple[str, ...]:
+        return (self.name,)
