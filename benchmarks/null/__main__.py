@@ -1,0 +1,95 @@
+"""Choose models and sizes, count, and print a Markdown table and all that is off."""
+
+import argparse
+import collections
+import multiprocessing
+import sys
+from collections.abc import Iterator
+
+from scipy import stats
+
+from benchmarks import null
+from benchmarks.null import subjects
+from benchmarks.null.cases import CASES
+from benchmarks.null.counting import Job, Tally, count
+
+LEVEL, LIMIT = 0.05, 0.085
+_CHANCE = 0.05  # that any table of a run stands out, if every test has its level
+_MOST_WARNED = 0.2  # of the fits to tables that suit the model, from this size on
+_AMPLE = 300
+
+
+def _total(tally: Tally) -> collections.Counter[str]:
+    return sum(tally.counts.values(), collections.Counter[str]())
+
+
+def _silent(counts: collections.Counter[str]) -> int:
+    return counts["right"] + counts["wrong"]
+
+
+def _line(tally: Tally) -> str:
+    total, job = _total(tally), tally.job
+    wrong = total["wrong"] / max(_silent(total), 1)
+    shares = f"{wrong:.1%} | {total['warned'] / total.total():.0%}"
+    return f"| {job.part} | {job.name} | {job.n:,} | {_silent(total):,} | {shares} |"
+
+
+def faults(tallies: list[Tally]) -> Iterator[str]:
+    """A table is judged with each model and size, with Bonferroni's allowance for their number."""
+    tables = collections.defaultdict(collections.Counter[str])
+    for tally in tallies:
+        job, total = tally.job, _total(tally)
+        name = f"{job.part}, {job.name}, n = {job.n:,}"
+        for (table, _), counts in tally.counts.items():
+            tables[f"{name}, on {table}"] += counts
+            tables[f"{job.part}, every model, on {table}"] += counts
+        if job.part == "toss" and _silent(total) < job.wanted:
+            yield f"{name}: only {_silent(total)} fits were silent."
+        if job.part == "toss" and total["wrong"] > LIMIT * _silent(total):
+            yield f"{name}: {total['wrong']} of {_silent(total)} silent fits reject."
+        if job.part == "planted":
+            tables[name] += total
+            if job.n >= _AMPLE and total["warned"] > _MOST_WARNED * total.total():
+                yield f"{name}: {total['warned']} of {total.total()} fits warn."
+    for name, counts in tables.items():
+        # What is pooled over all models has the power to see a size of 5.5%, which is no fault.
+        level = (LEVEL + LIMIT) / 2 if "every model" in name else LEVEL
+        if stats.binom.sf(counts["wrong"] - 1, _silent(counts), level) < _CHANCE / len(tables):
+            yield f"{name}: {counts['wrong']} of {_silent(counts)} silent fits are wrong."
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.null", description=null.__doc__)
+    parser.add_argument("--models", nargs="+", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--sizes", nargs="+", type=int, default=[30, 300, 3000])
+    parser.add_argument("--toss", type=int, default=400, help="silent fits of the first part")
+    parser.add_argument("--planted", type=int, default=100, help="and of the second")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--workers", type=int, default=1, help="processes (default: 1)")
+    parser.add_argument("--details", action="store_true", help="also each table, and the warnings")
+    chosen = parser.parse_args()
+    jobs = [
+        Job(part, name, n, wanted, chosen.seed)
+        for n in chosen.sizes
+        for name in chosen.models
+        for part, wanted in [("toss", chosen.toss), ("planted", chosen.planted)]
+        if wanted and n >= CASES[name].fewest and (part == "toss" or CASES[name].law)
+    ]
+    print(f"Real tables: {', '.join(subjects.real_tables())}.\n")
+    print("| part | model | n | silent fits | wrong | warned |\n" + "| --- " * 6 + "|")
+    tallies = []
+    with multiprocessing.get_context("spawn").Pool(chosen.workers) as pool:
+        for tally in pool.imap(count, jobs):
+            tallies.append(tally)
+            print(_line(tally), flush=True)
+            if chosen.details:
+                each = (f"{' '.join(k)} {v['wrong']}/{_silent(v)}" for k, v in tally.counts.items())
+                told = f"{tally.seconds:.0f} s; {', '.join(each)}; {tally.doubts.most_common(4)}"
+                print(f"    {told}", file=sys.stderr, flush=True)
+    found = list(faults(tallies))
+    print("", *found, sep="\n")
+    return int(bool(found))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,43 @@
+"""The check of size and coverage draws usable tables, and sees a test that rejects too often."""
+
+import collections
+import warnings
+
+import pytest
+
+import jaxsurv as js
+from benchmarks.null.__main__ import faults
+from benchmarks.null.cases import CASES
+from benchmarks.null.counting import Job, Source, Tally, draw
+
+
+def tally(**wrong):
+    """Of 100 silent fits on each table."""
+    counts = {
+        (table, "visits"): collections.Counter(wrong=count, right=100 - count)
+        for table, count in wrong.items()
+    }
+    return Tally(Job("toss", "cox", 300, 400), counts, collections.Counter(), 0.0)
+
+
+@pytest.mark.parametrize(
+    ("counts", "fault"),
+    [
+        (tally(a=5, b=8, c=3, d=6), None),
+        (tally(a=9, b=9, c=9, d=9), "36 of 400 silent fits reject"),
+        (tally(a=20, b=3, c=3, d=3), "on a: 20 of 100"),
+        (tally(a=5, b=5), "only 200 fits were silent"),
+    ],
+)
+def test_what_counts_as_a_fault(counts, fault):
+    found = list(faults([counts]))
+    assert any(fault in text for text in found) if fault else not found
+
+
+@pytest.mark.parametrize("name", ["cox", "cutoff", "causes", "changing", "strata"])
+def test_a_planted_effect_is_the_model_s_coefficient(name):
+    case = CASES[name]
+    drawn = draw(Job("planted", name, 3000, 1), Source("Weibull", case.ways[0]), 0)
+    with warnings.catch_warnings(action="error", category=js.FitWarning):
+        lower, upper = case.interval(case, *drawn)
+    assert abs((lower + upper) / 2 - case.effect) < upper - lower < case.effect
