@@ -13,7 +13,7 @@ from benchmarks.measuring import Job, Measurement, Missing
 # In a process of its own, or this one would hold on to a GPU's memory.
 _DEVICE = """
 import jax
-from jaxsurv._engine.batching import available_cores
+from jaxsurv._compile.batching import available_cores
 devices = jax.devices()
 print(f"{len(devices)} {devices[0].device_kind}; {available_cores()} cores; JAX {jax.__version__}")
 """

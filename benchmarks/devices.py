@@ -18,8 +18,8 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 
 import jaxsurv as js
 from benchmarks.replicates import REPLICATES, ROWS
-from jaxsurv._engine import batching, compiling
-from jaxsurv._engine.stragglers import NARROWEST, NARROWING
+from jaxsurv._compile import batching, compiling
+from jaxsurv._compile.stragglers import NARROWEST, NARROWING
 
 LIMITS = {"wide": 0.01, "float32": 0.1, "two passes": 2}
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxsurv as js
 from jaxsurv._engine.uncertainty import uncertainty
-from jaxsurv._models.step import survival_band
+from jaxsurv._nonparametric.step import survival_band
 
 ROWS = 400
 TIMES = np.array([0.4, 0.8, 1.2])

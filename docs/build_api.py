@@ -23,7 +23,7 @@ SECTIONS = {
     "Studies": "monte_carlo Study batch_map simulate designs",
     "Your own likelihood": "maximize check_likelihood Composed Descent Monotone Sphere Positive "
     "UnitInterval constrain log_jacobian bspline_basis monotone_basis interval_log_probability "
-    "log1mexp isotonic_regression",
+    "log1mexp integrate log_expectation isotonic_regression",
 }
 # Users receive these, and do not construct them.
 RESULTS = ("Fit", "Solution", "Study", "Reproduction")

@@ -1,5 +1,5 @@
 from . import datasets as datasets, designs as designs, simulate as simulate
-from ._engine.batching import batch_map as batch_map
+from ._compile.batching import batch_map as batch_map
 from ._engine.descent import Descent as Descent
 from ._engine.diagnose import check_likelihood as check_likelihood
 from ._engine.functions import Composed as Composed
@@ -29,6 +29,7 @@ from ._files import read_table as read_table
 from ._fit.calls import compare as compare, fit as fit, load as load, logrank_test as logrank_test
 from ._fit.result import Fit as Fit
 from ._formulas.visits import intervals_from_visits as intervals_from_visits
+from ._linear import LinearRegression as LinearRegression
 from ._models.baselines.base import Baseline as Baseline
 from ._models.baselines.constant import PiecewiseConstant as PiecewiseConstant
 from ._models.baselines.splines import PiecewiseLinear as PiecewiseLinear, Spline as Spline
@@ -41,11 +42,9 @@ from ._models.families.exponential_power import ExponentialPower as ExponentialP
 from ._models.families.links import Link as Link
 from ._models.families.odds_rate import OddsRate as OddsRate
 from ._models.frailty import Frailty as Frailty
-from ._models.linear import LinearRegression as LinearRegression
 from ._models.model import Model as Model
 from ._models.responses.base import Response as Response
 from ._models.selection import select_by_bic as select_by_bic
-from ._models.step import Step as Step
 from ._models.terms.base import Term as Term
 from ._models.terms.index import Index as Index
 from ._models.terms.linear import Linear as Linear
@@ -53,11 +52,13 @@ from ._models.terms.network import Network as Network
 from ._models.terms.smooth import Smooth as Smooth
 from ._models.terms.strata import Strata as Strata
 from ._models.terms.varying import Varying as Varying
+from ._nonparametric.step import Step as Step
 from ._numerics.isotonic import isotonic_regression as isotonic_regression
 from ._numerics.logs import (
     interval_log_probability as interval_log_probability,
     log1mexp as log1mexp,
 )
+from ._numerics.quadrature import integrate as integrate, log_expectation as log_expectation
 from ._numerics.splines import bspline_basis as bspline_basis, monotone_basis as monotone_basis
 from ._plots import plot_intervals as plot_intervals
 from ._studies.run import monte_carlo as monte_carlo

@@ -194,12 +194,12 @@ def from_family(
     law = Cure(law) if "cured" in further and "cured" not in law.start() else law
     if set(further) != set(law.start()):
         raise TypeError(
-            f"{law._title} takes the parameters {list(law.start()) or 'none'}, by name; not "
-            f"{list(further) or 'none'}."
+            f"{law._description.title} takes the parameters {list(law.start()) or 'none'}, by "
+            f"name; not {list(further) or 'none'}."
         )
     if (baseline is None) != (law.baseline is None):
         need = "has no baseline" if baseline else "needs baseline=, such as baseline=jnp.log"
-        raise TypeError(f"{law._title} {need}.")
+        raise TypeError(f"{law._description.title} {need}.")
     eta = jnp.asarray(eta, float)
     if eta.ndim != 1:
         raise ValueError(f"eta holds one value for each subject, but its shape is {eta.shape}.")

@@ -185,6 +185,12 @@ def write_samples():
         shared = f"Interval(left, right) ~ x + frailty(family, '{law}')"
         fits[f"frailty-{law}"] = functools.partial(js.fit, shared, with_cure(n=150), "weibull")
     fits["causes"] = lambda: js.fit("Surv(time, died, cause=site) ~ x", cohort(), "weibull")
+    fits["causes-frailty"] = lambda: js.fit(
+        "Surv(time, died, cause=site) ~ x + frailty(arm)",
+        cohort(),
+        baseline=js.Spline(3),
+        terms=parts["terms"],
+    )
     cut = "Surv(time, 1, cutoff=time + seen) ~"
     fits["cutoff"] = lambda: js.fit(f"{cut} x", cohort(), "cox", js.Spline(df=3))
     fits["imperfect"] = lambda: js.fit(

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxsurv._engine.compiling import is_crowded
+from jaxsurv._compile.compiling import is_crowded
 
 # The tests spend nearly all their time compiling, so they ask XLA for its least effort.
 QUICK = "--xla_backend_optimization_level=0"
@@ -91,3 +91,9 @@ def references():
 def extensions():
     """R's fits of the tables in `extensions/`, by name."""
     return {x["id"]: x for x in json.loads(real_file("extensions/references.json").read_text())}
+
+
+@pytest.fixture(scope="session")
+def process_references():
+    """R's fits of the reference tables with several states or several rows to a unit, by name."""
+    return {x["id"]: x for x in json.loads(real_file("processes/references.json").read_text())}

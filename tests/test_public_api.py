@@ -31,6 +31,7 @@ def extends(new, old):
     """Whether a signature takes every call that an older one took."""
     if old.endswith("}"):  # a flag's choices
         return new.startswith(f"{old[:-1]},")
+    new = new.replace("*args, ", "")
     (name, _, after), (same, _, before) = (x.removesuffix(")").partition("(") for x in (new, old))
     (places, _, keywords), (old_places, _, old_keywords) = (
         x.partition("*, ") for x in (after, before)

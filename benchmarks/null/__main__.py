@@ -84,7 +84,7 @@ def main() -> int:
             print(_line(tally), flush=True)
             if chosen.details:
                 each = (f"{' '.join(k)} {v['wrong']}/{_silent(v)}" for k, v in tally.counts.items())
-                told = f"{tally.seconds:.0f} s; {', '.join(each)}; {tally.doubts.most_common(4)}"
+                told = f"{tally.seconds:.0f} s; {', '.join(each)}; {tally.cautions.most_common(4)}"
                 print(f"    {told}", file=sys.stderr, flush=True)
     found = list(faults(tallies))
     print("", *found, sep="\n")

@@ -14,7 +14,7 @@ import pandas as pd
 import jaxsurv as js
 from benchmarks.null import rows, subjects
 from benchmarks.null.cases import CASES, Case
-from jaxsurv._engine import direct
+from jaxsurv._compile import direct
 
 # A table is set aside once it has had this many fits, and all have warned.
 _HOPELESS = 4

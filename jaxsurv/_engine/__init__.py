@@ -1,1 +1,1 @@
-"""Constrained parameters, maximisation, batching and standard errors."""
+"""Constrained parameters, Newton's method and standard errors."""

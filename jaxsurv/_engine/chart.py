@@ -148,6 +148,22 @@ class Chart(Module):
         prefixes = tuple(f"{name}/" for name in names)
         return self._spread(tuple(f"{path}/".startswith(prefixes) for path in self.paths), bool)
 
+    def only(self, keys: Iterable[str]) -> "Chart":
+        """The chart of some of a dict's keys. Its coordinates are those that `select` marks."""
+        (start, scale), kept = self._arguments(), set(keys)
+        return Chart({key: start[key] for key in kept}, {key: scale[key] for key in kept})
+
+    def extended(self, more: dict[str, Array]) -> "Chart":
+        """With more keys in a dict, which start at these values."""
+        start, scale = self._arguments()
+        return Chart(start | more, scale | dict.fromkeys(more, 1.0))
+
+    def _arguments(self) -> tuple[PyTree, PyTree]:
+        pairs = zip(self.parameters, self.scales, strict=True)
+        leaves = [next(pairs) if c is None else (c, 1.0) for c in self.constants]
+        start, scale = (self.structure.unflatten(each) for each in zip(*leaves, strict=True))
+        return start, scale
+
     def leading_index(self) -> np.ndarray:
         """Each coordinate's place on the first axis of its parameter."""
         shapes = [shape or (1,) for shape in self.shapes]

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from jaxsurv._compile.compiling import jit_batch
 from jaxsurv._engine.chart import Point
-from jaxsurv._engine.compiling import jit_batch
 from jaxsurv._engine.implicit import no_derivative
 from jaxsurv._engine.likelihood import Functions
 from jaxsurv._engine.newton import Result

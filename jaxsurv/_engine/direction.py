@@ -25,8 +25,8 @@ Slacks = Float[Array, " m"]
 # Damping that only has to beat rounding is found in long strides. Past `_HEAVY_DAMPING` it
 # shortens the step, and the strides are short.
 _HEAVY_DAMPING, _LONG_STRIDE, _SHORT_STRIDE = 1e-4, 100, 4
-# A barrier that falls faster than the objective settles would trap the search at a wall. So the
-# gap aimed for is at least this share of the Newton decrement, though it always halves.
+# A barrier that falls faster than the objective settles would trap the search at a constraint. So
+# the gap aimed for is at least this share of the Newton decrement, though it always halves.
 _GAP_PER_DECREMENT = 0.01
 _LEAST_GAP = 1e-3  # of the tolerance: a smaller one would only spoil the matrix
 _TRUSTED_PREDICTOR = 0.1  # the length below which its second-order terms mean nothing
@@ -92,10 +92,12 @@ class _System(NamedTuple):
 class _Prediction(NamedTuple):
     dx: Point
     change: Slacks  # ds / s
-    length: Scalar  # at which it meets a wall
+    length: Scalar  # at which it meets a constraint
     aim: Scalar  # the duality gap that the corrector should reach
     error: Scalar
-    of_walls: Scalar  # the part of the error that does not come from the objective's curvature
+    of_constraints: (
+        Scalar  # the part of the error that does not come from the objective's curvature
+    )
 
 
 def sums_and_maxima(sums: list[Array], maxima: list[Array]) -> tuple[Scalar, ...]:
@@ -114,12 +116,12 @@ def sums_and_maxima(sums: list[Array], maxima: list[Array]) -> tuple[Scalar, ...
 
 
 def predictor_corrector(
-    at: Local, s: Slacks, z: Slacks, tether: Slacks, fixed: Bool[Array, " p"] | None
+    at: Local, s: Slacks, z: Slacks, barrier_damping: Slacks, fixed: Bool[Array, " p"] | None
 ) -> Direction:
     system = _factor(at, s, z, fixed)
     force = -system.stiffness * system.residual
     predicted = _predict(system, force, s, z)
-    barrier, slack = predicted.aim / max(s.size, 1), tether * s
+    barrier, slack = predicted.aim / max(s.size, 1), barrier_damping * s
     pull = barrier * (1 - slack) / (s * (1 + slack))
     correction = z * predicted.change * (1 + predicted.change)
     plain, extra = system.descent(force + pull), system.root @ at.normals.pull(correction)
@@ -134,7 +136,7 @@ def predictor_corrector(
         pull=pull,
         newton=predicted.dx,
         error=predicted.error,
-        closable=predicted.of_walls - predicted.aim,
+        closable=predicted.of_constraints - predicted.aim,
         spread=(system.root**2).sum(axis=0),
         damping=system.damping,
     )
@@ -154,10 +156,13 @@ def _predict(system: _System, force: Slacks, s: Slacks, z: Slacks) -> _Predictio
     centring = xp.minimum(xp.maximum(gap_left / xp.maximum(gap, tolerance**2), 0), 1) ** 3
     decrement = abs(system.at.gradient @ dx)
     aim = xp.maximum(gap * centring, xp.minimum(gap / 2, _GAP_PER_DECREMENT * decrement))
-    # A multiplier that the step would make negative marks a wall that has yet to be left.
+    # A multiplier that the step would make negative marks a constraint that has yet to be left.
     error = decrement + gap + leaving**2 + infeasible**2
-    aim, of_walls = xp.maximum(aim, _LEAST_GAP * tolerance), gap + xp.minimum(second, decrement)
-    return _Prediction(dx, change, primal, aim, error, of_walls)
+    aim, of_constraints = (
+        xp.maximum(aim, _LEAST_GAP * tolerance),
+        gap + xp.minimum(second, decrement),
+    )
+    return _Prediction(dx, change, primal, aim, error, of_constraints)
 
 
 def _factor(at: Local, s: Slacks, z: Slacks, fixed: Bool[Array, " p"] | None) -> _System:

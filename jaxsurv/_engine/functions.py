@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jaxsurv._compile.tracing import trace
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.jacobians import Jacobian, PerRow
-from jaxsurv._engine.tracing import trace
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.pytrees import Module
 

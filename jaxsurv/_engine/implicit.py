@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxsurv._compile.settings import exact_products
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.direction import Local, Slacks
 from jaxsurv._engine.jacobians import PerRow
 from jaxsurv._engine.likelihood import Likelihood
 from jaxsurv._engine.newton import Result
-from jaxsurv._engine.settings import exact_products
 from jaxsurv._engine.solution import Status
 from jaxsurv._numerics.arrays import (
     is_direct,

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from jaxsurv._compile.compiling import jit_summary
+from jaxsurv._compile.direct import routed
+from jaxsurv._compile.settings import exact_products
 from jaxsurv._engine.chart import Point
-from jaxsurv._engine.compiling import jit_summary
-from jaxsurv._engine.direct import routed
 from jaxsurv._engine.functions import push_forward
 from jaxsurv._engine.profile import profile
-from jaxsurv._engine.settings import exact_products
 from jaxsurv._engine.solution import Solution
 from jaxsurv._engine.uncertainty import Method, column_norms, uncertainty
 from jaxsurv._numerics.arrays import xp

@@ -94,12 +94,12 @@ class Functions(Likelihood):
     data: PyTree
     # The predictors and the constraints as matrices, where they are linear.
     design: list[Affine] | None = None
-    walls: Affine | None = None
+    linear_constraints: Affine | None = None
 
     def with_matrices(self) -> "Functions":
         origin = self.chart.origin
         design = as_affine(self._predictors, origin) if isinstance(self.loglik, Composed) else None
-        return replace(self, design=design, walls=as_affine(self.slacks, origin))
+        return replace(self, design=design, linear_constraints=as_affine(self.slacks, origin))
 
     def rows(self, point: Point) -> PerRow:
         if self.design is None:
@@ -111,8 +111,8 @@ class Functions(Likelihood):
         return xp.asarray(value, point.dtype)
 
     def slacks(self, point: Point) -> Slacks:
-        if self.walls is not None:
-            return self.walls(point)
+        if self.linear_constraints is not None:
+            return self.linear_constraints(point)
         pieces = [self.room(point)]
         if self.constraints is not None:
             pieces += jax.tree.leaves(self.constraints(self.chart(point), self.data))
@@ -134,8 +134,8 @@ class Functions(Likelihood):
 
     def local(self, point: Point, multipliers: Slacks, weights: PerRow) -> Local:
         loss = self.derivatives(point, weights)
-        if self.walls is not None:
-            return Local(*loss, self.walls(point), self.walls.jacobian, 0)
+        if self.linear_constraints is not None:
+            return Local(*loss, self.linear_constraints(point), self.linear_constraints.jacobian, 0)
         slacks, normals = linearize(self.slacks, point)
         bend = second_order(lambda x: multipliers @ self.slacks(x), point)[2]
         return Local(*loss, slacks, Jacobian.of(normals), bend)

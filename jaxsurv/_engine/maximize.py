@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
+from jaxsurv._compile.compiling import jit_fit
 from jaxsurv._engine.arguments import check_function, named_leaves, read_rows, refuse_steps, traced
 from jaxsurv._engine.chart import Chart
-from jaxsurv._engine.compiling import jit_fit
 from jaxsurv._engine.descent import Descent, descend
 from jaxsurv._engine.functions import close_over
 from jaxsurv._engine.labels import shared_labels, with_labels
@@ -85,8 +85,8 @@ def maximize(
     cost = None if penalty is None else traced("penalty", penalty, params)
     if cost is not None and (shape := eqx.filter_eval_shape(cost, params).shape) != ():
         raise ValueError(f"penalty must return a scalar, not shape {shape}. Sum its terms.")
-    walls = None if constraints is None else traced("constraints", constraints, params, data)
-    likelihood = Functions(chart, rows, cost, walls, data)
+    bounds = None if constraints is None else traced("constraints", constraints, params, data)
+    likelihood = Functions(chart, rows, cost, bounds, data)
     problem = Optimum(likelihood, weights.astype(origin.dtype), nuisance, max_steps)
     if solver is None:
         return with_labels(_newton(problem), labels)

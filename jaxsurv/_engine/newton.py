@@ -36,7 +36,7 @@ _SUFFICIENT_DECREASE = 1e-4  # Armijo's share of the fall that the slope promise
 _ROUNDING = 16  # times eps: a rise in the merit that is only noise
 _BACKTRACK = 0.3
 _LONGEST_STEP = 20  # times the size of the point, since a flat objective asks for any length
-_LEAST_MARGIN, _MOST_MARGIN = 1e-4, 0.01  # the share of the way to a wall that a step leaves
+_LEAST_MARGIN, _MOST_MARGIN = 1e-4, 0.01  # the share of the way to a constraint that a step leaves
 _PRICE = 2  # times the largest multiplier; above 1, the merit is least where the constraints hold
 _FIRST_SLACK = 0.1  # at least, for a constraint that the start breaks
 
@@ -101,7 +101,7 @@ def interior_point(
     start: Point,
     constraints: Slacks,
     *,
-    tether: Slacks,
+    barrier_damping: Slacks,
     gap: ArrayLike,
     fixed: Bool[Array, " p"] | None,
     max_steps: int,
@@ -112,8 +112,9 @@ def interior_point(
         evaluate: Gives the `Local` problem at a point and multipliers.
         start: The first point.
         constraints: Their values at `start`.
-        tether: The barrier of each constraint is least at a slack of `1 / tether`. Without it, a
-            bounded coordinate that the objective ignores would be pushed to infinity.
+        barrier_damping: The barrier of each constraint is least at a slack of `1 /
+            barrier_damping`. Without it, a bounded coordinate that the objective ignores would be
+            pushed to infinity.
         gap: The first duality gap: about how far the objective is above its minimum.
         fixed: Coordinates that stay at `start`.
         max_steps: The most evaluations.
@@ -124,11 +125,11 @@ def interior_point(
 
     def advance(state: _State) -> _State:
         line, first = state.line, state.steps == 0
-        trial = _try(line, evaluate, tether)
+        trial = _try(line, evaluate, barrier_damping)
         status = _status(line, trial, first, last=state.steps + 1 >= max_steps)
 
         def go_on() -> _Line:
-            return _line_from(trial, line, tether, fixed)
+            return _line_from(trial, line, barrier_damping, fixed)
 
         def arrive() -> _Line:
             trail = line.trail.arrived(line.dx, line.z, state.reached[2], trial.at)
@@ -160,16 +161,16 @@ def interior_point(
     return result, line.trail, gradient
 
 
-def _line_from(trial: _Trial, last: _Line, tether: Slacks, fixed: Array | None) -> _Line:
-    """The search from a newly accepted point. It begins just short of the nearest wall."""
+def _line_from(trial: _Trial, last: _Line, barrier_damping: Slacks, fixed: Array | None) -> _Line:
+    """The search from a newly accepted point. It begins just short of the nearest constraint."""
     x, s, z = trial.x, trial.s, last.z
-    to = predictor_corrector(trial.at, s, z, tether, fixed)
+    to = predictor_corrector(trial.at, s, z, barrier_damping, fixed)
     pulled, shrink_s, shrink_z, price = sums_and_maxima(
         [to.pull * to.ds], [-to.ds / s, 1 - to.z / z, _PRICE * abs(to.z)]
     )
     descent, size, stride = sums_and_maxima([trial.at.gradient * to.dx], [abs(x), abs(to.dx)])
     fraction = 1 - xp.minimum(xp.maximum(xp.sqrt(to.error), _LEAST_MARGIN), _MOST_MARGIN)
-    to_wall = fraction / xp.maximum(shrink_s, fraction)
+    to_boundary = fraction / xp.maximum(shrink_s, fraction)
     dual_length = fraction / xp.maximum(shrink_z, fraction)
     trail = last.trail.extended(to, x, last.x, last.error)
     is_quiet = to.error < max(QUIET_ERROR, _QUIET * precision(x.dtype).tolerance)
@@ -179,7 +180,7 @@ def _line_from(trial: _Trial, last: _Line, tether: Slacks, fixed: Array | None) 
         z=z + (to.z - z) * dual_length,
         dx=to.dx,
         ds=to.ds,
-        length=xp.minimum(to_wall, _LONGEST_STEP * (1 + size) / stride),
+        length=xp.minimum(to_boundary, _LONGEST_STEP * (1 + size) / stride),
         barrier=to.barrier,
         price=price,
         merit=_merit(trial.at.value, trial.log_slack, trial.violation, to.barrier, price),
@@ -191,15 +192,17 @@ def _line_from(trial: _Trial, last: _Line, tether: Slacks, fixed: Array | None) 
     )
 
 
-def _try(line: _Line, evaluate: Callable[[Point, Slacks], Local], tether: Slacks) -> _Trial:
+def _try(
+    line: _Line, evaluate: Callable[[Point, Slacks], Local], barrier_damping: Slacks
+) -> _Trial:
     """Evaluate the present length, and judge it by Armijo's rule."""
     x, s = line.x + line.length * line.dx, line.s + line.length * line.ds
     at = evaluate(x, line.z)
-    # A slack takes its constraint's true value, unless that has curved far towards the wall.
+    # A slack takes its constraint's true value, unless that has curved far towards the constraint.
     s = xp.where(at.constraints > s / 2, at.constraints, s)
-    tethered, missed = s / (1 + tether * s) ** 2, abs(at.constraints - s)
+    damped, missed = s / (1 + barrier_damping * s) ** 2, abs(at.constraints - s)
     log_slack, violation = sums_and_maxima(
-        [xp.log(folded(xp.multiply, tethered, 1)), folded(xp.add, missed, 0)], []
+        [xp.log(folded(xp.multiply, damped, 1)), folded(xp.add, missed, 0)], []
     )
     merit = _merit(at.value, log_slack, violation, line.barrier, line.price)
     wanted = line.merit + _SUFFICIENT_DECREASE * line.length * xp.minimum(line.slope, 0)

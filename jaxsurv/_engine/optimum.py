@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxsurv._compile.tracing import is_fixed, split
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.direction import Local, Slacks
 from jaxsurv._engine.endings import Trail, unbounded
@@ -16,7 +17,6 @@ from jaxsurv._engine.margins import Margins
 from jaxsurv._engine.newton import Result, interior_point
 from jaxsurv._engine.ridge import Ridge
 from jaxsurv._engine.solution import Covariance, Pin, Problem, Solution, Status, first_failure
-from jaxsurv._engine.tracing import is_fixed, split
 from jaxsurv._numerics.arrays import set_at, stop_gradient, xp
 from jaxsurv._numerics.linalg import diagonal, inverse_root
 
@@ -72,7 +72,7 @@ class Optimum(Problem):
         """Fit from the starting values, or from `near` another optimum if `warm`."""
         start, gap = self.likelihood.chart.origin, xp.asarray(_COLD_GAP)
         if near is not None:
-            # An optimum lies on its walls, where an interior-point method cannot begin.
+            # An optimum lies on its constraints, where an interior-point method cannot begin.
             retreat = xp.clip(xp.sum(self.weights) ** -0.5, _LEAST_RETREAT, _MOST_RETREAT)
             retreat = xp.where(warm, retreat * (self.likelihood.slacks(near).size > 0), 1)
             start, gap = near + retreat * (start - near), gap * retreat
@@ -161,10 +161,16 @@ class Optimum(Problem):
 
         start = start if ridge is None else ridge.straighten(start)
         slacks, below = likelihood.slacks(start), likelihood.bounded()[0]
-        tether = np.isinf(chart.upper[below]) / chart.origin[below]
-        tether = xp.concatenate([tether, xp.zeros(slacks.size - below.size, tether.dtype)])
+        damping = np.isinf(chart.upper[below]) / chart.origin[below]
+        damping = xp.concatenate([damping, xp.zeros(slacks.size - below.size, damping.dtype)])
         result, trail, gradient = interior_point(
-            evaluate, start, slacks, tether=tether, gap=gap, fixed=fixed, max_steps=self.max_steps
+            evaluate,
+            start,
+            slacks,
+            barrier_damping=damping,
+            gap=gap,
+            fixed=fixed,
+            max_steps=self.max_steps,
         )
         return self._judged(result, trail, gradient if fixed is None else gradient * ~fixed, ridge)
 

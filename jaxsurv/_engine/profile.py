@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsurv._engine.batching import Progress
+from jaxsurv._compile.batching import Progress
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.refits import map_refits
 from jaxsurv._engine.solution import Covariance, Pin, Solution, Status

@@ -58,7 +58,8 @@ def progress_bar(label: str, *, show: bool | None = None) -> Iterator[Callable[[
         if not visible:
             return
         if not bar.task_ids:
-            # Work that was already done, as in a resumed study, must not count towards the pace.
+            # Work that was already done, as in a resumed study, must not count towards the
+            # step_length.
             bar.add_task(label, total=total, completed=done)
             bar.start()
         bar.update(bar.task_ids[0], completed=done, total=total, refresh=console.is_jupyter)

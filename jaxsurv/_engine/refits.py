@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsurv._engine.batching import Progress, batch_map
-from jaxsurv._engine.compiling import is_tracing
-from jaxsurv._engine.direct import directly, in_jax, to_jax, to_numpy
+from jaxsurv._compile.batching import Progress, batch_map
+from jaxsurv._compile.compiling import is_tracing
+from jaxsurv._compile.direct import directly, in_jax, to_jax, to_numpy
 from jaxsurv._engine.jacobians import in_both_layouts
 from jaxsurv._engine.solution import Solution
 from jaxsurv._numerics.arrays import is_direct

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxsurv._engine.batching import Progress
-from jaxsurv._engine.direct import alone
+from jaxsurv._compile.batching import Progress
+from jaxsurv._compile.direct import alone
 from jaxsurv._engine.refits import map_refits
 from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._engine.weights import Clusters, jackknife_blocks, jackknife_weights

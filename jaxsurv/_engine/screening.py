@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsurv._engine.batching import batch_map
+from jaxsurv._compile.batching import batch_map
 from jaxsurv._engine.jacobians import PerRow
 from jaxsurv._numerics.arrays import is_direct, scan, stop_gradient, xp
 

@@ -81,8 +81,8 @@ _ADVICE = {
     Status.COLLINEAR: "A covariate is constant, or a combination of the others. Leave it out.",
     Status.SMOOTHING_UNSETTLED: "The choice of smoothness did not settle. Give the term a df or a "
     "penalty.",
-    Status.BUFFER_FULL: "The step baseline needs more jumps than its buffer holds. Enlarge the "
-    "buffer; jaxsurv.fit does so itself.",
+    Status.BUFFER_FULL: "A traced fit needs more room than it was given: more jumps than "
+    "Step(jumps=), or more rows in a unit than most_rows. Raise it; jaxsurv.fit does so itself.",
     Status.NO_ROOT: "The estimating equation has no zero crossing near its starting value. Check "
     "that the thresholds overlap the responses, or use a likelihood family.",
     Status.PRECISION_EXHAUSTED: "Precision ran out before the maximum: rounding hides the "

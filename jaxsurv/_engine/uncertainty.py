@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from jaxsurv._engine.batching import Progress
-from jaxsurv._engine.direct import routed
+from jaxsurv._compile.batching import Progress
+from jaxsurv._compile.direct import routed
+from jaxsurv._compile.settings import exact_products
 from jaxsurv._engine.labels import labels_of, shared_labels
 from jaxsurv._engine.profile import profile_covariance
 from jaxsurv._engine.resampling import Bootstrap, Jackknife, Refits
-from jaxsurv._engine.settings import exact_products
 from jaxsurv._engine.solution import Covariance, Solution, Status
 from jaxsurv._engine.weights import Clusters
 from jaxsurv._numerics.arrays import sum_by, xp

@@ -7,7 +7,7 @@ A cluster is one unit, whatever its rows weigh. Clusters are coded 0 to n - 1.
 import jax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsurv._engine.direct import BLOCK, alone
+from jaxsurv._compile.direct import BLOCK, alone
 from jaxsurv._numerics.arrays import (
     is_direct,
     xp,

@@ -40,7 +40,7 @@ def marked(content: bytes, marks: dict[bytes, str]) -> str | None:
 
 
 def read_frame(
-    name: str, content: bytes, options: Options, doubts: list[str]
+    name: str, content: bytes, options: Options, cautions: list[str]
 ) -> pd.DataFrame | None:
     """The table in a file that stores typed columns; None for any other file."""
     if content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -49,7 +49,7 @@ def read_frame(
     if kind is None:
         return None
     if kind in _NAMES:
-        return _tidied(_read_statistical(kind, content, options, doubts), options)
+        return _tidied(_read_statistical(kind, content, options, cautions), options)
     require("pyarrow", "files", f"Reading {kind.title()}")
     reader = importlib.import_module(f"pyarrow.{kind}")
     # In nanoseconds, the far dates of Spark's files would wrap round.
@@ -80,7 +80,7 @@ def reading(kind: str) -> Iterator[None]:
 
 
 def _read_statistical(
-    kind: str, content: bytes, options: Options, doubts: list[str]
+    kind: str, content: bytes, options: Options, cautions: list[str]
 ) -> pd.DataFrame:
     program = _NAMES[kind]
     pyreadstat = require("pyreadstat", "files", f"Reading {program} files")
@@ -101,7 +101,7 @@ def _read_statistical(
         if pd.api.types.infer_dtype(column) != "string":
             column = dates.from_counts(column, program, shown)
         if shown.replace("-", "").startswith("%tb"):
-            doubts.append(f"{name!r} counts the days of a business calendar, and stays a number.")
+            cautions.append(f"{name!r} counts the days of a business calendar, and stays a number.")
         if options.labels and labels and column.dtype.kind not in "Mm":
             column = _labelled(column, labels)
         frame[name] = column

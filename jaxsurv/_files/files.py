@@ -108,31 +108,31 @@ def read_file(source: str | PathLike | IO, options: Options) -> FileTable:
         name, content = Path(source).name, Path(source).expanduser().read_bytes()
     else:
         name, content = Path(str(getattr(source, "name", "The file"))).name, source.read()
-    doubts: list[str] = []
+    cautions: list[str] = []
     try:
-        table = _read(name, content, options, doubts)
+        table = _read(name, content, options, cautions)
     except DataError as error:
         raise DataError(f"{name}: {error}") from error.__cause__
-    for doubt in doubts:
-        warnings.warn(f"{name}: {doubt}", stacklevel=3)
+    for caution in cautions:
+        warnings.warn(f"{name}: {caution}", stacklevel=3)
     return table
 
 
-def _read(name: str, content: bytes | str, options: Options, doubts: list[str]) -> FileTable:
+def _read(name: str, content: bytes | str, options: Options, cautions: list[str]) -> FileTable:
     if isinstance(content, bytes):
         name, content = _unpacked(name, content)
         if packer := binary.marked(content, _COMPRESSED | _PACKED_OTHERWISE):
             raise DataError(f"Its table is packed with {packer}. Unpack it first.")
-        frame = binary.read_frame(name, content, options, doubts)
+        frame = binary.read_frame(name, content, options, cautions)
         if frame is not None:
             return FileTable(frame, None)
     if isinstance(content, str):
         grid = text.split(content, options)
     elif content.startswith(b"PK\x03\x04"):
-        grid = workbook.read_sheet(content, options, doubts)
+        grid = workbook.read_sheet(content, options, cautions)
     else:
-        grid = text.split(text.decode(content, options.encoding, doubts), options)
-    names, cells, lines = find_table(grid, options, doubts)
+        grid = text.split(text.decode(content, options.encoding, cautions), options)
+    names, cells, lines = find_table(grid, options, cautions)
     values = typed_columns(names, cells, options, grid.separator, lines)
     frame = pd.DataFrame(dict(enumerate(values)), index=pd.RangeIndex(len(lines)))
     return FileTable(frame.set_axis(names, axis=1), lines)

@@ -40,7 +40,7 @@ def is_value(cell: str) -> bool:
 
 
 def find_table(
-    grid: Grid, options: Options, doubts: list[str]
+    grid: Grid, options: Options, cautions: list[str]
 ) -> tuple[list[str], list[Sequence[str]], list[int]]:
     """The names of the columns to read, their cells, and the line of each row."""
     header = options.header
@@ -50,7 +50,7 @@ def find_table(
         raise DataError(f"Line {header} is blank or past the end, so it cannot be the header.")
     top = _header(grid) if header is None else grid.lines.index(header)
     names = grid.rows[top]
-    rows, lines = _body(names, grid.rows[top + 1 :], grid.lines[top + 1 :], doubts)
+    rows, lines = _body(names, grid.rows[top + 1 :], grid.lines[top + 1 :], cautions)
     if rows and _has_row_names(names, rows):
         names = ("", *names)
     width = len(names)
@@ -68,7 +68,7 @@ def find_table(
         )
         if grid.separator == " ":
             raise DataError(f"{problem}, and spaces do not show which are missing. Write NA there.")
-        doubts.append(f"{problem}; the last cells are taken as missing.")
+        cautions.append(f"{problem}; the last cells are taken as missing.")
     for position in ragged:
         rows[position] = (rows[position] + ("",) * width)[:width]
     cells = list(zip(*rows, strict=True)) or [()] * width
@@ -123,7 +123,7 @@ def _header(grid: Grid) -> int:
 
 
 def _body(
-    names: Row, rows: list[Row], lines: list[int], doubts: list[str]
+    names: Row, rows: list[Row], lines: list[int], cautions: list[str]
 ) -> tuple[list[Row], list[int]]:
     """Leaves out repeats of the header, a row of units, comments, and notes or totals below."""
     skipped = {k for k, row in enumerate(rows) if row == names and len(names) > 1}
@@ -142,7 +142,7 @@ def _body(
     if not skipped:
         return rows, lines
     found = (f"{lines[k]}: {' '.join(filter(None, rows[k]))}" for k in sorted(skipped))
-    doubts.append(f"Passed over as not data, by line: {listing(found)}.")
+    cautions.append(f"Passed over as not data, by line: {listing(found)}.")
     kept = [position for position in range(len(rows)) if position not in skipped]
     return [rows[k] for k in kept], [lines[k] for k in kept]
 

@@ -40,7 +40,7 @@ _CSV_SETTINGS = threading.Lock()
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[A-Za-z][\x80-\x9f\xa1-\xb1\xb6-\xbf‰‡†ƒ][A-Za-z]")
 
 
-def decode(content: bytes, encoding: str | None, doubts: list[str]) -> str:
+def decode(content: bytes, encoding: str | None, cautions: list[str]) -> str:
     """The text of a file. A wrong guess at a code page garbles names, but changes no number."""
     head = content[:4096]
     encoding = encoding or next((name for mark, name in _MARKS if head.startswith(mark)), None)
@@ -67,7 +67,7 @@ def decode(content: bytes, encoding: str | None, doubts: list[str]) -> str:
         encoding = None
     if encoding is None or encoding.startswith("utf"):
         decoded = content.decode(encoding := "latin-1")
-    doubts.append(
+    cautions.append(
         f"It is not Unicode, and was read as {encoding}. If names look wrong, give its encoding."
     )
     return decoded

@@ -38,7 +38,7 @@ _CALENDAR = re.compile("[yem]|ddd|aaa")  # a year, a month or a weekday
 _RECALCULATE = "Open the workbook in a spreadsheet, recalculate it and save it."
 
 
-def read_sheet(content: bytes, options: Options, doubts: list[str]) -> Grid:
+def read_sheet(content: bytes, options: Options, cautions: list[str]) -> Grid:
     """The rows of the workbook's one table, or of the sheet that was asked for."""
     openpyxl = require("openpyxl", "files", "Reading Excel files")
     with reading("Excel (.xlsx)"):
@@ -59,7 +59,7 @@ def read_sheet(content: bytes, options: Options, doubts: list[str]) -> Grid:
     if len(tables) > 1:
         raise DataError(f"It has tables in the sheets {listing(tables, 10)}. Give the sheet.")
     title = tables[0] if tables else max(grids, key=lambda title: len(grids[title].rows))
-    doubts += notes[title]
+    cautions += notes[title]
     return grids[title]
 
 
@@ -79,7 +79,7 @@ def _is_table(grid: Grid, columns: tuple[str, ...]) -> bool:
     return len(wide) > 1 and any(set(columns) <= set(row) for row in wide)
 
 
-def _grid(sheet: "Sheet", options: Options, unopened: bool, doubts: list[str]) -> Grid:
+def _grid(sheet: "Sheet", options: Options, unopened: bool, cautions: list[str]) -> Grid:
     from openpyxl.utils.datetime import from_excel
 
     gaps = {None}
@@ -93,7 +93,7 @@ def _grid(sheet: "Sheet", options: Options, unopened: bool, doubts: list[str]) -
         if row
     }
     formulas, merges = _formulas_and_merges(sheet)
-    flaws = _mark_uncomputed(rows, formulas, unopened, doubts)
+    flaws = _mark_uncomputed(rows, formulas, unopened, cautions)
     rows = {line: row for line, row in rows.items() if any(row)}
     width = max((k + 1 for row in rows.values() for k, cell in enumerate(row) if cell), default=0)
     rows = {line: (row + [""] * width)[:width] for line, row in rows.items()}
@@ -145,7 +145,7 @@ def _covered(span: str, lines: list[int]) -> tuple[list[int], range]:
 
 
 def _mark_uncomputed(
-    rows: Rows, formulas: list[tuple[str, str, str | None]], unopened: bool, doubts: list[str]
+    rows: Rows, formulas: list[tuple[str, str, str | None]], unopened: bool, cautions: list[str]
 ) -> Flaws:
     """A stand-in for a result is told from a true one by the other formulas of its column."""
     lines, flaws = list(rows), {}
@@ -170,7 +170,7 @@ def _mark_uncomputed(
             else:
                 unsure.append(span)
     if unsure:
-        doubts.append(
+        cautions.append(
             f"The formulas in {listing(dict.fromkeys(unsure))} hold 0 or nothing, and may not "
             f"have been computed. {_RECALCULATE}"
         )

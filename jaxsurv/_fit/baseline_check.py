@@ -7,15 +7,17 @@ score test first lets nearly every sound fit pass.
 import numpy as np
 from scipy.special import chdtri
 
-from jaxsurv._engine.direct import start_of
+from jaxsurv._compile.direct import start_of
 from jaxsurv._engine.solution import Solution
 from jaxsurv._formulas.rows import Rows
+from jaxsurv._likelihood.form import Place
 from jaxsurv._models.baselines.penalised import reaching_knots, rich_size
 from jaxsurv._models.baselines.splines import Spline
 from jaxsurv._models.data import Data
-from jaxsurv._models.families.base import Family
-from jaxsurv._models.families.cure import Cure
+from jaxsurv._models.families.base import Family, accelerates
+from jaxsurv._models.families.cure import Cure, as_cure
 from jaxsurv._models.families.names import FAMILIES
+from jaxsurv._models.families.relatives import with_any_baseline
 from jaxsurv._models.frailty import Frailty
 from jaxsurv._models.model import Model
 from jaxsurv._models.terms.varying import Varying
@@ -50,13 +52,12 @@ def rejections(rows: Rows, model: Model, data: Data, solution: Solution) -> list
     if not (better.converged and 2 * gain / inflation > chdtri(max(extra, 1) + 1, _LEVEL)):
         return []
     remedy = "Leave baseline= out"
-    if model.baseline is None:
-        assert isinstance(rival.family, Family)
-        cured, _, law = rival.family._name.rpartition(":")
+    if is_law := not solution.fitted.baselines:
+        cured, _, law = better.fitted.family._description.name.rpartition(":")
         law = f"js.Cure({law!r})" if cured else repr(law)
         remedy = f"Use model={law} with baseline='spline'"
     return [
-        f"The data reject the shape of this {'law' if model.baseline is None else 'baseline'}: a "
+        f"The data reject the shape of this {'law' if is_law else 'baseline'}: a "
         f"self-tuned baseline raises the log-likelihood by {gain:,.1f}, on {better.fitted.dof:.1f} "
         f"df against {solution.fitted.dof:.4g}. Curves and their bands may be well off, and "
         f"coefficients less so. {remedy}."
@@ -64,26 +65,38 @@ def rejections(rows: Rows, model: Model, data: Data, solution: Solution) -> list
 
 
 def _rival(model: Model) -> Model | None:
-    """The same model with a self-tuned baseline; None if it has one, or can have none."""
-    family, baseline = model.family, model.baseline
-    if model._estimator is not None or not isinstance(family, Family):
+    """The same model with self-tuned baselines; None if it has them, or can have none."""
+    if model._estimator is not None:
         return None
-    if isinstance(baseline, Spline) and (baseline.penalty or not baseline.df):
+    freed = {name: _freed(model, *own) for name, own in model._curves.items()}
+    if not any(freed.values()):
         return None
-    if (free := family._with_any_baseline()) is None:
-        return None
-    if free._accelerates and any(isinstance(term, Frailty | Varying) for term in model.terms):
-        # That fit would take many times as long as the one that it checks. Cox's model is quick.
-        if baseline is not None or model._frailty is not None:
-            return None
-        free = FAMILIES["cox"] if free._uncured is None else Cure("cox")
-    lost = start_of(family).keys() - start_of(free).keys()
+    families, baselines, lost = {}, {}, set()
+    for name, (family, baseline) in model._curves.items():
+        families[name] = freed[name] or family
+        baselines[name] = Spline(penalty="auto") if freed[name] else baseline
+        gone = start_of(family).keys() - start_of(families[name]).keys()
+        lost |= {Place(own).part(x) for own in model._causes or [name] for x in gone}
     parts = {name: terms for name, terms in model.parts.items() if name not in lost}
     try:
-        tuned = Spline(penalty="auto")
-        return Model(free, tuned, model.terms, response=model.response, parts=parts)
+        family, baseline = (each.get(None, each) for each in (families, baselines))
+        return Model(family, baseline, model.terms, response=model.response, parts=parts)
     except ValueError:  # the freer family does not take one of the terms
         return None
+
+
+def _freed(model: Model, family: Family, baseline: object) -> Family | None:
+    """The family of one curve, for a self-tuned baseline in place of its own."""
+    if isinstance(baseline, Spline) and (baseline.penalty or not baseline.df):
+        return None
+    free = with_any_baseline(family)
+    is_costly = model._curve_names or any(isinstance(x, Frailty | Varying) for x in model.terms)
+    if free is None or not (accelerates(free) and is_costly):
+        return free
+    # That fit would take many times as long as the one that it checks. Cox's model is quick.
+    if baseline is not None or model._frailty is not None or model._curve_names:
+        return None
+    return FAMILIES["cox"] if as_cure(free) is None else Cure("cox")
 
 
 def _scores(rows: Rows, solution: Solution) -> np.ndarray:
@@ -96,8 +109,8 @@ def _scores(rows: Rows, solution: Solution) -> np.ndarray:
     def read(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cumulative hazard, and the log of a time that is usable."""
         usable = np.where((times > 0) & (times < np.inf), times, 1.0)
-        surface = curves.surface(usable[:, None], rows.covariates, None)
-        values = -curves.values(surface, solution.params)[:, 0]
+        prediction = curves.prediction(usable[:, None], rows.covariates, None)
+        values = -prediction.values(solution.params)[:, 0]
         return np.where(times == usable, values, times), np.log(usable)
 
     def tents(u: np.ndarray, weights: np.ndarray, order: int = 0) -> np.ndarray:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsurv._engine.direct import directly
+from jaxsurv._compile.direct import directly
 from jaxsurv._formulas.models import data_of
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.baselines.base import Baseline
 from jaxsurv._models.baselines.splines import PiecewiseLinear, Spline
-from jaxsurv._models.families.base import Family
+from jaxsurv._models.families.base import Family, accelerates
 from jaxsurv._models.model import Model
 from jaxsurv._models.selection import default_sizes, select_by_bic
 from jaxsurv._results.spans import by_stay, members, within
@@ -25,14 +25,30 @@ class Reduction(NamedTuple):
     idle: int = 0
 
 
+def self_tuned(model: Model) -> Model:
+    """In `jaxsurv.fit`, a spline whose size is not given takes its flexibility from the data."""
+    return model._with_baselines(lambda _, __, x: Spline(penalty="auto") if x == Spline() else x)
+
+
+def _candidates(baseline: object, sizes: list[int]) -> dict[int, Baseline]:
+    """If its size is left to BIC, one with as many knots as each of these cubic splines has."""
+    if baseline == Spline("bic"):
+        return {df: Spline(df) for df in sizes}
+    is_open = getattr(baseline, "pieces", None) == "bic"
+    return {df - 3: replace(baseline, pieces=df - 3) for df in sizes if is_open}  # type: ignore[type-var, misc]
+
+
 def chosen_by_bic(rows: Rows, model: Model) -> tuple[Model, tuple[str, ...]]:
     """The model with its size settled, if that was left to BIC, and a note that says so."""
     sizes = default_sizes(float(rows.weights.sum()))
-    if not isinstance(model.baseline, Baseline) or not (each := model.baseline._candidates(sizes)):
+    each = max((_candidates(own, sizes) for _, own in model._curves.values()), key=len)
+    if not each:
         return model, ()
 
     def model_for(size: int) -> Model:
-        return reduced(rows, replace(model, baseline=each[size])).model
+        df = sizes[list(each).index(size)]
+        sized = model._with_baselines(lambda _, __, x: next(iter(_candidates(x, [df]).values()), x))
+        return reduced(rows, sized).model
 
     with directly():
         chosen = select_by_bic(model_for, data_of(rows), sizes=each, keep=lambda _: None)
@@ -46,7 +62,7 @@ def chosen_by_bic(rows: Rows, model: Model) -> tuple[Model, tuple[str, ...]]:
 def reduced(rows: Rows, model: Model) -> Reduction:
     """Strata share their knots, so the one with the most times sets the size."""
     family, baseline = model.family, model.baseline
-    if not isinstance(family, Family) or family._accelerates:
+    if not isinstance(family, Family) or accelerates(family):
         return Reduction(model)
     if not isinstance(baseline, Spline | PiecewiseLinear) or not (asked := _increments(baseline)):
         return Reduction(model)

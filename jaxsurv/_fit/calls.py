@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import _saving
+from jaxsurv._compile.direct import on_host
 from jaxsurv._engine.descent import Descent
-from jaxsurv._engine.direct import on_host
 from jaxsurv._errors import FitWarning
 from jaxsurv._fit.fitting import Request, fit_record, fit_rows
 from jaxsurv._fit.result import Fit
-from jaxsurv._formulas.sample import Sample
+from jaxsurv._formulas.sample import TableSample
 from jaxsurv._models.responses.base import Response
 from jaxsurv._models.terms.base import Term
-from jaxsurv._results import comparison, logrank
 from jaxsurv._results.fitted_data import FittedData
+from jaxsurv._results.hypotheses import comparison, logrank
 
 
 def fit(
@@ -92,7 +92,9 @@ def fit(
         raise ValueError(f"seed must be a whole number, 0 or more, not {seed!r}.")
     request = Request(formula, model, baseline, terms, se, missing, int(seed), solver, progress)
     with on_host():
-        record = fit_record(request, Sample.of(table, weights, cluster, subject, since, response))
+        record = fit_record(
+            request, TableSample.of(table, weights, cluster, subject, since, response)
+        )
         for warning in record.warnings:
             warnings.warn(warning, FitWarning, stacklevel=2)
         return Fit(record)
@@ -201,7 +203,7 @@ def logrank_test(
         [[2.882, 1.0, 0.09]]
     """
     with on_host():
-        sample = Sample.of(table, weights, None, None, None)
+        sample = TableSample.of(table, weights, None, None, None)
         source = FittedData(None, None, fit_rows)
         return logrank.logrank_test(formula, sample, method, missing, source)
 

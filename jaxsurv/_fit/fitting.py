@@ -7,22 +7,21 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxsurv._engine.direct import directly, to_numpy
+from jaxsurv._compile.direct import directly, to_numpy
 from jaxsurv._engine.progress import progress_bar
 from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._engine.uncertainty import Uncertainty, resolve, uncertainty
 from jaxsurv._errors import DataError
 from jaxsurv._fit.baseline_check import rejections
-from jaxsurv._fit.baseline_size import chosen_by_bic, reduced
+from jaxsurv._fit.baseline_size import chosen_by_bic, reduced, self_tuned
 from jaxsurv._formulas import models
 from jaxsurv._formulas.columns import Column
 from jaxsurv._formulas.rows import Rows
-from jaxsurv._formulas.sample import Sample, encode, usable
-from jaxsurv._models.baselines.base import Baseline
+from jaxsurv._formulas.sample import TableSample, encode, usable
 from jaxsurv._models.data import Data
 from jaxsurv._models.model import Model
-from jaxsurv._results.fit_warnings import judge
-from jaxsurv._results.own_code import check_own_code
+from jaxsurv._results.checks.fit_warnings import judge
+from jaxsurv._results.checks.own_code import check_own_code
 from jaxsurv._results.record import FitRecord
 
 if TYPE_CHECKING:
@@ -44,7 +43,7 @@ class Request:
     progress: bool | None
 
 
-def fit_record(request: Request, sample: Sample) -> FitRecord:
+def fit_record(request: Request, sample: TableSample) -> FitRecord:
     """Checks, fits and judges."""
     request = replace(request, terms=models.own_terms(request.terms))
     bare = Model(request.model, request.baseline, response=sample.response)
@@ -56,13 +55,13 @@ def fit_record(request: Request, sample: Sample) -> FitRecord:
     is_open = request.model == "aft" and bare.baseline is None
     if is_open and (rows.encoder.parts or rows.details or models.not_current_status(rows).any()):
         bare = Model("aft", "spline")
-    if isinstance(bare.baseline, Baseline) and request.solver is None:
-        bare = replace(bare, baseline=bare.baseline._for_tables())
+    if request.solver is None:
+        bare = self_tuned(bare)
     model, notes = chosen_by_bic(rows, models.model_for(rows, bare, request.terms))
     record = _fit_model(rows, model, request, sample)
     with directly():
-        doubts = [] if request.solver else rejections(rows, model, record.data, record.solution)
-    return replace(record, notes=(*notes, *record.notes), warnings=(*record.warnings, *doubts))
+        cautions = [] if request.solver else rejections(rows, model, record.data, record.solution)
+    return replace(record, notes=(*notes, *record.notes), warnings=(*record.warnings, *cautions))
 
 
 def fit_rows(rows: Rows, model: Model) -> FitRecord:
@@ -71,14 +70,14 @@ def fit_rows(rows: Rows, model: Model) -> FitRecord:
     parts = rows.encoder.formula, model.family, model.baseline, own
     weights = Column("weights", "number", rows.weights)
     cluster = None if rows.cluster is None else Column("cluster", "number", rows.cluster * 1.0)
-    sample = Sample(
+    sample = TableSample(
         rows.table, weights, cluster, None, None, rows.dropped, rows.weightless, model.response
     )
     request = Request(*parts, None, "error", 0, None, None)
     return _fit_model(rows, model, request, sample if rows.changes is None else None)
 
 
-def _fit_model(rows: Rows, model: Model, request: Request, sample: Sample | None) -> FitRecord:
+def _fit_model(rows: Rows, model: Model, request: Request, sample: TableSample | None) -> FitRecord:
     model, notes, idle = reduced(rows, model)
     data, cluster = models.data_of(rows), rows.cluster
     with directly():
@@ -89,24 +88,24 @@ def _fit_model(rows: Rows, model: Model, request: Request, sample: Sample | None
         check_own_code(rows, model, solution)
         method, spread = _uncertainty(solution, cluster, request)
         solution, spread = to_numpy((solution, spread))
-        verdict = judge(rows, model, data, solution, spread, method)
+        diagnostics = judge(rows, model, data, solution, spread, method)
     return FitRecord(
         rows=rows,
         model=model,
         data=data,
         cluster=cluster,
         solution=solution,
-        uncertainty=verdict.uncertainty,
+        uncertainty=diagnostics.uncertainty,
         se=method,
         seed=request.seed,
-        unidentified=verdict.unidentified,
-        notes=(*notes, *verdict.notes),
-        warnings=verdict.warnings,
+        unidentified=diagnostics.unidentified,
+        notes=(*notes, *diagnostics.notes),
+        warnings=diagnostics.warnings,
         refit=functools.partial(_refit, replace(request, missing="error"), sample),
     )
 
 
-def _refit(request: Request, sample: Sample | None, **changes: Any) -> FitRecord:
+def _refit(request: Request, sample: TableSample | None, **changes: Any) -> FitRecord:
     if sample is None:
         raise ValueError("This needs the long table, which was not saved. Fit the model again.")
     return fit_record(replace(request, **changes), sample)

@@ -11,32 +11,26 @@ import pandas as pd
 from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._errors import DataError
 from jaxsurv._fit.fitting import fit_rows
-from jaxsurv._results import (
-    calibration,
-    coefficients,
-    comparison,
-    concordance,
-    constancy,
+from jaxsurv._results import coefficients
+from jaxsurv._results.checks import calibration, concordance, residuals
+from jaxsurv._results.estimates import Estimates
+from jaxsurv._results.fitted_data import FittedData
+from jaxsurv._results.hypotheses import comparison, constancy, intervals, likelihood, wald
+from jaxsurv._results.predictions import (
     cure,
     effects,
     frailties,
     functionals,
-    hypotheses,
     incidence,
-    intervals,
-    likelihood,
-    overview,
     regression,
-    residuals,
     steps,
 )
-from jaxsurv._results.estimates import Estimates
-from jaxsurv._results.fitted_data import FittedData
-from jaxsurv._results.predictions import Forecast
-from jaxsurv._results.probe import Probe, has_own_code
+from jaxsurv._results.predictions.forecast import Forecast
+from jaxsurv._results.probe import CodeProbe, has_own_code
 from jaxsurv._results.record import FitRecord
 from jaxsurv._results.subjects import Path, Subjects, numbers, read_times
-from jaxsurv._results.summary import Summary
+from jaxsurv._results.summary import overview
+from jaxsurv._results.summary.tables import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,7 +42,8 @@ class Fit:
     Predictions share three arguments. `table` holds the covariates, one row for each subject; it
     can be left out if the formula is `~ 1`. `given` is a time that subjects are known to reach
     event-free: by default 0 or, under truncation, the first entry. `level` is the coverage of the
-    pointwise intervals, or None to skip them. Extrapolation raises a `FitWarning`.
+    pointwise intervals, or None to skip them. Extrapolation raises a `FitWarning`. If the
+    response has several curves, `curve` names one.
 
     With `subject` and `since`, as in `jaxsurv.fit`, the table's rows are the periods of paths of
     covariates. There is then one curve for each subject, and the column `row` names the subject.
@@ -67,7 +62,7 @@ class Fit:
     def __init__(self, record: FitRecord) -> None:
         self._source = FittedData(record.rows, record.model, fit_rows, record)
         if has_own_code(record.model):
-            probe = Probe.of(self._estimates, record.rows, record.model)
+            probe = CodeProbe.of(self._estimates, record.rows, record.model)
             self._source = dataclasses.replace(self._source, probe=probe)
 
     @classmethod
@@ -128,7 +123,7 @@ class Fit:
     @property
     def covariance(self) -> pd.DataFrame:
         """The covariance matrix of `coef`."""
-        return hypotheses.covariance(self._estimates)
+        return wald.covariance(self._estimates)
 
     @property
     def edf(self) -> pd.Series:
@@ -203,7 +198,7 @@ class Fit:
                 coefficient; or a list of either.
             level: Of the intervals.
         """
-        return hypotheses.contrast(self._estimates, weights, level)
+        return wald.contrast(self._estimates, weights, level)
 
     def wald_test(self, *claims: Any, value: Any = 0.0) -> pd.DataFrame:
         """Tests that `L coef = value`, by `(L coef - value)' (L V L')^-1 (L coef - value)`.
@@ -213,7 +208,7 @@ class Fit:
         and `p`. The law is chi-squared or, after a jackknife, F with `df2` (Ma and Kosorok, 2005).
         A smooth has the test of Wood (2013).
         """
-        return hypotheses.wald_tests(self._estimates, claims, value)
+        return wald.wald_tests(self._estimates, claims, value)
 
     def likelihood_ratio_test(self, *terms: "str | Fit") -> pd.DataFrame:
         """Tests by twice the fall in the log-likelihood (Wilks, 1938): `statistic`, `df` and `p`.
@@ -258,6 +253,13 @@ class Fit:
 
     # ---- Predictions
 
+    def curve(self, name: str | None) -> "Fit":
+        """The same fit, whose predictions and plots are of one of a response's named `curves`.
+
+        For a competing cause, they follow from that cause's own hazard alone.
+        """
+        return self if name is None else Fit._restored(self._estimates.of_curve(name), self._source)
+
     def survival(
         self,
         times: Any,
@@ -267,13 +269,16 @@ class Fit:
         level: float | None = 0.95,
         subject: str | None = None,
         since: str | None = None,
+        curve: str | None = None,
     ) -> pd.DataFrame:
         """`S(t | x) / S(given | x)`: the columns `row`, `time`, `estimate`, `lower` and `upper`.
 
         Rows are outermost, and named by the table's index. A step baseline adds `defined`, which is
         false where the data allow any value between two steps.
         """
-        forecast, at = self._forecast_at(times, table, Path(subject, since), given, level)
+        forecast, at = self.curve(curve)._forecast_at(
+            times, table, Path(subject, since), given, level
+        )
         return forecast.curve_frame(at, forecast.survival(at))
 
     def cumulative_hazard(
@@ -285,9 +290,12 @@ class Fit:
         level: float | None = 0.95,
         subject: str | None = None,
         since: str | None = None,
+        curve: str | None = None,
     ) -> pd.DataFrame:
         """Minus the logarithm of `survival`, in the same columns."""
-        forecast, at = self._forecast_at(times, table, Path(subject, since), given, level)
+        forecast, at = self.curve(curve)._forecast_at(
+            times, table, Path(subject, since), given, level
+        )
         return forecast.curve_frame(at, forecast.cumulative_hazard(at))
 
     def hazard(
@@ -299,9 +307,12 @@ class Fit:
         level: float | None = 0.95,
         subject: str | None = None,
         since: str | None = None,
+        curve: str | None = None,
     ) -> pd.DataFrame:
         """The slope of the cumulative hazard, for a smooth baseline. `given` does not change it."""
-        forecast, at = self._forecast_at(times, table, Path(subject, since), given, level)
+        forecast, at = self.curve(curve)._forecast_at(
+            times, table, Path(subject, since), given, level
+        )
         return forecast.frame("time", at, forecast.hazard(at))
 
     def restricted_mean(
@@ -313,9 +324,12 @@ class Fit:
         level: float | None = 0.95,
         subject: str | None = None,
         since: str | None = None,
+        curve: str | None = None,
     ) -> pd.DataFrame:
         """`E[min(T, t) | x, T > given]`: `given` plus the area under `survival` up to each time."""
-        forecast, at = self._forecast_at(times, table, Path(subject, since), given, level)
+        forecast, at = self.curve(curve)._forecast_at(
+            times, table, Path(subject, since), given, level
+        )
         return forecast.frame("time", at, functionals.restricted_mean(forecast, at))
 
     def quantile(
@@ -327,6 +341,7 @@ class Fit:
         level: float | None = 0.95,
         subject: str | None = None,
         since: str | None = None,
+        curve: str | None = None,
     ) -> pd.DataFrame:
         """The first time by which each share has had the event; inf if the curve never gets there.
 
@@ -334,7 +349,7 @@ class Fit:
         (Brookmeyer and Crowley, 1982). The column `probability` stands in place of `time`.
         """
         subjects = Subjects.along(self._estimates, table, Path(subject, since), given)
-        forecast = self._forecast(subjects, given, level)
+        forecast = self.curve(curve)._forecast(subjects, given, level)
         shares = numbers(probabilities, "probabilities")
         band = functionals.quantile(forecast, shares)
         forecast.warn(band.estimate)
@@ -352,6 +367,7 @@ class Fit:
         level: float | None = 0.95,
         subject: str | None = None,
         since: str | None = None,
+        curve: str | None = None,
     ) -> pd.DataFrame:
         """Survival averaged over the rows of a table, by default those of the fit (Makuch, 1982).
 
@@ -361,7 +377,7 @@ class Fit:
         """
         at = read_times(self._estimates, times)
         subjects = self._population(table, Path(subject, since), given, weights)
-        curves = self._standardized(at, subjects, by, values, given, level)
+        curves = self.curve(curve)._standardized(at, subjects, by, values, given, level)
         return functionals.standardized_frame(curves, at)
 
     def survival_difference(
@@ -377,11 +393,12 @@ class Fit:
         level: float | None = 0.95,
         subject: str | None = None,
         since: str | None = None,
+        curve: str | None = None,
     ) -> pd.DataFrame:
         """Each group's `standardized_survival` less that of `reference`, by default the first."""
         at = read_times(self._estimates, times)
         subjects = self._population(table, Path(subject, since), given, weights)
-        curves = self._standardized(at, subjects, by, values, given, level)
+        curves = self.curve(curve)._standardized(at, subjects, by, values, given, level)
         return functionals.survival_difference(curves, at, by, reference)
 
     def restricted_mean_difference(
@@ -397,11 +414,12 @@ class Fit:
         level: float | None = 0.95,
         subject: str | None = None,
         since: str | None = None,
+        curve: str | None = None,
     ) -> pd.DataFrame:
         """The event-free time gained by each time: the area under `survival_difference`."""
         at = read_times(self._estimates, times)
         subjects = self._population(table, Path(subject, since), given, weights)
-        curves = self._standardized(at, subjects, by, values, given, level)
+        curves = self.curve(curve)._standardized(at, subjects, by, values, given, level)
         return functionals.restricted_mean_difference(curves, at, by, reference)
 
     def cured(self, table: object = None, *, level: float | None = 0.95) -> pd.DataFrame:
@@ -432,13 +450,15 @@ class Fit:
         *,
         given: object = None,
         level: float | None = 0.95,
+        subject: str | None = None,
+        since: str | None = None,
     ) -> pd.DataFrame:
         """The chance of an event of each cause by each time: `survival`'s columns, and `cause`.
 
         It is the integral of the cause's hazard times `survival`, which is from all causes. So the
         incidences and `survival` add up to one.
         """
-        forecast, at = self._forecast_at(times, table, Path(None, None), given, level)
+        forecast, at = self._forecast_at(times, table, Path(subject, since), given, level)
         return incidence.frame(forecast, at)
 
     def standardized_incidence(
@@ -451,10 +471,12 @@ class Fit:
         weights: object = None,
         given: object = None,
         level: float | None = 0.95,
+        subject: str | None = None,
+        since: str | None = None,
     ) -> pd.DataFrame:
         """`incidence`, averaged over the rows of a table as in `standardized_survival`."""
         at = read_times(self._estimates, times)
-        subjects = self._population(table, Path(None, None), given, weights)
+        subjects = self._population(table, Path(subject, since), given, weights)
         return incidence.standardized_frame(
             self._standardized(at, subjects, by, values, given, level), at
         )
@@ -470,10 +492,12 @@ class Fit:
         weights: object = None,
         given: object = None,
         level: float | None = 0.95,
+        subject: str | None = None,
+        since: str | None = None,
     ) -> pd.DataFrame:
         """Each group's `standardized_incidence` less that of `reference`, by default the first."""
         at = read_times(self._estimates, times)
-        subjects = self._population(table, Path(None, None), given, weights)
+        subjects = self._population(table, Path(subject, since), given, weights)
         curves = self._standardized(at, subjects, by, values, given, level)
         return incidence.difference(curves, at, by, reference)
 
@@ -572,6 +596,7 @@ class Fit:
         ax: "Axes | None" = None,
         subject: str | None = None,
         since: str | None = None,
+        curve: str | None = None,
     ) -> "Axes":
         """Draws `survival` for each row of a table or, with `by`, `standardized_survival`.
 
@@ -580,11 +605,13 @@ class Fit:
         """
         from jaxsurv._plots import survival
 
-        options = survival.Options(given, level, bands, at_risk, Path(subject, since))
+        options = survival.PlotOptions(given, level, bands, at_risk, Path(subject, since))
         if by is None:
-            return survival.plot_rows(self._curves, self._source, table, options, ax)
+            return survival.plot_rows(self.curve(curve)._curves, self._source, table, options, ax)
         subjects = self._population(table, options.path, given)
-        return survival.plot_groups(self._curves, self._source, subjects, by, options, ax)
+        return survival.plot_groups(
+            self.curve(curve)._curves, self._source, subjects, by, options, ax
+        )
 
     def plot_effect(
         self,

@@ -4,16 +4,16 @@ import numpy as np
 
 from jaxsurv._errors import DataError
 from jaxsurv._formulas.columns import Table
-from jaxsurv._formulas.expressions import Evaluator
-from jaxsurv._formulas.parsing import Response
+from jaxsurv._formulas.expressions import Calculator
+from jaxsurv._formulas.parsing import LeftSide
 from jaxsurv._text import label
 
 ROLES = ("sensitivity", "specificity")
 
 
-def read_accuracy(response: Response, table: Table) -> dict[str, np.ndarray]:
+def read_accuracy(response: LeftSide, table: Table) -> dict[str, np.ndarray]:
     """Both for each row, if either is given. The other is then 1."""
-    parts, evaluate = response.parts, Evaluator(table, {})
+    parts, evaluate = response.parts, Calculator(table, {})
     if parts.keys().isdisjoint(ROLES):
         return {}
     found = {k: evaluate.numbers(parts[k]) if k in parts else np.ones(table.size) for k in ROLES}

@@ -15,8 +15,8 @@ from jaxsurv import _limits as limits
 from jaxsurv._errors import DataError
 from jaxsurv._formulas import categories, dates
 from jaxsurv._formulas.columns import Table
-from jaxsurv._formulas.expressions import Evaluator, Moments
-from jaxsurv._formulas.parsing import Curve, Factor, Formula, parse
+from jaxsurv._formulas.expressions import Calculator, Moments
+from jaxsurv._formulas.parsing import CurveTerm, Factor, Formula, parse
 from jaxsurv._formulas.syntax import Node
 from jaxsurv._text import listing
 
@@ -71,7 +71,8 @@ class Encoder:
             `loading_names` leave the parts out; `columns`, `all_terms` and `covariates` cover them.
         part: which of those this is; None for the whole formula's.
         zones: the time zones of the columns that had any, in which dates that name none are read.
-        causes: under competing risks, their names. Each is a part, with the formula's terms.
+        curves: the names of competing causes, or of a response's own curves. Each is a part, with
+            the formula's terms unless it has its own.
     """
 
     formula: str
@@ -83,26 +84,26 @@ class Encoder:
     parts: dict[str, "Encoder"] = field(default_factory=dict)
     part: str | None = None
     zones: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    causes: tuple[str, ...] = ()
+    curves: tuple[str, ...] = ()
 
     @classmethod
     def learn(
         cls,
         formula: str,
         available: tuple[str, ...],
-        evaluate: Evaluator,
+        evaluate: Calculator,
         extra: tuple[str, ...],
-        causes: tuple[str, ...] = (),
+        curves: tuple[str, ...] = (),
     ) -> "Encoder":
         """Freezes the levels and moments of a table that has no missing covariate."""
-        parsed = parse(formula, available).for_causes(causes)
+        parsed = parse(formula, available).for_curves(curves)
         strata = evaluate.strata(parsed.strata)[1] if parsed.strata else ()
         levels = _find_levels(parsed, evaluate)
         parts = {name: _find_levels(part, evaluate) for name, part in parsed.parts.items()}
         own = {name: evaluate.dated(Node("column", name)).zones for name in parsed.columns}
         zones = {name: dates.zone_names(found) for name, found in own.items() if found}
         whole = cls(formula, available, levels, strata, evaluate.moments, extra, zones=zones)
-        encoder = replace(whole, causes=causes)._with_parts(parts)
+        encoder = replace(whole, curves=curves)._with_parts(parts)
         names = Counter(f"{name}~Intercept" for name in parts)
         for term in encoder.all_terms:
             names.update({"smooth": (term.name,), "strata": ()}.get(term.kind, term.labels))
@@ -112,8 +113,13 @@ class Encoder:
 
     @functools.cached_property
     def parsed(self) -> Formula:
-        whole = parse(self.formula, self.available).for_causes(self.causes)
+        whole = parse(self.formula, self.available).for_curves(self.curves)
         return whole if self.part is None else whole.parts[self.part]
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        """The curves, if they are competing risks."""
+        return () if parse(self.formula, self.available).response is None else self.curves
 
     @property
     def right_side(self) -> str:
@@ -224,7 +230,7 @@ class Encoder:
                 f"{table.size:,} rows by {count:,} coefficients is more than the "
                 f"limit of {limits.CELLS:,} values. Merge equal rows into weights, or drop terms."
             )
-        evaluate = Evaluator(table, dict(self.moments), zones=self.zones)
+        evaluate = Calculator(table, dict(self.moments), zones=self.zones)
 
         @functools.cache
         def values(factor: Factor) -> np.ndarray:
@@ -267,7 +273,7 @@ class Encoder:
         """Plain lists, dicts, strings and numbers. The file that holds them carries the version."""
         parts = {name: {"levels": part.to_json()["levels"]} for name, part in self.parts.items()}
         optional = {"parts": parts, "zones": {k: list(x) for k, x in self.zones.items()}}
-        optional |= {"causes": list(self.causes)}
+        optional |= {"causes": list(self.curves)}  # the key is older than the other curves
         return {
             "formula": self.formula,
             "available": list(self.available),
@@ -293,7 +299,7 @@ class Encoder:
                 {str(name): (float(m), float(s)) for name, (m, s) in stored["moments"].items()},
                 tuple(map(str, stored["extra"])),
                 zones={str(k): tuple(map(str, x)) for k, x in stored.get("zones", {}).items()},
-                causes=tuple(map(str, stored.get("causes", ()))),
+                curves=tuple(map(str, stored.get("causes", ()))),
             )._with_parts({str(k): levels(part) for k, part in stored.get("parts", {}).items()})
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise DataError(f"The stored formula is damaged: {error!r}.") from None
@@ -344,7 +350,7 @@ class Encoder:
         levels = list(enumerate(self.levels[factor.name]))[0 if whole else 1 :]
         return [(f"{name}[{'' if whole else 'T.'}{level}]", code) for code, level in levels]
 
-    def _stratum_codes(self, evaluate: Evaluator) -> np.ndarray:
+    def _stratum_codes(self, evaluate: Calculator) -> np.ndarray:
         matches = np.ones((len(self.strata), 1), dtype=bool)
         codes = np.zeros(evaluate.table.size, dtype=np.intp)
         for node, labels in zip(self.parsed.strata, zip(*self.strata, strict=True), strict=True):
@@ -365,7 +371,7 @@ def _columns(nodes: Iterable[Node]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for node in nodes for name in node.columns))
 
 
-def _smooths(parsed: Formula, levels: _Levels) -> Iterable[tuple[str, Curve, int]]:
+def _smooths(parsed: Formula, levels: _Levels) -> Iterable[tuple[str, CurveTerm, int]]:
     """Each smooth with its name; one with `by` comes once for each level."""
     for curve in parsed.smooths:
         name, by = f"s({curve.nodes[0].name})", curve.by
@@ -385,12 +391,12 @@ def _varying(
             yield f"{name}[T.{level}]", factor, options, code
 
 
-def _in_level(by: Factor, level: int, levels: _Levels, evaluate: Evaluator) -> np.ndarray:
+def _in_level(by: Factor, level: int, levels: _Levels, evaluate: Calculator) -> np.ndarray:
     codes = categories.level_codes(evaluate(by.node), levels[f"by={by.name}"], evaluate.table)
     return codes == level
 
 
-def _find_groups(parsed: Formula, evaluate: Evaluator) -> _Levels:
+def _find_groups(parsed: Formula, evaluate: Calculator) -> _Levels:
     """The levels of each `by`. Also notes a central value of the variable in each level."""
     levels: _Levels = {}
     for by in filter(None, (curve.by for curve in parsed.smooths)):
@@ -417,7 +423,7 @@ def _finite(name: str, values: np.ndarray, table: Table) -> np.ndarray:
     return values
 
 
-def _find_levels(parsed: Formula, evaluate: Evaluator) -> _Levels:
+def _find_levels(parsed: Formula, evaluate: Calculator) -> _Levels:
     """The levels of one predictor's categories. Its curves may have none."""
     levels: _Levels = {}
     for factor in dict.fromkeys(factor for term in parsed.factors for factor in term):

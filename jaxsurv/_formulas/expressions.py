@@ -64,7 +64,7 @@ def check(node: Node) -> None:
         check(child)
 
 
-class Evaluator:
+class Calculator:
     """Computes expressions on one table. A missing value gives a missing result.
 
     Args:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -11,7 +12,7 @@ from jaxsurv._formulas.columns import Column, Table
 from jaxsurv._formulas.design import check_design
 from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._formulas.response import read_since
-from jaxsurv._formulas.rows import Observed, Rows
+from jaxsurv._formulas.rows import Rows
 from jaxsurv._formulas.syntax import Node
 from jaxsurv._models.changes import Changes
 from jaxsurv._text import label, listing, plural
@@ -55,6 +56,7 @@ def by_subject(rows: Rows, subject: Column, since: Column) -> Rows:
     seen = {} if rows.observed is None else rows.observed.columns
     fixed = [("The response", x) for x in (rows.left, rows.right, entry, *seen.values())]
     fixed += [(f"The {name}", x) for name, x in rows.details.items()]
+    fixed += [] if rows.cause is None else [("The cause", rows.cause)]
     fixed += [("The weight", rows.weights)]
     fixed += [] if rows.cluster is None else [("The cluster", rows.cluster)]
     check_constant([Column(name, "number", x) for name, x in fixed], subject, rows.table)
@@ -68,9 +70,6 @@ def by_subject(rows: Rows, subject: Column, since: Column) -> Rows:
     note = f"The {plural(rows.n, 'row')} are periods of {plural(len(heads), 'subject')}"
     unused = rows.n - len(order)
     note += f"; {unused:,} of them lie outside follow-up and play no part." if unused else "."
-    observed = rows.observed and Observed(
-        {name: x[heads] for name, x in seen.items()}, rows.observed.times[heads]
-    )
     return replace(
         rows,
         table=rows.table.take(heads),
@@ -82,7 +81,8 @@ def by_subject(rows: Rows, subject: Column, since: Column) -> Rows:
         changes=changes,
         cluster=None if rows.cluster is None else rows.cluster[heads],
         notes=(*rows.notes, note),
-        observed=observed,
+        observed=jax.tree.map(lambda x: x[heads], rows.observed),
+        cause=None if rows.cause is None else rows.cause[heads],
         details={name: x[heads] for name, x in rows.details.items()},
     )
 
@@ -147,9 +147,9 @@ def _from_start_stop(rows: Rows, subject: Column, start: Column, order: np.ndarr
     owner[order] = np.cumsum(~follows) - 1
     first, last = order[~follows][owner], order[~np.roll(follows, -1)][owner]
     entry = start.values[first]
-    return replace(
-        rows, left=rows.left[last], right=rows.right[last], entry=entry if entry.any() else None
-    )
+    ends = {"left": rows.left[last], "right": rows.right[last]}
+    cause = None if rows.cause is None else rows.cause[last]
+    return replace(rows, **ends, entry=entry if entry.any() else None, cause=cause)
 
 
 def _during(

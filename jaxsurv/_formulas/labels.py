@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsurv._formulas.columns import Column, Table
 from jaxsurv._formulas.dates import ISO_DATE
-from jaxsurv._formulas.expressions import Evaluator
+from jaxsurv._formulas.expressions import Calculator
 from jaxsurv._formulas.parsing import Formula
 from jaxsurv._formulas.syntax import Node
 from jaxsurv._text import MISSING_WORDS, as_number, exact_number, listing
@@ -18,7 +18,7 @@ def in_formula(parsed: Formula, table: Table) -> Iterator[str]:
     """Warnings about the categories, strata, clusters and comparisons of a formula."""
     for node in parsed.nodes:
         if node.kind == "column" or node.calls("I"):
-            yield from of_groups(Evaluator(table, {})(node))
+            yield from of_groups(Calculator(table, {})(node))
     for name in parsed.grouping:
         yield from of_identifiers(table[name])
     response = parsed.response.parts.values() if parsed.response else ()

@@ -11,6 +11,7 @@ from jaxsurv._engine.parameters import constrain
 from jaxsurv._errors import DataError
 from jaxsurv._formulas import clusters
 from jaxsurv._formulas.encoder import Encoder
+from jaxsurv._formulas.parsing import parse
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.causes import Causes
 from jaxsurv._models.data import Data
@@ -34,6 +35,8 @@ def model_for(rows: Rows, bare: Model, own: tuple[Term, ...]) -> Model:
         _check_for_regression(rows)
     _check_knots(rows)
     parts = {name: _terms(part) for name, part in rows.encoder.parts.items()}
+    written = parse(rows.encoder.formula, rows.encoder.available).parts
+    parts |= {name: [*parts[name], *own] for name in rows.encoder.curves if name not in written}
     shared = rows.encoder.parsed.frailty
     terms = [*_terms(rows.encoder), *own, *([Frailty(clusters.KEY, shared.law)] if shared else [])]
     terms += [Causes(*rows.encoder.causes)] if rows.encoder.causes else []  # type: ignore[list-item]
@@ -76,7 +79,8 @@ def data_of(rows: Rows) -> Data:
         covariates[clusters.KEY] = shared.clusters(rows.table)[1]
     rest = {"weights": rows.weights, "covariates": covariates, "changes": rows.changes}
     if rows.observed is not None:
-        blank, rest["covariates"] = np.full(rows.n, np.nan), covariates | rows.observed.columns
+        blank = np.full(rows.n, np.nan)
+        rest["covariates"] = rows.observed.units | covariates | rows.observed.columns
         return Data(blank, blank, rows.entry, **rest)  # type: ignore[arg-type]
     rest |= rows.details
     if rows.onset is not None:

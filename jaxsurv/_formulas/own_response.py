@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsurv._engine.direct import directly
+from jaxsurv._compile.direct import directly
 from jaxsurv._errors import DataError
 from jaxsurv._formulas import ties
 from jaxsurv._formulas.columns import Table
 from jaxsurv._formulas.response import event_flags
 from jaxsurv._formulas.rows import Observed
-from jaxsurv._models.responses.base import Response
+from jaxsurv._models.responses.base import Response, filled, times_of_rows
+from jaxsurv._models.responses.declarations import unit_of
 from jaxsurv._text import as_number
 
 
@@ -28,7 +29,7 @@ def read_columns(response: Response, table: Table) -> dict[str, np.ndarray]:
     """As numbers. A gap stays NaN, unless the response says what it stands for."""
     columns = {name: _numbers(name, table) for name in columns_of(response)}
     with directly():
-        return response._filled(columns)  # type: ignore[arg-type, return-value]
+        return filled(response, columns)  # type: ignore[arg-type, return-value]
 
 
 def open_ends(response: Response, table: Table) -> Iterator[str]:
@@ -56,12 +57,13 @@ def observe(response: Response, table: Table) -> Observed:
         )
     if not ((times > 0) & (times < np.inf)).any():
         raise DataError(f"{method} is 0 or infinite in every row, so no curve can be estimated.")
-    return Observed(columns, times)
+    unit = unit_of(response)
+    return Observed(columns, times, {} if unit is None else {unit: table[unit].values})
 
 
 def _times(response: Response, columns: dict[str, np.ndarray]) -> np.ndarray:
     with directly():
-        return np.column_stack(response._times(columns))  # type: ignore[arg-type]
+        return np.column_stack(times_of_rows(response, columns))  # type: ignore[arg-type]
 
 
 def _numbers(name: str, table: Table) -> np.ndarray:

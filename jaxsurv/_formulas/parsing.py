@@ -24,7 +24,7 @@ _DEPTH = {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}
 
 
 @dataclass(frozen=True)
-class Response:
+class LeftSide:
     """The left side: `form` is "Interval", "CurrentStatus" or "Surv"."""
 
     form: str
@@ -58,7 +58,7 @@ _Term = tuple[Factor, ...]
 
 
 @dataclass(frozen=True)
-class Curve:
+class CurveTerm:
     """An `s()` or an `index()`, with the options given. With `by`, each level has its own curve."""
 
     nodes: tuple[Node, ...]
@@ -70,21 +70,21 @@ class Curve:
 class Formula:
     """A response, if there is one, the main predictor's terms, and the `parts` after each ';'."""
 
-    response: Response | None
+    response: LeftSide | None
     linear: tuple[_Term, ...]
-    smooths: tuple[Curve, ...]
-    index: Curve | None
+    smooths: tuple[CurveTerm, ...]
+    index: CurveTerm | None
     strata: tuple[Node, ...]
     parts: dict[str, "Formula"] = field(default_factory=dict)
     varying: tuple[tuple[Factor, dict[str, Any]], ...] = ()
     frailty: Shared | None = None
 
-    def for_causes(self, causes: tuple[str, ...]) -> "Formula":
-        """With the terms as a part for each cause. The strata stay, since they split baselines."""
-        if not causes:
+    def for_curves(self, names: tuple[str, ...]) -> "Formula":
+        """With the terms as a part for each curve. The strata stay, since they split baselines."""
+        if not names:
             return self
         own = replace(self, response=None, strata=(), parts={}, frailty=None)
-        parts = dict.fromkeys(causes, own) | self.parts
+        parts = dict.fromkeys(names, own) | self.parts
         return Formula(self.response, (), (), None, self.strata, parts, frailty=self.frailty)
 
     @property
@@ -218,7 +218,7 @@ def _predictor(tokens: list[Token], others: list[str]) -> Formula:
     return Formula(None, *terms, varying=tuple(varying), frailty=shared)
 
 
-def _with_main_effect(smooth: Curve, linear: list[_Term], strata: list[Node]) -> Curve:
+def _with_main_effect(smooth: CurveTerm, linear: list[_Term], strata: list[Node]) -> CurveTerm:
     """Each level's curve is centred, so `by` joins the `linear` terms if nothing holds it yet."""
     if (by := smooth.by) is None or by.is_fixed_by(strata):
         return smooth
@@ -239,7 +239,7 @@ def _without_margins(terms: list[_Term], strata: list[Node]) -> tuple[_Term, ...
     )
 
 
-def _response(tokens: list[Token]) -> Response:
+def _response(tokens: list[Token]) -> LeftSide:
     if tokens[0].text not in _RESPONSES or len(tokens) == 1:
         raise DataError(f"The formula's left side must be {_FORMS}.")
     call = expression(tokens)
@@ -272,7 +272,7 @@ def _response(tokens: list[Token]) -> Response:
         raise DataError(
             "An imperfect test takes no uncertain origin. Count from the middle of each window."
         )
-    return Response(call.value, parts)
+    return LeftSide(call.value, parts)
 
 
 def _skeleton(tokens: list[Token], others: list[str]) -> tuple[str, list[Node]]:
@@ -355,21 +355,23 @@ def _variables(call: Node, options: tuple[str, ...]) -> tuple[Node, ...]:
     return tuple(_factor(arg).node if arg.calls("C") else _variable(arg) for arg in call.args)
 
 
-def _smooth(call: Node) -> Curve:
+def _smooth(call: Node) -> CurveTerm:
     nodes = _variables(call, ("df", "penalty", "knots", "by"))
     if len(nodes) > 1:
         raise DataError(f"{call}: s() takes one column. Use s(a) + s(b), or index(a, b).")
     options, by = _curve_options(call), dict(call.options).get("by")
-    return Curve(nodes, options, None if options.pop("by", None) is None or not by else _factor(by))
+    return CurveTerm(
+        nodes, options, None if options.pop("by", None) is None or not by else _factor(by)
+    )
 
 
-def _index(call: Node) -> Curve:
+def _index(call: Node) -> CurveTerm:
     nodes = _variables(call, ("df",))
     if len(nodes) == 1:
         raise DataError(f"An index needs two or more columns. For one, use s({nodes[0]}).")
     if len(set(nodes)) < len(nodes) or len(nodes) > limits.INDEX_COLUMNS:
         raise DataError(f"index() takes up to {limits.INDEX_COLUMNS} columns, each of them once.")
-    return Curve(nodes, _curve_options(call))
+    return CurveTerm(nodes, _curve_options(call))
 
 
 def _varying(call: Node) -> tuple[Factor, dict[str, Any]]:

@@ -9,8 +9,8 @@ import numpy as np
 from jaxsurv._errors import DataError
 from jaxsurv._formulas import accuracy, dates, ties
 from jaxsurv._formulas.columns import Column, Table, on_one_clock
-from jaxsurv._formulas.expressions import Evaluator, check_codes
-from jaxsurv._formulas.parsing import Response
+from jaxsurv._formulas.expressions import Calculator, check_codes
+from jaxsurv._formulas.parsing import LeftSide
 from jaxsurv._formulas.syntax import Node
 from jaxsurv._text import as_number, label, listing
 
@@ -48,9 +48,9 @@ class Times:
     lowered: int = 0
 
 
-def missing_responses(response: Response, table: Table) -> dict[str, np.ndarray]:
+def missing_responses(response: LeftSide, table: Table) -> dict[str, np.ndarray]:
     """Masks of the rows that have no response, by the start of the sentence that says so."""
-    evaluate, parts = Evaluator(table, {}), response.parts
+    evaluate, parts = Calculator(table, {}), response.parts
     times, masks = _from_origin(response, table)[0], {}
     for role, node in parts.items():
         if role == "event":
@@ -76,7 +76,7 @@ def missing_responses(response: Response, table: Table) -> dict[str, np.ndarray]
 
 
 def read_response(
-    response: Response, table: Table, *, start: float = 0.0, since: str | None = None
+    response: LeftSide, table: Table, *, start: float = 0.0, since: str | None = None
 ) -> Times:
     """Reads and checks the response.
 
@@ -119,7 +119,7 @@ def read_response(
     else:
         end, time = "time", times["time"]
         check_codes(parts["event"], table)
-        event = event_flags(Evaluator(table, {})(parts["event"]), table, parts["event"]) == 1
+        event = event_flags(Calculator(table, {})(parts["event"]), table, parts["event"]) == 1
         left = np.where(event & (response.form == "CurrentStatus"), start, time)
         right = np.where(event, time, np.inf)
     refuse(
@@ -164,15 +164,15 @@ def read_response(
     return Times(left, right, entry, int(raised), rounded, periods, width, details, lowered)
 
 
-def read_since(response: Response | None, table: Table, since: str) -> np.ndarray:
+def read_since(response: LeftSide | None, table: Table, since: str) -> np.ndarray:
     """A column of times without the response: numbers as they are, and dates from its origin."""
-    column = times_or_dates(Node("column", since), Evaluator(table, {}))
+    column = times_or_dates(Node("column", since), Calculator(table, {}))
     if column.kind != "date":
         return column.values
     if response is None or "origin" not in response.parts:
         raise DataError(f"{since!r} holds dates, but the formula has no origin=. Give numbers.")
     return _from_origin(
-        Response(response.form, {"origin": response.parts["origin"]}), table, since
+        LeftSide(response.form, {"origin": response.parts["origin"]}), table, since
     )[0]["since"]
 
 
@@ -226,7 +226,7 @@ def _check_each(
 
 
 def _from_origin(
-    response: Response, table: Table, since: str | None = None
+    response: LeftSide, table: Table, since: str | None = None
 ) -> tuple[dict[str, np.ndarray], float]:
     """Every time by its role, counted from the origin; and the rounding that this may leave.
 
@@ -234,7 +234,7 @@ def _from_origin(
     """
     nodes = {role: response.parts[role] for role in _TIMES if role in response.parts}
     nodes |= {} if since is None else {"since": Node("column", since)}
-    found = (times_or_dates(node, Evaluator(table, {})) for node in nodes.values())
+    found = (times_or_dates(node, Calculator(table, {})) for node in nodes.values())
     columns = dict(zip(nodes, on_one_clock(*found), strict=True))
     origin = columns.pop("origin", None)
     for column in columns.values():
@@ -248,7 +248,7 @@ def _from_origin(
     return times, float(4 * np.spacing(largest))
 
 
-def _check_origin(column: Column, origin: Column | None, response: Response) -> None:
+def _check_origin(column: Column, origin: Column | None, response: LeftSide) -> None:
     if origin is None and column.kind == "date":
         parts = response.parts
         given = [str(parts[role]) for role in ("left", "right", "time", "event") if role in parts]
@@ -276,7 +276,7 @@ def _without_rounding(given: dict[str, np.ndarray], slack: float) -> dict[str, n
     return ties.merged(times, slack)
 
 
-def times_or_dates(node: Node, evaluate: Evaluator) -> Column:
+def times_or_dates(node: Node, evaluate: Calculator) -> Column:
     """An expression as numbers or as dates."""
     column = evaluate.dated(node)
     if column.kind != "text":

@@ -13,10 +13,15 @@ from jaxsurv._numerics.arrays import using
 
 
 class Observed(NamedTuple):
-    """What a user's own response reads: its columns, and a column for each of its times."""
+    """What a user's own response reads: its columns, and a column for each of its times.
+
+    Attributes:
+        units: Under the name of its `unit`, if it has one, a number for each row's label.
+    """
 
     columns: dict[str, np.ndarray]
     times: np.ndarray
+    units: dict[str, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,25 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv._engine.direct import directly
+from jaxsurv._compile.direct import directly, start_of
 from jaxsurv._errors import DataError
 from jaxsurv._formulas import causes, histories, labels
 from jaxsurv._formulas.columns import Column, Table
 from jaxsurv._formulas.design import check_design
 from jaxsurv._formulas.encoder import Encoder
-from jaxsurv._formulas.expressions import Evaluator, check_codes
+from jaxsurv._formulas.expressions import Calculator, check_codes
 from jaxsurv._formulas.own_response import columns_of, observe, open_ends, read_columns
-from jaxsurv._formulas.parsing import Formula, Response, has_dot, parse
+from jaxsurv._formulas.parsing import Formula, LeftSide, has_dot, parse
 from jaxsurv._formulas.response import Times, missing_responses, read_response, read_since
 from jaxsurv._formulas.rows import Rows
+from jaxsurv._likelihood.probing import entries_of
 from jaxsurv._models.data import Data
-from jaxsurv._models.responses.base import Response as OwnResponse
-from jaxsurv._models.sieve.probing import Reaction
+from jaxsurv._models.responses.base import Response
+from jaxsurv._models.responses.declarations import curves_of, unit_of
 from jaxsurv._text import label, plural
 
 
 @dataclass(frozen=True)
-class Sample:
+class TableSample:
     """A table, with what the arguments of `fit` say about its rows."""
 
     table: Table
@@ -33,7 +34,7 @@ class Sample:
     since: str | None
     dropped: np.ndarray
     weightless: int = 0
-    response: OwnResponse | None = None
+    response: Response | None = None
     notes: tuple[str, ...] = ()  # on the rows that were dropped
     warnings: tuple[str, ...] = ()
 
@@ -45,8 +46,8 @@ class Sample:
         cluster: object,
         subject: object,
         since: str | None,
-        response: OwnResponse | None = None,
-    ) -> "Sample":
+        response: Response | None = None,
+    ) -> "TableSample":
         table = Table.of(table)
         if table.size == 0:
             raise DataError("The table has no rows.")
@@ -71,9 +72,16 @@ class Sample:
 
     @property
     def response_columns(self) -> tuple[str, ...]:
-        return () if self.response is None else columns_of(self.response)
+        if self.response is None:
+            return ()
+        return *columns_of(self.response), *filter(None, [unit_of(self.response)])
 
-    def without(self, mask: np.ndarray) -> "Sample":
+    @property
+    def unit(self) -> Column | None:
+        """The labels by which a user's response takes rows together."""
+        return None if (name := unit_of(self.response)) is None else self.table[name]
+
+    def without(self, mask: np.ndarray) -> "TableSample":
         kept = np.flatnonzero(~mask)
         parts = {"weights": self.weights, "cluster": self.cluster, "subject": self.subject}
         columns: dict[str, Any] = {
@@ -82,7 +90,7 @@ class Sample:
         return replace(self, table=self.table.take(kept), **columns)
 
 
-def usable(sample: Sample, formula: str, extra: tuple[str, ...], missing: str) -> Sample:
+def usable(sample: TableSample, formula: str, extra: tuple[str, ...], missing: str) -> TableSample:
     """Leaves out rows of weight zero and, if asked to, rows with a missing value."""
     if missing not in ("error", "drop"):
         raise ValueError(f"missing must be 'error' or 'drop', not {missing!r}.")
@@ -90,21 +98,21 @@ def usable(sample: Sample, formula: str, extra: tuple[str, ...], missing: str) -
     if sample.weights is not None and (zero := sample.weights.values == 0).any():
         if zero.all():
             raise DataError(f"{sample.weights.name!r} is zero in every row.")
-        if sample.subject is not None:
-            histories.check_constant([sample.weights], sample.subject, sample.table)
+        if (whole := sample.unit or sample.subject) is not None:
+            histories.check_constant([sample.weights], whole, sample.table)
         sample = replace(sample.without(zero), weightless=int(zero.sum()))
     masks = {k: mask for k, mask in _gaps(sample, parsed, extra).items() if mask.any()}
     return _without_gaps(sample, masks, missing) if masks else sample
 
 
-def _without_gaps(sample: Sample, masks: dict[str, np.ndarray], missing: str) -> Sample:
-    """A subject goes whole, since a history that lacks a period would be another history."""
-    table, subject = sample.table, sample.subject
+def _without_gaps(sample: TableSample, masks: dict[str, np.ndarray], missing: str) -> TableSample:
+    """A subject or a unit goes whole, since one that lacks a row would be another."""
+    table, subject = sample.table, sample.unit or sample.subject
     problems = "; ".join(f"{k} in {table.rows(mask)}" for k, mask in list(masks.items())[:5])
-    doubts = () if sample.response is None else tuple(open_ends(sample.response, table))
+    cautions = () if sample.response is None else tuple(open_ends(sample.response, table))
     if missing == "error":
         what = "the rows out" if subject is None else "those subjects out, with all their rows"
-        advice = doubts or [f"Fill in those values, or pass missing='drop' to leave {what}."]
+        advice = cautions or [f"Fill in those values, or pass missing='drop' to leave {what}."]
         raise DataError(" ".join([f"{problems}.", *advice]))
     gone = incomplete = np.logical_or.reduce(list(masks.values()))
     if incomplete.all():
@@ -126,11 +134,11 @@ def _without_gaps(sample: Sample, masks: dict[str, np.ndarray], missing: str) ->
                 f"including {plural(complete, 'complete row')}.",
             )
     dropped = np.union1d(sample.dropped, table.positions[gone])
-    warnings = tuple(f"Rows were dropped: {problems}. {doubt}" for doubt in doubts)
+    warnings = tuple(f"Rows were dropped: {problems}. {caution}" for caution in cautions)
     return replace(sample.without(gone), dropped=dropped, notes=notes, warnings=warnings)
 
 
-def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) -> Rows:
+def encode(sample: TableSample, formula: str, extra: tuple[str, ...], origin: float) -> Rows:
     """The arrays of a sample that has no missing value."""
     table, available = sample.table, _available(sample, formula)
     parsed = parse(formula, available)
@@ -142,22 +150,27 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
         last = np.where(observed.times < np.inf, observed.times, 0).max(axis=1)
         since = None if sample.since is None else read_since(None, table, sample.since)
         with directly():
-            entry = Reaction.of(sample.response, observed.columns).entry  # type: ignore[arg-type]
-        times = Times(last, np.full(table.size, np.inf), entry, 0, 0, since)  # type: ignore[arg-type]
+            entry = np.asarray(entries_of(sample.response, observed.columns))  # type: ignore[arg-type]
+        _check_entries(sample, entry, last)
+        times = Times(
+            last, np.full(table.size, np.inf), entry if entry.any() else None, 0, 0, since
+        )  # type: ignore[arg-type]
     weights = np.ones(table.size) if sample.weights is None else sample.weights.values
     if sample.cluster is not None and parsed.frailty is None:
         weights = _relative(weights, sample.subject)
     for node in parsed.nodes:
         check_codes(node, table)
-    doubts = [*sample.warnings, *labels.in_formula(parsed, table)]
-    for ids in filter(None, (sample.cluster, sample.subject)):
-        doubts += labels.of_identifiers(ids)
-    names, cause = (), None
+    cautions = [*sample.warnings, *labels.in_formula(parsed, table)]
+    for ids in filter(None, (sample.cluster, sample.subject, sample.unit)):
+        cautions += labels.of_identifiers(ids)
+    names, cause = curves_of(sample.response), None
     if parsed.response and "cause" in parsed.response.parts:
-        column = Evaluator(table, {})(parsed.response.parts["cause"])
+        column = Calculator(table, {})(parsed.response.parts["cause"])
         names, cause = causes.read(column, np.isfinite(times.right), table)  # type: ignore[assignment]
-        doubts += labels.of_groups(replace(column, values=column.values[np.isfinite(times.right)]))
-    encoder = Encoder.learn(formula, available, Evaluator(table, {}, weights), extra, names)
+        cautions += labels.of_groups(
+            replace(column, values=column.values[np.isfinite(times.right)])
+        )
+    encoder = Encoder.learn(formula, available, Calculator(table, {}, weights), extra, names)
     if observed is None and not np.isfinite(times.right).any():
         raise DataError(
             f"There are no events: all {plural(table.size, 'row')} are right-censored, so nothing "
@@ -188,13 +201,15 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
         observed=observed,
         cause=cause,
         details=times.details,
-        warnings=tuple(dict.fromkeys(doubts)),
+        warnings=tuple(dict.fromkeys(cautions)),
     )
-    if sample.subject is not None and (cause is not None or times.width is not None):
+    if sample.subject is not None and times.width is not None:
         raise DataError(
-            "Competing causes and an uncertain origin take no long table. Give each subject one "
-            "row, and leave out subject= and since=."
+            "An uncertain origin takes no long table: the delay at which each covariate changed "
+            "would be uncertain too. Count from the middle of each window."
         )
+    if sample.unit is not None:
+        _check_units(sample, sample.unit, parsed)
     if times.width is not None:
         delays = Data(rows.left, rows.right, rows.entry, origin=(0.0, times.width))
         rows = replace(rows, **{key: getattr(delays, key) for key in ("left", "entry", "onset")})
@@ -209,7 +224,31 @@ def encode(sample: Sample, formula: str, extra: tuple[str, ...], origin: float) 
     return histories.by_subject(rows, sample.subject, starts)
 
 
-def response_of(parsed: Formula) -> Response:
+def _check_entries(sample: TableSample, entry: np.ndarray, last: np.ndarray) -> None:
+    if (bad := ~((entry >= 0) & (entry <= last))).any():
+        raise DataError(
+            f"{type(sample.response).__name__}.entry is negative, NaN or after all of the row's "
+            f"times in {sample.table.rows(bad)}. It is 0 for a row that was observed from the "
+            "start."
+        )
+
+
+def _check_units(sample: TableSample, unit: Column, parsed: Formula) -> None:
+    """What belongs to a unit as a whole must be the same in all its rows."""
+    table, own = sample.table, [sample.weights, sample.cluster]
+    own += [table[name] for name in parsed.grouping]
+    assert sample.response is not None
+    with directly():
+        further = start_of(sample.response)
+    own += [
+        table[name] for key in further if key in parsed.parts for name in parsed.parts[key].columns
+    ]
+    histories.check_constant([column for column in own if column is not None], unit, table)
+    if sample.subject is not None:
+        histories.check_constant([unit], sample.subject, table)
+
+
+def response_of(parsed: Formula) -> LeftSide:
     """The left side, for a caller that has no other response."""
     if parsed.response is None:
         raise DataError(
@@ -219,7 +258,7 @@ def response_of(parsed: Formula) -> Response:
     return parsed.response
 
 
-def _available(sample: Sample, formula: str) -> tuple[str, ...]:
+def _available(sample: TableSample, formula: str) -> tuple[str, ...]:
     if not isinstance(formula, str):
         raise TypeError(
             "The first argument is the formula, such as 'Interval(left, right) ~ age', not "
@@ -231,7 +270,7 @@ def _available(sample: Sample, formula: str) -> tuple[str, ...]:
     return tuple(name for name in sample.table.names if name not in taken)
 
 
-def _gaps(sample: Sample, parsed: Formula, extra: tuple[str, ...]) -> dict[str, np.ndarray]:
+def _gaps(sample: TableSample, parsed: Formula, extra: tuple[str, ...]) -> dict[str, np.ndarray]:
     table = sample.table
     names = (
         *parsed.columns,
@@ -239,7 +278,7 @@ def _gaps(sample: Sample, parsed: Formula, extra: tuple[str, ...]) -> dict[str, 
         *extra,
         *([sample.since] if sample.since else []),
     )
-    columns = [*(table[name] for name in names), *sample.columns]
+    columns = [*(table[name] for name in names), *sample.columns, *filter(None, [sample.unit])]
     gaps = {f"{column.name!r} is missing": np.isnan(column.values) for column in columns}
     if sample.response is None:
         return missing_responses(response_of(parsed), table) | gaps
@@ -276,7 +315,7 @@ def _cluster_codes(column: Column) -> np.ndarray:
     return codes.astype(np.int32)
 
 
-def _notes(sample: Sample, parsed: Formula, times: Times) -> list[str]:
+def _notes(sample: TableSample, parsed: Formula, times: Times) -> list[str]:
     notes = []
     if len(sample.dropped):
         notes.append(f"Left out for missing values: {plural(len(sample.dropped), 'row')}.")
@@ -300,7 +339,7 @@ def _notes(sample: Sample, parsed: Formula, times: Times) -> list[str]:
         )
     origin = parsed.response and parsed.response.parts.get("origin")
     if origin is not None:
-        days = Evaluator(sample.table, {}).dated(origin).kind == "date"  # type: ignore[arg-type]
+        days = Calculator(sample.table, {}).dated(origin).kind == "date"  # type: ignore[arg-type]
         start = str(origin)
         if parsed.response and (end := parsed.response.parts.get("origin_end")):
             start = f"a uniform time between {origin} and {end}"

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxsurv._errors import DataError
 from jaxsurv._formulas import dates, histories, labels, ties
 from jaxsurv._formulas.columns import Column, Table, on_one_clock
-from jaxsurv._formulas.expressions import Evaluator
+from jaxsurv._formulas.expressions import Calculator
 from jaxsurv._formulas.frames import as_array
 from jaxsurv._formulas.response import event_flags, times_or_dates
 from jaxsurv._formulas.syntax import Node
@@ -94,8 +94,8 @@ def labelled_intervals(
         raise DataError(f"The result will have a column {listing(taken)}. Rename the table's own.")
     kept = _complete(visits, subject, time, result, missing)
     ids, moments, positive = _columns(kept, subject, time, result)
-    for doubt in labels.of_identifiers(ids):
-        warnings.warn(doubt, stacklevel=3)
+    for caution in labels.of_identifiers(ids):
+        warnings.warn(caution, stacklevel=3)
     owner, subjects = pd.factorize(ids.values)
     when, positive = moments.values, positive == 1
     starts = _starts(kept, since, moments) if since in others and since is not None else None
@@ -155,7 +155,7 @@ def labelled_intervals(
 
 
 def _starts(visits: Table, since: str, stops: Column) -> np.ndarray:
-    starts = on_one_clock(times_or_dates(Node("column", since), Evaluator(visits, {})), stops)[0]
+    starts = on_one_clock(times_or_dates(Node("column", since), Calculator(visits, {})), stops)[0]
     if (starts.kind == "date") != (stops.kind == "date"):
         raise DataError(f"{since!r} and {stops.name!r} must both hold dates, or both numbers.")
     return starts.values
@@ -178,7 +178,7 @@ def _check_periods(ids: Column, starts: Column, stops: np.ndarray, visits: Table
 def _columns(
     visits: Table, subject: str, time: str, result: str
 ) -> tuple[Column, Column, np.ndarray]:
-    moments = times_or_dates(Node("column", time), Evaluator(visits, {}))
+    moments = times_or_dates(Node("column", time), Calculator(visits, {}))
     return visits[subject], moments, event_flags(visits[result], visits)
 
 

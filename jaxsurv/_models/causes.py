@@ -3,9 +3,9 @@
 import equinox as eqx
 
 from jaxsurv._models.families.base import Family
+from jaxsurv._models.families.cure import as_cure
+from jaxsurv._models.responses.declarations import are_curve_names
 from jaxsurv._numerics.pytrees import Module
-
-CAUSE = "_cause"  # the covariate that says whose hazard a row of a design is, counting from 0
 
 
 class Causes(Module):
@@ -25,8 +25,7 @@ class Causes(Module):
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(self, *names: str) -> None:
-        sound = all(isinstance(name, str) and name and not set(name) & set("~/") for name in names)
-        if not names or not sound or len(set(names)) < len(names):
+        if not are_curve_names(names):
             raise ValueError(
                 f"The causes need distinct names, with no '~' or '/' in them; not {names}."
             )
@@ -38,8 +37,16 @@ class Causes(Module):
     def _check(self, family: object) -> None:
         if not isinstance(family, Family):
             raise ValueError("Competing risks need a model of the hazard, such as 'cox'.")
-        if family._accelerates or family._uncured or family._needs_only_rising_rows:
+        if as_cure(family):
             raise ValueError(
-                f"{family._title} takes no competing risks. Use 'cox', 'additive', or a parametric "
-                "law such as 'weibull'."
+                f"{family._description.title} takes no competing risks: whoever is cured of one "
+                "cause can still have another, so the share is no chance that the data could "
+                "show. Use 'cox', whose hazards may fade to nothing, and read the plateau of "
+                "fit.incidence."
+            )
+        if family._needs_only_rising_rows:
+            raise ValueError(
+                f"{family._description.title} takes no competing risks: a cause's chance is an "
+                "integral of its hazard, which must then be valid at all times. Use 'additive' or "
+                "'cox'."
             )

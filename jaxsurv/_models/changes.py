@@ -59,6 +59,15 @@ class Changes(Module):
             past > 0, subjects + xp.cumsum(counts) - counts + past - 1, np.arange(subjects)
         )
 
+    def padded(self, subjects: int) -> "Changes":
+        """With as many for each subject, the added ones at infinity. This cannot be traced."""
+        counts = np.bincount(self.owner, minlength=subjects)[:, None]
+        places = np.arange(counts.max())
+        kept = np.minimum(np.cumsum(counts)[:, None] - counts + places, counts.sum() - 1).ravel()
+        time = np.where((places < counts).ravel(), self.time[kept], np.inf)
+        values = {name: x[kept] for name, x in self.values.items()}
+        return Changes(np.repeat(np.arange(subjects), places.size), time, values)  # type: ignore[arg-type]
+
     def __getitem__(self, subjects: np.ndarray) -> "Changes":
         """Of these subjects, numbered afresh. This cannot be traced."""
         low, high = (np.searchsorted(self.owner, subjects, side) for side in ("left", "right"))  # type: ignore[call-overload]

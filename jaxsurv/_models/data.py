@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxsurv._compile.settings import exact_products
 from jaxsurv._engine.labels import Labels, shared_labels, with_labels
-from jaxsurv._engine.settings import exact_products
 from jaxsurv._errors import DataError
 from jaxsurv._models.changes import Changes, Covariates, listed
 from jaxsurv._models.options import check_size
@@ -163,6 +163,11 @@ class Data(Module):
                     f"'{name}' has shape {other}, but the times have shape {shape}. "
                     "Give one entry for each row, and flatten an (n, 1) column with .ravel()."
                 )
+        if origin is not None and changes is not None:
+            raise DataError(
+                "An uncertain origin takes no covariates that change: the delay at which each "
+                "changed would be uncertain too. Count from the middle of each window."
+            )
         self.details = {} if cutoff is None else _each_row(shape, cutoff=cutoff)
         if (last := self.details.get("cutoff")) is not None:
             spans = ~(self.left >= last) & ~(self.right <= last) & (last < np.inf)
@@ -214,15 +219,19 @@ class Data(Module):
         *,
         weights: ArrayLike | None = None,
         changes: ArrayLike | None = None,
+        points: int = 12,
     ) -> "Data":
         """Rows for your own `Response`: the columns that it reads, and the covariates.
 
         `left` and `right` are then NaN. Without weights, `Model.fit` takes the mapping itself.
+        `points` is the number of nodes that `integrate` has under `jit`, where it cannot adapt.
         """
         if not len(columns.keys()):
             raise DataError("There are no columns.")
         blank = as_floats(min((columns[name] for name in columns), key=np.ndim)) * np.nan
-        return cls(blank, blank, None, weights, dict(columns.items()), changes=changes)
+        return cls(
+            blank, blank, None, weights, dict(columns.items()), changes=changes, points=points
+        )
 
     @property
     def event(self) -> Bool[Array, " n"]:
@@ -283,6 +292,13 @@ def standardize(data: Data, names: Iterable[str] | None) -> Data:
         (weights, *listed(data.covariates, later or data.changes)),
         is_leaf=lambda x: x is None,
     )
+
+
+def with_even_periods(data: Data) -> Data:
+    """The traced route needs as many periods in each row, which a long table does not give."""
+    if not isinstance(data.changes, Changes) or isinstance(data.changes.owner, jax.core.Tracer):
+        return data
+    return eqx.tree_at(lambda d: d.changes, data, data.changes.padded(len(data.left)))
 
 
 def changes_of(data: Data) -> Changes | None:

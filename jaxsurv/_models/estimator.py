@@ -8,25 +8,47 @@ from jaxsurv._engine.solution import Solution
 from jaxsurv._models.baselines.base import Baseline
 from jaxsurv._models.causes import Causes
 from jaxsurv._models.data import Data
-from jaxsurv._models.families.base import Family
+from jaxsurv._models.families.base import Description, Family, wording_of
 from jaxsurv._models.frailty import Frailty
 from jaxsurv._models.responses.base import Response
+from jaxsurv._models.responses.declarations import curves_of
 from jaxsurv._models.terms.base import Term
 from jaxsurv._models.terms.strata import Strata
 from jaxsurv._numerics.pytrees import Module
 
 
 class Specification(eqx.Module):
-    """The parts of a model. A family or a baseline may be an estimator, and bring its own fit."""
+    """The parts of a model. A family or a baseline may be an estimator, and bring its own fit.
 
-    family: "Family | Estimator"
-    baseline: "Baseline | Estimator | None"
+    If the response names its curves, the family and the baseline are dicts by those names.
+    """
+
+    family: "Family | Estimator | dict[str, Family]"
+    baseline: "Baseline | Estimator | dict[str, Baseline | None] | None"
     terms: tuple[Term | Strata | Frailty | Causes, ...]
     response: Response | None
     parts: dict[str, tuple[Term, ...]]
 
     def __hash__(self) -> int:
-        return hash((self.family, self.baseline, self.terms, self.response, *self.parts.items()))
+        return hash((*self._curves.items(), self.terms, self.response, *self.parts.items()))
+
+    @property
+    def _curve_names(self) -> tuple[str, ...]:
+        """Empty if it has one curve, which has no name."""
+        return self._causes or curves_of(self.response)
+
+    @property
+    def _curves(self) -> dict[str | None, tuple]:
+        """The family and the baseline of each curve; under None, if all have the same."""
+        if not isinstance(self.family, dict) or not isinstance(self.baseline, dict):
+            return {None: (self.family, self.baseline)}
+        return {name: (self.family[name], self.baseline[name]) for name in curves_of(self.response)}
+
+    def _of_curve(self, name: str | None) -> tuple:
+        return self._curves.get(None) or self._curves[name]
+
+    def _terms_of(self, name: str | None) -> tuple:
+        return self.terms if name is None else self.parts.get(name, self.terms)
 
     @property
     def _predictors(self) -> dict[str | None, tuple]:
@@ -48,13 +70,9 @@ class Specification(eqx.Module):
 
 class Estimator(Module):
     @property
-    def _name(self) -> str:
-        """As in `model=` or `baseline=`."""
-        return type(self).__name__.lower()
-
-    @property
-    def _title(self) -> str:
-        return type(self).__name__
+    def _description(self) -> Description:
+        """How it is reported, if it takes the place of the family."""
+        return Description("own", type(self).__name__, wording_of(None))
 
     @abc.abstractmethod
     def _check(self, model: Specification) -> None:
@@ -66,4 +84,4 @@ class Estimator(Module):
 
     def _baseline_for(self, model: Specification, data: Data) -> "Baseline | Estimator | None":
         """The model's baseline, with its default sizes settled for these data."""
-        return model.baseline
+        return model._of_curve(None)[1]

@@ -7,9 +7,10 @@ from typing import ClassVar
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxsurv._engine.settings import exact_products
+from jaxsurv._compile.settings import exact_products
 from jaxsurv._models.data import Covariates, as_floats, namespace
 from jaxsurv._models.families.base import Wording
+from jaxsurv._models.further import Further
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._numerics.arrays import xp
 
@@ -48,7 +49,22 @@ class Fitted(eqx.Module):
     def _wording(self) -> Wording: ...
 
     @property
-    def _horizon(self) -> Float[Array, " strata"] | None:
+    def each(self) -> tuple:
+        """The smooth curves that it has; none if its estimator has no hazard."""
+        return ()
+
+    @property
+    def _intercepts(self) -> tuple[str | None, ...]:
+        """The curves, by name, whose intercept is a coefficient, since they have no baseline."""
+        return tuple(curve.place.name for curve in self.each if curve.baseline is None)
+
+    @property
+    def constants(self) -> list[Further]:
+        """The further parameters that have no predictor, under their keys."""
+        return []
+
+    @property
+    def _last_cutoff(self) -> Float[Array, " strata"] | None:
         """Each stratum's last cutoff, if the curve is known only given an event by then."""
         return None
 

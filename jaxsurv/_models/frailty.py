@@ -6,6 +6,7 @@ likelihood is then smooth in the variance down to 0, where there is no frailty.
 
 import abc
 import math
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -15,12 +16,13 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import polynomial
 
-from jaxsurv._models.families.base import Family, Scalar
+from jaxsurv._models.families.base import Family, Scalar, is_bounded
 from jaxsurv._models.further import Further
 from jaxsurv._models.options import check_size
+from jaxsurv._models.responses.curve import Curve
 from jaxsurv._models.terms.base import check_names
-from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.pytrees import Module
+from jaxsurv._numerics.quadrature import Integrand
 
 VARIANCE = Further("frailty_variance", "log", of_family=True)
 FIRST_VARIANCE = 0.5
@@ -30,7 +32,7 @@ _GRID = np.linspace(-9, 9, 145)  # a curve averaged on it is right to 1e-6 up to
 
 
 class Law(Module):
-    """How a frailty changes a family.
+    """The law of a frailty, and how it changes a curve.
 
     Attributes:
         held: A value of the frailty that predictions are to take, in place of averaging over it.
@@ -40,34 +42,39 @@ class Law(Module):
     name: ClassVar[str]
     typical: ClassVar[float]  # the mean, at which a frailty does nothing
 
-    def at_node(self, family: Family, z: Scalar, variance: Scalar) -> Family:
-        return self._given(family, self.effect(z, variance))
+    @abc.abstractmethod
+    def given(self, curve: Curve, value: Scalar) -> Curve:
+        """The curve of a subject with this frailty."""
 
-    def predicted(self, family: Family, variance: Scalar) -> Family:
-        if self.held is None:
-            return self._averaged(family, _floored(variance))
-        return self._given(family, self._effect_of(self.held))
+    @abc.abstractmethod
+    def value(self, z: Array, variance: Array) -> Array:
+        """The frailty that `z` stands for."""
 
-    def log_weight(self, z: Scalar, variance: Scalar) -> Scalar:
+    def log_weight(self, z: Array, variance: Scalar) -> Array:
         """The logarithm of the density of `z`, over the standard normal's."""
         return jnp.zeros_like(z)
 
-    def effect(self, z: Array, variance: Array) -> Array:
-        """The frailty, on the scale on which it adds."""
-        return xp.sqrt(_floored(variance)) * z
+    def in_z(self, loglik: Integrand, variance: Scalar) -> Integrand:
+        """From a log-likelihood given the frailty to what `log_expectation` integrates."""
+        return lambda z: loglik(self.value(z, variance)) + self.log_weight(z, variance)
 
-    def value(self, effect: Array) -> Array:
-        """The frailty on its own scale."""
-        return effect
+    def population(
+        self, at: Callable[[Scalar], tuple[Scalar, Scalar]], variance: Scalar, is_proportional: bool
+    ) -> tuple[Scalar, Scalar]:
+        """The log survival and a hazard of the population, from those `at` each frailty.
 
-    def _effect_of(self, value: Scalar) -> Scalar:
-        return value
-
-    @abc.abstractmethod
-    def _given(self, family: Family, effect: Scalar) -> Family: ...
-
-    @abc.abstractmethod
-    def _averaged(self, family: Family, variance: Scalar) -> Family: ...
+        The hazard is the mean among the survivors. A frailty `is_proportional` if it multiplies
+        the whole cumulative hazard, as it does not where some are cured.
+        """
+        if self.held is not None:
+            return at(self.held)
+        z = jnp.asarray(_GRID, variance.dtype)
+        log_weights = jax.nn.log_softmax(self.log_weight(z, variance) - z**2 / 2)
+        log_s, hazards = jax.vmap(at)(self.value(z, variance))
+        events, terms = jnp.exp(log_weights) @ -jnp.expm1(log_s), log_weights + log_s
+        early, shares = jnp.log1p(-jnp.minimum(events, 0.5)), jax.nn.softmax(terms)
+        hazard = shares @ jnp.where(shares > 0, hazards, 0)
+        return jnp.where(events < 0.5, early, jax.nn.logsumexp(terms)), hazard
 
 
 class NormalLaw(Law):
@@ -75,11 +82,11 @@ class NormalLaw(Law):
 
     name, typical = "normal", 0.0
 
-    def _given(self, family: Family, effect: Scalar) -> Family:
-        return _Shifted(family, effect)
+    def given(self, curve: Curve, value: Scalar) -> Curve:
+        return curve.shifted(value)
 
-    def _averaged(self, family: Family, variance: Scalar) -> Family:
-        return _NormalMixture(family, variance)
+    def value(self, z: Array, variance: Array) -> Array:
+        return _spread(z, variance)
 
 
 class GammaLaw(Law):
@@ -91,29 +98,31 @@ class GammaLaw(Law):
 
     name, typical = "gamma", 1.0
 
-    def effect(self, z: Array, variance: Array) -> Array:
-        x = xp.clip(super().effect(z, variance), -20, 100)
-        return (x - xp.expm1(-x)) / 2
+    def given(self, curve: Curve, value: Scalar) -> Curve:
+        return curve.scaled(value)
 
-    def value(self, effect: Array) -> Array:
-        return xp.exp(effect)
+    def value(self, z: Array, variance: Array) -> Array:
+        return jnp.exp(jnp.maximum(self._log_value(z, variance), jnp.finfo(z.dtype).minexp / 4))
 
-    def log_weight(self, z: Scalar, variance: Scalar) -> Scalar:
-        x, effect = super().effect(z, variance), self.effect(z, variance)
+    def log_weight(self, z: Array, variance: Scalar) -> Array:
+        x, effect = _spread(z, variance), self._log_value(z, variance)
         near = jnp.abs(x) < _SERIES
         series = z**2 * jnp.polyval(jnp.asarray(_EXCESS, z.dtype), jnp.where(near, x, 0))
         excess = jnp.where(near, series, (jnp.expm1(effect) - effect) / _floored(variance))
         stretch = jnp.log1p(jnp.expm1(-jnp.maximum(x, -20)) / 2)
         return z**2 / 2 - excess + stretch - _stirling_error(_floored(variance))
 
-    def _effect_of(self, value: Scalar) -> Scalar:
-        return jnp.log(value)
+    def population(
+        self, at: Callable[[Scalar], tuple[Scalar, Scalar]], variance: Scalar, is_proportional: bool
+    ) -> tuple[Scalar, Scalar]:
+        if self.held is not None or not is_proportional:
+            return super().population(at, variance, is_proportional)
+        (log_s, hazard), variance = at(jnp.ones_like(variance)), _floored(variance)
+        return -jnp.log1p(-variance * log_s) / variance, hazard / (1 - variance * log_s)
 
-    def _given(self, family: Family, effect: Scalar) -> Family:
-        return family._on_hazard(lambda inner: _Scaled(inner, effect))
-
-    def _averaged(self, family: Family, variance: Scalar) -> Family:
-        return family._on_hazard(lambda inner: _GammaMixture(inner, variance))
+    def _log_value(self, z: Array, variance: Array) -> Array:
+        x = jnp.clip(_spread(z, variance), -20, 100)
+        return (x - jnp.expm1(-x)) / 2
 
 
 LAWS: dict[str, type[Law]] = {"gamma": GammaLaw, "normal": NormalLaw}
@@ -155,64 +164,20 @@ class Frailty(Module):
                 "A frailty needs a likelihood family with a smooth baseline, or a parametric law. "
                 "Use baseline='spline', or allow for the clusters with cluster=."
             )
-        if self.law == "normal" and family._is_bounded:
+        if self.law == "normal" and is_bounded(family):
             raise ValueError(
-                f"In {family._title}, a normal intercept would break the bound in some clusters. "
-                "Use a gamma frailty, which multiplies the whole hazard."
-            )
-        if self.law == "normal" and family._accelerates:
-            raise ValueError(
-                f"{family._title} reads its baseline at a time that moves with eta, and takes no "
-                "normal frailty. Use a gamma frailty, or a parametric law such as 'lognormal'."
+                f"In {family._description.title}, a normal intercept would break the bound in "
+                "some clusters. Use a gamma frailty, which multiplies the whole hazard."
             )
 
 
-class _Changed(Family):
-    """A family with one number of a frailty in it: an effect, or a variance."""
-
-    family: Family
-    number: Scalar
-
-
-class _Shifted(_Changed):
-    def log_survival(self, time: Scalar, baseline: Scalar, eta: Scalar, **rest: Scalar) -> Scalar:
-        return self.family.log_survival(time, baseline, eta + self.number, **rest)
-
-    def log_hazard(
-        self, time: Scalar, baseline: Scalar, slope: Scalar, eta: Scalar, **rest: Scalar
-    ) -> Scalar:
-        return self.family.log_hazard(time, baseline, slope, eta + self.number, **rest)
-
-
-class _Scaled(_Changed):
-    def log_survival(self, time: Scalar, baseline: Scalar, eta: Scalar, **rest: Scalar) -> Scalar:
-        return jnp.exp(self.number) * self.family.log_survival(time, baseline, eta, **rest)
-
-    def log_hazard(
-        self, time: Scalar, baseline: Scalar, slope: Scalar, eta: Scalar, **rest: Scalar
-    ) -> Scalar:
-        return self.number + self.family.log_hazard(time, baseline, slope, eta, **rest)
-
-
-class _GammaMixture(_Changed):
-    def log_survival(self, time: Scalar, baseline: Scalar, eta: Scalar, **rest: Scalar) -> Scalar:
-        cumulative = -self.family.log_survival(time, baseline, eta, **rest)
-        return -jnp.log1p(self.number * cumulative) / self.number
-
-
-class _NormalMixture(_Changed):
-    def log_survival(self, time: Scalar, baseline: Scalar, eta: Scalar, **rest: Scalar) -> Scalar:
-        z = jnp.asarray(_GRID, eta.dtype)
-        etas, weights = eta + jnp.sqrt(self.number) * z, jax.nn.softmax(-(z**2) / 2)
-        each = jax.vmap(lambda eta: self.family.log_survival(time, baseline, eta, **rest))(etas)
-        events = weights @ -jnp.expm1(each)
-        early = jnp.log1p(-jnp.minimum(events, 0.5))
-        return jnp.where(events < 0.5, early, jax.nn.logsumexp(each, b=weights))
+def _spread(z: Array, variance: Array) -> Array:
+    return jnp.sqrt(_floored(variance)) * z
 
 
 def _floored(variance: Array) -> Array:
     """The SD has no derivative at 0. This moves no estimate by more than the solver's tolerance."""
-    return variance + float(xp.finfo(variance.dtype).eps) ** 0.5
+    return variance + float(jnp.finfo(variance.dtype).eps) ** 0.5
 
 
 def _stirling_error(variance: Scalar) -> Scalar:

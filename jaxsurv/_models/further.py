@@ -7,7 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array
 
-from jaxsurv._engine.direct import start_of
+from jaxsurv._compile.direct import start_of
 from jaxsurv._engine.parameters import Parameter, Positive, UnitInterval
 from jaxsurv._models.families.base import Family, Scalar
 from jaxsurv._models.responses.base import Response

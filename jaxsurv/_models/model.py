@@ -1,7 +1,7 @@
 """A model: a family, a baseline, terms and a response."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
 
@@ -10,43 +10,46 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxsurv._engine.compiling import is_tracing, jit_fit
+from jaxsurv._compile.compiling import is_tracing, jit_fit
+from jaxsurv._compile.direct import directly, in_jax, to_jax, to_numpy
+from jaxsurv._compile.tracing import split
 from jaxsurv._engine.descent import Descent
-from jaxsurv._engine.direct import directly, in_jax, to_jax, to_numpy
 from jaxsurv._engine.labels import labels_of, with_labels
 from jaxsurv._engine.solution import Solution, Status, first_failure
-from jaxsurv._engine.tracing import split
 from jaxsurv._errors import DataError, FitWarning
-from jaxsurv._models.baselines.base import Baseline
+from jaxsurv._likelihood.preparation import prepared
+from jaxsurv._likelihood.probing import entries_of, evidence_of
+from jaxsurv._likelihood.unconstrained import LogDensity, fit_by_descent, log_density
+from jaxsurv._linear import LinearRegression
+from jaxsurv._models.baselines.base import Baseline, Room
 from jaxsurv._models.baselines.constant import PiecewiseConstant
 from jaxsurv._models.baselines.penalised import events_at_densest
 from jaxsurv._models.baselines.splines import PiecewiseLinear, Spline
 from jaxsurv._models.causes import Causes
 from jaxsurv._models.changes import periods
-from jaxsurv._models.data import Data, changes_of, standardize, weights_of
+from jaxsurv._models.data import Data, changes_of, standardize, weights_of, with_even_periods
 from jaxsurv._models.estimator import Estimator, Specification
-from jaxsurv._models.families.base import Family
-from jaxsurv._models.families.cure import Cure
+from jaxsurv._models.families.base import Family, accelerates
+from jaxsurv._models.families.cure import Cure, horizon_of, with_horizon
 from jaxsurv._models.families.links import Link
 from jaxsurv._models.families.names import FAMILIES, as_family
+from jaxsurv._models.families.relatives import on_cumulative_hazard
 from jaxsurv._models.frailty import VARIANCE, Frailty
 from jaxsurv._models.further import declared
-from jaxsurv._models.linear import LinearRegression
-from jaxsurv._models.masses import problem as masses
 from jaxsurv._models.responses.base import Response
 from jaxsurv._models.responses.choice import response_of
+from jaxsurv._models.responses.declarations import curves_of, entry_method, unit_of
 from jaxsurv._models.responses.intervals import Intervals
-from jaxsurv._models.sieve.estimation import Setup
-from jaxsurv._models.sieve.probing import Reaction, evidence_of
-from jaxsurv._models.sieve.unconstrained import LogDensity, fit_by_descent, log_density
-from jaxsurv._models.step import Step
 from jaxsurv._models.terms.base import Term, check_names
 from jaxsurv._models.terms.index import Index
 from jaxsurv._models.terms.linear import Linear
 from jaxsurv._models.terms.smooth import Smooth
 from jaxsurv._models.terms.strata import Strata
 from jaxsurv._models.terms.varying import Varying
-from jaxsurv._numerics.arrays import is_direct, using, xp
+from jaxsurv._nonparametric.masses import problem as masses
+from jaxsurv._nonparametric.step import Step
+from jaxsurv._numerics.arrays import is_direct, may_hold, using, xp
+from jaxsurv._text import listing
 
 AnyFamily = str | Family | Link | Estimator
 AnyBaseline = str | Baseline | Estimator | None
@@ -92,18 +95,32 @@ def _baseline(given: AnyBaseline, family: Family | Estimator) -> Baseline | Esti
     return BASELINES[given]()
 
 
-def _implied(family: Family, model: Specification) -> Family:
+def _implied(family: Family, baseline: object, model: Specification, prefix: str) -> Family:
     """The family as the rest of the model needs it: with a cured share, or on the hazard."""
-    if "cured" in model.parts and "cured" not in _further(family, model.response):
+    if f"{prefix}cured" in model.parts and "cured" not in _further(family, model.response):
         family = Cure(family)
-    if not isinstance(model.baseline, PiecewiseConstant) or family.baseline is None:
+    if not isinstance(baseline, PiecewiseConstant) or family.baseline is None:
         return family
-    if (same := family._on_cumulative_hazard()) is None:
+    if (same := on_cumulative_hazard(family)) is None:
         raise ValueError(
-            f"{family._title} has no baseline hazard that could be constant in pieces. Use "
-            "baseline='spline', or a model of the hazard: 'cox' or 'additive'."
+            f"{family._description.title} has no baseline hazard that could be constant in "
+            "pieces. Use baseline='spline', or a model of the hazard: 'cox' or 'additive'."
         )
     return same
+
+
+def _by_curve(given: object, names: tuple[str, ...], argument: str, default: object) -> dict:
+    """One choice for each curve, from one for all or from a dict."""
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(names or [None], given)
+    if unknown := [name for name in given if name not in names]:
+        known = (
+            f"its curves are {listing(names, 12)}" if names else "only a Response can name curves"
+        )
+        raise ValueError(f"{argument} is a dict with {listing(unknown)}, but {known}.")
+    if default is None and (missing := [name for name in names if name not in given]):
+        raise ValueError(f"{argument} is a dict that lacks {listing(missing)}. Name every curve.")
+    return {name: given.get(name, default) for name in names}
 
 
 def _further(family: Family, response: Response | None) -> list[str]:
@@ -134,7 +151,10 @@ class Model(Specification):
             or your own `Term`.
         response: Your own `Response`. By default the rows are the intervals of a `Data`.
         parts: For further parameters that are not to be constants, the terms of each one's
-            predictor, as in `{"cured": [Linear("arm")]}`.
+            predictor, as in `{"cured": [Linear("arm")]}`. Under a curve's name, the terms that it
+            has in place of `terms`.
+
+    If the response names several `curves`, the family and the baseline may be dicts by name.
 
     Example:
         >>> import jaxsurv as js
@@ -143,33 +163,45 @@ class Model(Specification):
 
     def __init__(
         self,
-        family: AnyFamily,
-        baseline: AnyBaseline = "auto",
+        family: AnyFamily | Mapping[str, AnyFamily],
+        baseline: AnyBaseline | Mapping[str, AnyBaseline] = "auto",
         terms: Terms = (),
         *,
         response: Response | None = None,
         parts: Mapping[str, Terms] | None = None,
     ) -> None:
-        unnamed = baseline is None or (isinstance(baseline, str) and baseline == "auto")
-        law = _family(family, unnamed and response is None and not parts)
-        self.baseline = _baseline(baseline, law)
-        self.terms, self.response = _terms(terms), response
+        if not isinstance(response, Response | None):
+            raise TypeError(f"response= takes an instance of Response, not {response!r}.")
+        self.terms, self.response, names = _terms(terms), response, curves_of(response)
         self.parts = {name: _terms(given) for name, given in (parts or {}).items()}
-        self.family = _implied(law, self) if isinstance(law, Family) else law
+        families = _by_curve(family, names, "The model", None)
+        baselines = _by_curve(baseline, names, "The baseline", "auto")
+        for name, given in baselines.items():
+            unnamed = given is None or (isinstance(given, str) and given == "auto")
+            law = _family(families[name], unnamed and response is None and not parts)
+            own, prefix = _baseline(given, law), "" if name is None else f"{name}~"
+            baselines[name] = own
+            families[name] = _implied(law, own, self, prefix) if isinstance(law, Family) else law
+        self.family, self.baseline = (x if names else x[None] for x in (families, baselines))
 
     __hash__ = Specification.__hash__
 
     def __check_init__(self) -> None:
-        if not isinstance(self.response, Response | None):
-            raise TypeError(f"response= takes an instance of Response, not {self.response!r}.")
         if sum(isinstance(term, Strata) for term in self.terms) > 1:
             raise ValueError("A model takes one Strata. Code the combinations as one covariate.")
-        if isinstance(self.family, Family):
-            _check_baseline(self.family, self)
         if sum(isinstance(term, Frailty) for term in self.terms) > 1:
             raise ValueError("A model takes one Frailty. Allow for larger groups with cluster=.")
-        if self._frailty is not None:
-            self._frailty._check(self.family, self._estimator is None)
+        for name, (family, baseline) in self._curves.items():
+            is_smooth = isinstance(family, Family) and not isinstance(baseline, Estimator)
+            if name is not None and not is_smooth:
+                raise ValueError(
+                    f"The curve {name!r} needs a likelihood family with a smooth baseline, or a "
+                    "parametric law. Use, for instance, model='cox' with baseline='spline'."
+                )
+            if isinstance(family, Family):
+                _check_baseline(family, baseline, self)
+            if self._frailty is not None:
+                self._frailty._check(family, is_smooth)
         if self._causes:
             _check_causes(self)
         if self._estimator is not None:
@@ -196,6 +228,7 @@ class Model(Specification):
         data = self._as_data(data)
         model = self._for_rows_that_count(data)
         if is_tracing() or solver is not None:
+            data = with_even_periods(data)
             return with_labels(in_jax(_compiled_fit, model, data, solver), labels_of(data))
         if is_direct():
             return _fit(*to_numpy((model, data)), None)
@@ -214,7 +247,7 @@ class Model(Specification):
         """
         self._need_smooth_likelihood("a log density")
         data = self._as_data(data)
-        return _log_density(self._for_rows_that_count(data), data)
+        return _log_density(self._for_rows_that_count(data), with_even_periods(data))
 
     def adapt(self, data: Data | Mapping[str, ArrayLike]) -> "Model":
         """This model with its default sizes settled for these data. It cannot be traced.
@@ -224,29 +257,23 @@ class Model(Specification):
         data = self._as_data(data)
         if self._estimator is not None:
             return replace(self, baseline=self._estimator._baseline_for(self, data))
-        if not isinstance(self.baseline, Baseline) or not isinstance(self.family, Family):
+        if not any(baseline for _, baseline in self._curves.values()):
             return self
         with directly():
             data = self._standardize(to_numpy(data))
-            evidence = evidence_of(self.response or response_of(data), self.family, data)
-            evidence = evidence.until(self.family._ending_at(evidence.last_event)._end)
-        times = np.asarray(evidence.times)[np.asarray(evidence.weights) > 0]
-        # No default exceeds 100 increments, so the first rows nearly always settle it.
-        distinct = np.unique(times[:1000]).size
-        distinct = distinct if distinct > 100 else np.unique(times).size
-        identified = distinct - (self.family.baseline == "transformation")
-        total = float(np.sum(weights_of(data)))
-        events, count = float(evidence.share * np.sum(evidence.weights)), 1
-        if (strata := self._strata) is not None:
-            with directly():
-                codes = np.asarray(strata._codes(data.covariates))
-            sizes = np.bincount(codes, weights_of(data))
-            ends = np.asarray(evidence.times).reshape(-1, codes.size)
-            events, count = events_at_densest(ends, codes, events * sizes / total), sizes.size
-        # Acceleration moves the times across the knots, so there the curve must stay smooth.
-        baseline = self.baseline if self.family._accelerates else self.baseline._through(identified)
-        baseline = baseline._sized(float(np.nan_to_num(events)), count, identified)
-        return replace(self, baseline=baseline._adapt(identified, total))
+            return self._with_baselines(lambda *curve: _adapted(self, data, *curve))
+
+    def _with_baselines(
+        self, change: Callable[[str | None, Family, Baseline], Baseline]
+    ) -> "Model":
+        """With a change to each smooth baseline, given its curve's name and family."""
+        changed = {
+            name: change(name, family, baseline) if isinstance(baseline, Baseline) else baseline
+            for name, (family, baseline) in self._curves.items()
+        }
+        if all(changed[name] is baseline for name, (_, baseline) in self._curves.items()):
+            return self
+        return replace(self, baseline=changed.get(None, changed))
 
     @property
     def _estimator(self) -> Estimator | None:
@@ -254,21 +281,23 @@ class Model(Specification):
 
     def _for_rows_that_count(self, data: Data) -> "Model":
         """A baseline that is sized by the number of rows must not count those of weight 0."""
-        baseline, weights = self.baseline, data.weights
-        if weights is None or not isinstance(baseline, Baseline):
+        if (weights := data.weights) is None:
             return self
         strata = (1 if self._strata is None else self._strata.levels) * max(len(self._causes), 1)
 
-        def sized(rows: int) -> Baseline:
-            return baseline._sized(rows / strata, strata)._adapt(weights.size, rows)
+        def resized(name: str | None, family: Family, baseline: Baseline) -> Baseline:
+            def sized(rows: int) -> Baseline:
+                return baseline._sized(Room(rows, rows / strata, strata, weights.size))
 
-        if split(sized(1))[1] == split(sized(weights.size))[1]:
-            return self
-        if isinstance(weights, jax.core.Tracer):
-            warnings.warn(_SIZED_BY_ALL_ROWS.format(weights.size), FitWarning, stacklevel=3)
-            return self
-        rows = np.count_nonzero(np.asarray(weights))
-        return self if rows == weights.size else replace(self, baseline=sized(int(rows)))
+            if split(sized(1))[1] == split(sized(weights.size))[1]:
+                return baseline
+            if isinstance(weights, jax.core.Tracer):
+                warnings.warn(_SIZED_BY_ALL_ROWS.format(weights.size), FitWarning, stacklevel=6)
+                return baseline
+            rows = np.count_nonzero(np.asarray(weights))
+            return baseline if rows == weights.size else sized(int(rows))
+
+        return self._with_baselines(resized)
 
     def _need_smooth_likelihood(self, what: str) -> None:
         if self._estimator is not None:
@@ -293,8 +322,9 @@ class Model(Specification):
         known = [name for names in columns for name in names or ()]
         known += list(data.covariates) if None in columns else []
         known += [] if self.response is None else self.response.columns
+        known += filter(None, [unit_of(self.response)])
         varies = data.changes is not None or any(isinstance(term, Varying) for term in terms)
-        cox = isinstance(self.baseline, Step) and self.family._name == "cox"
+        cox = isinstance(self.baseline, Step) and self._of_curve(None)[0]._description.name == "cox"
         if varies and self._estimator is not None and not (cox and is_direct()):
             raise DataError(
                 "Covariates or effects that change over time need a likelihood family with a "
@@ -309,10 +339,36 @@ class Model(Specification):
         if self.response is not None and data.changes is None:
             _check_one_value_each(self.response, data)
         data = standardize(data, dict.fromkeys(known))
-        if self.response is None or data.entry is not None or not is_direct():
+        if (response := self.response) is None or data.entry is not None:
             return data
-        entry = Reaction.of(self.response, self.response._read(data)).entry
+        # On the traced route a likelihood is probed for late entry only if a frailty needs that.
+        if not (is_direct() or entry_method(response) or self._frailty):
+            return data
+        entries = entries_of(response, response._read(data))
+        entry = entries if may_hold(entries != 0) else None
         return eqx.tree_at(lambda d: d.entry, data, entry, is_leaf=lambda x: x is None)
+
+
+def _adapted(
+    model: Model, data: Data, name: str | None, family: Family, baseline: Baseline
+) -> Baseline:
+    evidence = evidence_of(model.response or response_of(data), family, data, name)
+    evidence = evidence.until(horizon_of(with_horizon(family, evidence.last_event)))
+    times = np.asarray(evidence.times)[np.asarray(evidence.weights) > 0]
+    # No default exceeds 100 increments, so the first rows nearly always settle it.
+    distinct = np.unique(times[:1000]).size
+    distinct = distinct if distinct > 100 else np.unique(times).size
+    identified = distinct - (family.baseline == "transformation")
+    total = float(np.sum(weights_of(data)))
+    events, count = float(evidence.share * np.sum(evidence.weights)), 1
+    if (strata := model._strata) is not None:
+        codes = np.asarray(strata._codes(data.covariates))
+        sizes = np.bincount(codes, weights_of(data))
+        ends = np.asarray(evidence.times).reshape(-1, codes.size)
+        events, count = events_at_densest(ends, codes, events * sizes / total), sizes.size
+    # Acceleration moves the times across the knots, so there the curve must stay smooth.
+    room = Room(total, float(np.nan_to_num(events)), count, identified, not accelerates(family))
+    return baseline._sized(room)
 
 
 def _check_one_value_each(response: Response, data: Data) -> None:
@@ -328,12 +384,21 @@ def _check_one_value_each(response: Response, data: Data) -> None:
 
 def _check_names(model: Model) -> None:
     """That every part is of a further parameter, and no two things share a key of `params`."""
-    further = _further(model.family, model.response) if isinstance(model.family, Family) else []
+    further: list[str] = []
+    for curve in model._curve_names or [None]:
+        if isinstance(family := model._of_curve(curve)[0], Family):
+            own = _further(family, None)
+            shared = [name for name in _further(family, model.response) if name not in own]
+            further += [*(name if curve is None else f"{curve}~{name}" for name in own), *shared]
+    further, curves = list(dict.fromkeys(further)), model._curve_names
+    if taken := set(further) & set(curves):
+        raise ValueError(f"{listing(taken)} is the name of a curve and of a parameter. Rename one.")
     for name, terms in model.parts.items():
-        if name not in (*further, *model._causes):
+        if name not in (*further, *curves):
             raise DataError(
                 f"There is a part for {name!r}, but the model has no such parameter. The further "
-                f"parameters of its family and response are {further or 'none'}."
+                f"parameters of its family and response are {further or 'none'}"
+                + (f", and its curves are {list(curves)}." if curves else ".")
             )
         if any(isinstance(term, Strata) for term in terms):
             raise ValueError(f"Strata belong to the baseline, not to {name!r}. Use a category.")
@@ -344,11 +409,8 @@ def _check_names(model: Model) -> None:
         for term in terms:
             if isinstance(term, Linear | Strata | Frailty | Causes):
                 continue
-            key = (
-                term.name
-                if part is None or not isinstance(term, Smooth | Index | Varying)
-                else f"{part}~{term.name}"
-            )
+            is_prefixed = part in curves or (part and isinstance(term, Smooth | Index | Varying))
+            key = f"{part}~{term.name}" if is_prefixed else term.name
             if key in keys:
                 raise ValueError(f"The name {term.name!r} is taken in params. Rename the term.")
             keys.append(key)
@@ -357,39 +419,34 @@ def _check_names(model: Model) -> None:
 def _check_causes(model: Model) -> None:
     causes, *more = (term for term in model.terms if isinstance(term, Causes))
     causes._check(model.family)
-    terms = [*model.terms, *(term for part in model.parts.values() for term in part)]
-    if more or not all(isinstance(term, Linear | Smooth | Strata | Causes) for term in terms):
+    if more or model.response is not None:
         raise ValueError(
-            "Competing risks take columns, categories, smooths and strata. Take the other terms "
-            "out; for clusters, use cluster=."
-        )
-    if model.response is not None or model.parts.keys() - causes.names:
-        raise ValueError(
-            "With competing risks each further parameter is a constant of its cause, and the "
-            "response is a built-in one. Take out response=, and any part after a ';'."
+            "A model takes one Causes, with the built-in response. In a response of your own, name "
+            "the causes as its curves."
         )
 
 
-def _check_baseline(family: Family, model: Model) -> None:
+def _check_baseline(family: Family, baseline: object, model: Model) -> None:
     name = type(family).__name__
     if family.baseline not in _KINDS_OF_BASELINE:
         raise ValueError(
             f"{name}.baseline is one of {_KINDS_OF_BASELINE}, not {family.baseline!r}."
         )
-    if family.baseline is None and model.baseline is not None:
+    if family.baseline is None and baseline is not None:
         raise ValueError(
-            f"{family._title} has no baseline. Leave baseline= out, or use model='cox'."
+            f"{family._description.title} has no baseline. Leave baseline= out, or use model='cox'."
         )
-    if family.baseline is None and model._strata is not None:
+    if model._strata is not None and all(x.baseline is None for x, _ in model._curves.values()):
         raise ValueError(
-            f"{family._title} has no baseline for strata to differ in. Make the group a category, "
-            "in the formula and in a part for each further parameter that should differ; or use "
+            f"{family._description.title} has no baseline for strata to differ in. Make the group "
+            "a category, in the formula and in a part for each further parameter that should "
+            "differ; or use model='cox'."
+        )
+    if accelerates(family) and isinstance(baseline, PiecewiseLinear | Estimator):
+        raise ValueError(
+            f"{family._description.title} moves times across the baseline's knots, so the "
+            "likelihood of steps or straight pieces would have corners. Use baseline='spline', or "
             "model='cox'."
-        )
-    if family._accelerates and isinstance(model.baseline, PiecewiseLinear | Estimator):
-        raise ValueError(
-            f"{family._title} moves times across the baseline's knots, so the likelihood of "
-            "steps or straight pieces would have corners. Use baseline='spline', or model='cox'."
         )
 
 
@@ -414,7 +471,7 @@ def _fit(model: Model, data: Data, solver: Descent | None) -> Solution:
         return _judge(
             model, data, model._estimator._fit(model, data), evidence.valid, evidence.informed
         )
-    setup = Setup.of(model, data)
+    setup = prepared(model, data)
     solution = setup.newton() if solver is None else fit_by_descent(setup, solver)
     return _judge(model, data, solution, *setup.usable)
 
@@ -454,4 +511,4 @@ def _judge(model: Model, data: Data, solution: Solution, valid: Array, informed:
 
 @jit_fit
 def _log_density(model: Model, data: Data) -> LogDensity:
-    return log_density(Setup.of(model, model._standardize(data)))
+    return log_density(prepared(model, model._standardize(data)))

@@ -60,6 +60,17 @@ def using(module: ModuleType) -> Iterator[None]:
         _route.turn_to(before)
 
 
+def may_hold(condition: ArrayLike) -> bool:
+    """Whether any entry is true. On the traced route that is not known, so any may be."""
+    return not is_direct() or bool(np.any(condition))
+
+
+def where_needed(needed: ArrayLike) -> tuple[Array, ...]:
+    """The places of the true entries; or of all, on the traced route, where shapes are fixed."""
+    taken = np.asarray(needed) if is_direct() else np.ones(np.shape(needed))
+    return tuple(map(xp.asarray, np.nonzero(taken)))
+
+
 def while_loop(
     go_on: Callable[[State], ArrayLike], advance: Callable[[State], State], state: State
 ) -> State:

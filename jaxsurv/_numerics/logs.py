@@ -11,15 +11,16 @@ Values = Float[Array, "..."]
 
 @jax.custom_jvp
 def _inverse_expm1(x: Values) -> Values:
-    # In this form it shares both exponentials with the value.
-    return jnp.exp(-x) / -jnp.expm1(-x)
+    # In this form it shares both exponentials with the value. It is finite where x underflows.
+    return jnp.exp(-x) / jnp.maximum(-jnp.expm1(-x), jnp.finfo(x.dtype).tiny)
 
 
 @_inverse_expm1.defjvp
 def _inverse_expm1_jvp(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Values, Values]:
-    # The quotient rule would give inf / inf once exp(x) overflows.
+    # The quotient rule would give inf / inf once exp(x) overflows. The tangent of a tiny x is
+    # tiny too, and goes in first, since the square of the value may overflow.
     value = _inverse_expm1(*primals)
-    return value, -value * (1 + value) * tangents[0]
+    return value, -(value * tangents[0]) * (1 + value)
 
 
 @jax.custom_jvp

@@ -25,3 +25,8 @@ class Module(eqx.Module):
                     f"class, as in `{name}: float`, and give its value when the instance is made; "
                     "no __init__ is needed. It cannot change afterwards."
                 ) from None
+
+
+def is_built_in(part: object) -> bool:
+    """Whether its class is the library's, and not a user's."""
+    return type(part).__module__.startswith("jaxsurv.")

@@ -2,6 +2,8 @@
 
 import functools
 import itertools
+import math
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -11,6 +13,7 @@ from jaxsurv._numerics.arrays import (
     xp,
 )
 from jaxsurv._numerics.linalg import cholesky, invert_lower, thin_product
+from jaxsurv._numerics.pytrees import Module
 
 Knots = Float[Array, " knots"]
 
@@ -127,6 +130,33 @@ def derivative_basis(
     if order == 0:
         return _with_tails(x, knots, degree)
     return spline(xp.eye(knots.size + degree - 1, dtype=knots.dtype), x, knots, degree, order)
+
+
+class Polynomials(Module):
+    """Some splines on one set of knots, as a table of their polynomials on each piece.
+
+    Under JAX this is far less to compile and to differentiate than the recursion.
+
+    Attributes:
+        knots: The first piece ends at the first of these, and the last begins at the last.
+        table: Each piece's Taylor coefficients about its `centre`, for each spline.
+    """
+
+    knots: Knots
+    centres: Float[Array, " pieces"]
+    table: Float[Array, "orders pieces df"]
+
+    @classmethod
+    def of(cls, read: Callable[[Array, int], Array], knots: Knots, degree: int) -> "Polynomials":
+        """`read(x, order)` gives a derivative of the splines, with the shape `(df, points)`."""
+        centres = xp.concatenate([knots[:1] - 1, (knots[1:] + knots[:-1]) / 2, knots[-1:] + 1])
+        table = [read(centres, k).T / math.factorial(k) for k in range(degree + 1)]
+        return cls(knots, centres, xp.stack(table))
+
+    def __call__(self, x: Float[Array, " n"]) -> Float[Array, "n df"]:
+        piece = xp.sum(x[:, None] > self.knots, axis=1, dtype=np.int32)
+        shift, table = (x - self.centres[piece])[:, None], self.table[:, piece]
+        return functools.reduce(lambda total, term: total * shift + term, table[::-1])
 
 
 def bspline_basis(x: ArrayLike, knots: ArrayLike, *, degree: int = 3) -> Float[Array, "... df"]:

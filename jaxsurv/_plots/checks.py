@@ -7,11 +7,11 @@ from matplotlib.lines import Line2D
 
 from jaxsurv._plots import curves, style
 from jaxsurv._plots.survival import time_grid
-from jaxsurv._results import outcomes, steps
-from jaxsurv._results.calibration import Calibration
+from jaxsurv._results.checks.calibration import Calibration
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
-from jaxsurv._results.outcomes import Outcomes
+from jaxsurv._results.predictions import outcomes, steps
+from jaxsurv._results.predictions.outcomes import Outcomes
 from jaxsurv._text import label, percent
 
 

@@ -11,10 +11,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from jaxsurv._plots import style
-from jaxsurv._results import groups, steps
 from jaxsurv._results.estimates import Estimates
-from jaxsurv._results.outcomes import Outcomes
-from jaxsurv._results.predictions import Forecast
+from jaxsurv._results.predictions import groups, steps
+from jaxsurv._results.predictions.forecast import Forecast
+from jaxsurv._results.predictions.outcomes import Outcomes
 from jaxsurv._text import AS_TYPED, percent
 
 MOST_BANDS = 3  # more would hide the curves
@@ -25,7 +25,7 @@ _LABEL_GAP = 0.055  # in survival
 _LONGEST_ROW_NAME = 22
 
 
-class Values(NamedTuple):
+class PlottedValues(NamedTuple):
     """A curve and its limits, as the predictions give them. A costly band has fewer times."""
 
     times: np.ndarray
@@ -35,7 +35,7 @@ class Values(NamedTuple):
     upper: np.ndarray
 
 
-class Curve(NamedTuple):
+class PlottedCurve(NamedTuple):
     """One curve.
 
     Attributes:
@@ -48,11 +48,11 @@ class Curve(NamedTuple):
     name: tuple[str, ...]
     brief: str
     forecast: Forecast
-    values: Values
+    values: PlottedValues
     seen: Outcomes | None
 
 
-def draw(curves: Sequence[Curve], title: str, at_risk: bool, ax: Axes | None) -> Axes:
+def draw(curves: Sequence[PlottedCurve], title: str, at_risk: bool, ax: Axes | None) -> Axes:
     forecast, count = curves[0].forecast, len(curves)
     labelled = MOST_BANDS < count <= MOST_NAMED
     ax = style.axes(ax, size(count, at_risk))
@@ -101,6 +101,7 @@ def finish(
         method = steps.band_method(fit) if fit.baseline == "step" else "pointwise"
         parts.append(f"{percent(forecast.level)} {method} band")
     name = "survival" + " free of every cause" * bool(fit.encoder.causes)
+    name = f"survival on {chosen}" if (chosen := getattr(fit.fitted, "chosen", None)) else name
     name += condition(forecasts, "survival to")
     time = style.time_name(fit.encoder.parsed.response)
     style.label_axes(ax, time, name, "; ".join(filter(None, parts)))
@@ -109,7 +110,7 @@ def finish(
     return ax
 
 
-def draw_values(ax: Axes, fit: Estimates, values: Values, look: style.Look) -> Line2D:
+def draw_values(ax: Axes, fit: Estimates, values: PlottedValues, look: style.Look) -> Line2D:
     if not np.isnan(values.lower).all():
         shade = {"color": look["color"], "alpha": 0.15, "linewidth": 0}
         shade["step"] = "post" if fit.baseline == "step" else None
@@ -117,7 +118,9 @@ def draw_values(ax: Axes, fit: Estimates, values: Values, look: style.Look) -> L
     return ax.plot(values.times, values.estimate, drawstyle=drawstyle(fit), **look)[0]
 
 
-def _mark_censored(ax: Axes, curve: Curve, seen: Outcomes, colour: str) -> dict[style.Name, Artist]:
+def _mark_censored(
+    ax: Axes, curve: PlottedCurve, seen: Outcomes, colour: str
+) -> dict[style.Name, Artist]:
     grid = curve.values.times
     times = seen.left[(seen.right == np.inf) & (seen.left > np.maximum(seen.entry, grid[0]))]
     places = np.floor(_MARKS * (times - grid[0]) / np.ptp(grid))
@@ -146,7 +149,7 @@ def _shade_undefined(
     return {"undefined within": key} if where.any() else {}
 
 
-def _label_ends(ax: Axes, curves: Sequence[Curve]) -> None:
+def _label_ends(ax: Axes, curves: Sequence[PlottedCurve]) -> None:
     """Names in the right margin, beside samples of their lines, as near the ends as may be."""
     from scipy.optimize import isotonic_regression
 
@@ -171,7 +174,7 @@ def _label_ends(ax: Axes, curves: Sequence[Curve]) -> None:
         )
 
 
-def _numbers_at_risk(ax: Axes, curves: Sequence[Curve]) -> None:
+def _numbers_at_risk(ax: Axes, curves: Sequence[PlottedCurve]) -> None:
     """Under the axis, at its ticks. They are part of the axes, so they follow it in any layout."""
     first = min(curve.values.times[0] for curve in curves)
     last = max(curve.values.times[-1] for curve in curves)

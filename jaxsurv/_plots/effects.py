@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 
 from jaxsurv._formulas.encoder import FormulaTerm
 from jaxsurv._plots import style, survival
-from jaxsurv._results import effects, regression
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
+from jaxsurv._results.predictions import effects, regression
 from jaxsurv._results.subjects import warn
 from jaxsurv._text import label, percent
 
@@ -20,18 +20,18 @@ def overview(
     fit: Estimates, source: FittedData, level: float, rug: bool, axes: object
 ) -> np.ndarray:
     """The baseline, then each curve."""
-    terms = effects.curved_terms(fit)
-    panels = _panels(1 + fit.is_regression + len(terms), axes)
-    alone = None if len(panels) == 1 else False  # numbers at risk would shrink every panel
-    survival.plot_rows(fit, source, None, survival.Options(level=level, at_risk=alone), panels[0])
+    terms, each = effects.curved_terms(fit), fit.apart
+    panels = _panels(len(each) + fit.is_regression + len(terms), axes)
+    options = survival.PlotOptions(level=level, at_risk=None if len(panels) == 1 else False)
     if rug and source.rows is None:
         warn(_NO_RUG)
-    elif rug and source.rows is not None:
-        times = source.rows.times
-        style.rug(panels[0], times[times > fit.design.start])
+    for curve, ax in zip(each, panels, strict=False):
+        survival.plot_rows(curve, source, None, options, ax)
+        if rug and source.rows is not None:
+            style.rug(ax, source.rows.times[source.rows.times > fit.design.start])
     if fit.is_regression:
         plot_error_law(fit, level, panels[1])
-    for term, ax in zip(terms, panels[1:], strict=False):
+    for term, ax in zip(terms, panels[len(each) :], strict=False):
         plot_effect(fit, source, term, level, False, rug and source.has_rows, None, ax)
     return panels
 
@@ -98,8 +98,8 @@ def plot_effect(
 
 
 def scale_name(fit: Estimates, term: FormulaTerm) -> str:
-    if term.part in (None, *fit.encoder.causes):
-        return fit.fitted._wording.effect or "effect"
+    if wording := fit.wording(term.part):
+        return wording.effect or "effect"
     link = next(each.link for each in fit.fitted.further if each.name == term.part)
     return f"effect on {term.part if link == 'identity' else f'{link}({term.part})'}"
 

@@ -4,8 +4,8 @@ from matplotlib.axes import Axes
 
 from jaxsurv._errors import DataError
 from jaxsurv._plots import curves, style, survival
-from jaxsurv._results import incidence
-from jaxsurv._results.predictions import Forecast
+from jaxsurv._results.predictions import incidence
+from jaxsurv._results.predictions.forecast import Forecast
 from jaxsurv._text import percent
 
 _DASHES = ("-", "--", ":", "-.")
@@ -31,7 +31,7 @@ def plot(forecasts: dict[str, Forecast], ax: Axes | None) -> Axes:
             incidence.names(forecast), *incidence.standardized(forecast, times), strict=True
         )
         for number, (cause, estimate, lower, upper) in enumerate(bands):
-            values = curves.Values(times, estimate, times, lower, upper)
+            values = curves.PlottedValues(times, estimate, times, lower, upper)
             line = curves.draw_values(ax, fit, values, style.line(number) | {"linestyle": dash})
             entries[", ".join(filter(None, [f"cause {cause}", name]))] = line
     banded = forecast.evaluator.kind != "none"

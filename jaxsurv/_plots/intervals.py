@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxsurv._formulas.parsing import Response, parse
+from jaxsurv._formulas.parsing import LeftSide, parse
 from jaxsurv._formulas.sample import response_of
-from jaxsurv._results.outcomes import Outcomes
+from jaxsurv._results.predictions.outcomes import Outcomes
 from jaxsurv._results.subjects import Subjects, read_rows, read_weights
 from jaxsurv._text import AS_TYPED, plural
 
@@ -64,7 +64,7 @@ def plot_intervals(
 
 def draw(
     seen: Outcomes,
-    response: Response | None,
+    response: LeftSide | None,
     by: str | None,
     groups: dict[object, np.ndarray] | None,
     limit: int,

@@ -20,13 +20,16 @@ from jaxsurv._archives import write_file
 from jaxsurv._errors import FitWarning
 from jaxsurv._formulas.encoder import FormulaTerm
 from jaxsurv._plots import checks, effects, forest, incidence, intervals, survival
-from jaxsurv._results import calibration, concordance, constancy, groups, logrank, overview, steps
-from jaxsurv._results.effects import curved_terms
+from jaxsurv._results.checks import calibration, concordance
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
-from jaxsurv._results.outcomes import Outcomes
+from jaxsurv._results.hypotheses import constancy, logrank
+from jaxsurv._results.predictions import groups, steps
+from jaxsurv._results.predictions.effects import curved_terms
+from jaxsurv._results.predictions.outcomes import Outcomes
 from jaxsurv._results.subjects import Subjects
-from jaxsurv._results.summary import escaped, grid, html_table
+from jaxsurv._results.summary import overview
+from jaxsurv._results.summary.tables import escaped, grid, html_table
 from jaxsurv._text import printable
 
 _MOST_LEVELS = 6  # of a column that is chosen to group by
@@ -102,8 +105,8 @@ def _data(fit: Estimates, source: FittedData, by: str | None) -> Iterator[Item]:
 
 
 def _curves(fit: Estimates, source: FittedData, by: str | None, level: float) -> Iterator[Item]:
-    def draw_survival(ax: Axes) -> Axes:
-        options = survival.Options(level=level)
+    def draw_survival(fit: Estimates, ax: Axes) -> Axes:
+        options = survival.PlotOptions(level=level)
         if source.rows is None or by not in fit.encoder.columns or groups.estimator_name(fit):
             return survival.plot_rows(fit, source, None, options, ax)
         return survival.plot_groups(fit, source, Subjects.fitted(source.rows), str(by), options, ax)
@@ -112,7 +115,10 @@ def _curves(fit: Estimates, source: FittedData, by: str | None, level: float) ->
         subjects = Subjects.fitted(source.need_rows("An average")).merged()
         return incidence.plot({"": steps.forecast(fit, source, subjects, None, level)}, ax)
 
-    yield "Survival", "", lambda: _picture(draw_survival, (7.4, 4.8))
+    for own in fit.apart:
+        draw = functools.partial(draw_survival, own)
+        heading = "Survival" + ("" if own is fit else f" on {own.fitted.chosen}")
+        yield heading, "", functools.partial(_picture, draw, (7.4, 4.8))
     if fit.encoder.causes:
         yield "Cumulative incidence", "Averaged over the rows.", lambda: _picture(draw_incidence)
     for encoder in (fit.encoder, *fit.encoder.parts.values()):
@@ -190,10 +196,10 @@ def _item(item: Item, said: set[str]) -> str:
         except ValueError as refusal:
             about, body = f"Not shown. {refusal}", ""
     texts = dict.fromkeys(str(x.message) for x in caught if issubclass(x.category, UserWarning))
-    doubts = [_warning(text) for text in texts if text not in said]
+    cautions = [_warning(text) for text in texts if text not in said]
     said.update(texts)
     parts = [heading and f"<h3>{escaped(heading)}</h3>"]
-    parts += [about and f'<p class="about">{escaped(about)}</p>', body, *doubts]
+    parts += [about and f'<p class="about">{escaped(about)}</p>', body, *cautions]
     return "\n".join(filter(None, parts))
 
 

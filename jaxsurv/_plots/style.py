@@ -9,7 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.transforms import Transform
 
-from jaxsurv._formulas.parsing import Response
+from jaxsurv._formulas.parsing import LeftSide
 from jaxsurv._text import AS_TYPED, printable
 
 Look = dict[str, Any]  # keywords of Matplotlib
@@ -109,7 +109,7 @@ def rug(ax: Axes, values: np.ndarray) -> None:
     ax.vlines(values, 0, 0.025, color="black", alpha=0.35, linewidth=0.6, **place)
 
 
-def time_name(response: Response | None) -> str:
+def time_name(response: LeftSide | None) -> str:
     if response is None:
         return "time"
     name = response.parts["time"].name if "time" in response.parts else "time"

@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from jaxsurv._errors import DataError
 from jaxsurv._formulas.columns import Column
 from jaxsurv._plots import curves
-from jaxsurv._plots.curves import MOST_BANDS, MOST_NAMED, Curve, Values
-from jaxsurv._results import functionals, groups, outcomes, steps
+from jaxsurv._plots.curves import MOST_BANDS, MOST_NAMED, PlottedCurve, PlottedValues
 from jaxsurv._results.bands import Band
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
-from jaxsurv._results.outcomes import Outcomes
-from jaxsurv._results.predictions import Forecast
+from jaxsurv._results.predictions import functionals, groups, outcomes, steps
+from jaxsurv._results.predictions.forecast import Forecast
+from jaxsurv._results.predictions.outcomes import Outcomes
 from jaxsurv._results.subjects import NO_PATH, Path, Subjects
 from jaxsurv._text import label
 
@@ -27,7 +27,7 @@ _PER_LINE = 3  # covariates in a line of a curve's name
 _Key = TypeVar("_Key")
 
 
-class Options(NamedTuple):
+class PlotOptions(NamedTuple):
     """As in `Fit.plot_survival`."""
 
     given: object = None
@@ -78,7 +78,7 @@ def _values(
     predict: Callable[[Forecast, np.ndarray], Band],
     start: float,
     last: float,
-) -> Values:
+) -> PlottedValues:
     """What `predict` gives over follow-up.
 
     A likelihood-ratio band takes refits at each time, and may step at any time in the data. So
@@ -87,7 +87,7 @@ def _values(
     times = time_grid(forecast.fit, start, last)
     if not forecast.costly or forecast.evaluator.kind == "none":
         estimate, lower, upper = map(np.ravel, predict(forecast, times))
-        return Values(times, estimate, times, lower, upper)
+        return PlottedValues(times, estimate, times, lower, upper)
     seen = Outcomes.of(source.need_rows("This band"))
     candidates = _with_ends(times, np.concatenate([seen.left, seen.right, seen.entry]), start, last)
     limits, known = np.empty((2, len(candidates))), np.zeros(0, int)
@@ -98,11 +98,11 @@ def _values(
         moves = np.abs(np.diff(limits[:, known])).max(axis=0) > _UNSEEN
         chosen = (known[:-1] + known[1:])[moves & (np.diff(known) > 1)] // 2
     estimate = predict(forecast.without_bands(), times).estimate.ravel()
-    return Values(times, estimate, candidates[known], *limits[:, known])
+    return PlottedValues(times, estimate, candidates[known], *limits[:, known])
 
 
 def plot_rows(
-    fit: Estimates, source: FittedData, table: object, options: Options, ax: Axes | None
+    fit: Estimates, source: FittedData, table: object, options: PlotOptions, ax: Axes | None
 ) -> Axes:
     """A curve for each row of a table or, without one, for each stratum at the means."""
     path, given = options.path, options.given
@@ -140,7 +140,7 @@ def plot_rows(
         )
         values = _values(forecast, source, Forecast.survival, starts[row, 0], lasts[row, 0])
         own = None if stays is None or seen is None else seen.take(stays.strata == stratum)
-        found.append(Curve(names[row], strata[stratum], forecast, values, own))
+        found.append(PlottedCurve(names[row], strata[stratum], forecast, values, own))
     title = "At the covariates' means" * bool(set(fit.design.means) - {"strata"})
     if table is not None:
         title = ", ".join(names[0]) * (len(subjects) == 1 and len(names[0]) == 1)
@@ -152,7 +152,7 @@ def plot_groups(
     source: FittedData,
     subjects: Subjects,
     by: str,
-    options: Options,
+    options: PlotOptions,
     ax: Axes | None,
 ) -> Axes:
     """A curve for each value of a column, standardised over the subjects."""
@@ -180,12 +180,16 @@ def plot_groups(
             reason = f"no fitted row has {by} = {label(value)}"
         values = _values(forecast, source, Forecast.standardized, forecast.start, last)
         risk = None if seen is None or own is None else seen.take(own)
-        found.append(Curve((f"{by} = {label(value)}",), label(value), forecast, values, risk))
+        found.append(
+            PlottedCurve((f"{by} = {label(value)}",), label(value), forecast, values, risk)
+        )
     title = "Standardised" if len(fit.encoder.columns) > 1 else groups.estimator_name(fit)
     return _draw(found, title or "", options, reason, ax)
 
 
-def _draw(found: list[Curve], title: str, options: Options, reason: str, ax: Axes | None) -> Axes:
+def _draw(
+    found: list[PlottedCurve], title: str, options: PlotOptions, reason: str, ax: Axes | None
+) -> Axes:
     """`reason` says why there are no numbers at risk, if there are none."""
     reason = reason or "there are too many curves" * (len(found) > MOST_NAMED)
     if options.at_risk and reason:

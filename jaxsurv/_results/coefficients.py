@@ -5,11 +5,12 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxsurv._compile.direct import directly, start_of
 from jaxsurv._engine.chart import named_entries
-from jaxsurv._engine.direct import directly, start_of
 from jaxsurv._engine.parameters import constrain, is_parameter
 from jaxsurv._models.further import Further, link_of
 from jaxsurv._numerics.arrays import using
+from jaxsurv._numerics.pytrees import is_built_in
 from jaxsurv._results.estimates import Estimates, Tree
 from jaxsurv._results.significance import critical_value, two_sided_p
 
@@ -22,7 +23,10 @@ def index(names: tuple[str, ...] | list[str]) -> pd.Index:
 
 
 def table(fit: Estimates, level: float) -> pd.DataFrame:
-    effects = np.isin(fit.names, fit.linear_names if fit.encoder.causes else fit.encoder.coef_names)
+    linear = (term for term in fit.encoder.all_terms if term.kind == "linear")
+    effects = np.isin(
+        fit.names, [x for term in linear if fit.wording(term.part) for x in term.labels]
+    )
     return wald_table(fit, fit.names, fit.coef, fit.se, level, effects)
 
 
@@ -33,7 +37,7 @@ def constants(fit: Estimates, level: float) -> pd.DataFrame:
 
 def parameters(fit: Estimates, level: float) -> pd.DataFrame:
     """The constants, and then each number of a user's own terms."""
-    terms = [x for x in fit.fitted.predictor.terms if not type(x).__module__.startswith("jaxsurv.")]
+    terms = [x for x in fit.fitted.predictor.terms if not is_built_in(getattr(x, "term", x))]
     with directly():
         starts = {term.name: start_of(term) for term in terms}
         links = jax.tree.map(_link_of_each, starts, is_leaf=is_parameter)

@@ -1,9 +1,10 @@
 """What a fit knows without its rows. This is what `Fit.save` writes."""
 
+import copy
 import functools
 import hashlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,22 +12,27 @@ import pandas as pd
 
 from jaxsurv._engine.resampling import Bootstrap, Jackknife
 from jaxsurv._engine.solution import Status
+from jaxsurv._errors import DataError
 from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.baselines.constant import PiecewiseConstant
 from jaxsurv._models.baselines.penalised import PenalisedSpline
 from jaxsurv._models.baselines.splines import PiecewiseLinear, Spline
 from jaxsurv._models.estimator import Estimator
+from jaxsurv._models.families.base import Wording
+from jaxsurv._models.families.cure import as_cure
+from jaxsurv._models.model import Model
+from jaxsurv._models.terms.penalties import penalised
 from jaxsurv._results.layout import Layout
 from jaxsurv._results.record import FitRecord
 from jaxsurv._results.spans import Spans
-from jaxsurv._text import plural
+from jaxsurv._text import label, listing, plural
 
 Tree = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class DataShape:
     """The size and reach of the data.
 
     Attributes:
@@ -48,7 +54,7 @@ class Design:
     means: dict[str, float]
 
     @classmethod
-    def of(cls, rows: Rows) -> "Design":
+    def of(cls, rows: Rows) -> "DataShape":
         covariates, shares = rows.periods
         return cls(
             n=rows.n,
@@ -101,7 +107,8 @@ class Estimates:
     """A finished fit, in NumPy.
 
     Attributes:
-        family: as in `model=`; "link" for any other transformation family, and else "own".
+        family: as in `model=`; "link" for any other transformation family, and else "own". It
+            is "several" if a model's curves differ in that, as is `baseline`.
         title: the model, in words.
         baseline: "spline", "piecewise", "constant", "step", "own", or "none".
         fitted: the curves, with knots and centring frozen.
@@ -117,7 +124,7 @@ class Estimates:
     loglik: float
     status: Status
     errors: Errors | None
-    measure: Callable[[], Design]
+    measure: Callable[[], DataShape]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -130,30 +137,21 @@ class Estimates:
             centre = record.se.centre if isinstance(record.se, Jackknife) else "mean"
             counts = int(law.failed), float(law.df)
             errors = Errors(method, law.se, law.root, law.draws, *counts, centre)
-        family, response = record.model.family, record.model.response
-        baseline, shape = _baseline(record.model.baseline)
         return cls(
-            encoder=record.encoder,
-            family=family._name,
-            title=", ".join(
-                filter(
-                    None,
-                    [family._title, shape, response and f"response {type(response).__name__}"],  # type: ignore[list-item]
-                )
-            ),
-            baseline=baseline,
+            record.encoder,
+            *_described(record.model),
             fitted=solution.fitted,
             params=solution.params,
             loglik=float(solution.loglik),
             status=Status(int(solution.status)),
             errors=errors,
-            measure=functools.partial(Design.of, record.rows),
+            measure=functools.partial(DataShape.of, record.rows),
             notes=record.notes,
             warnings=record.warnings,
         )
 
     @functools.cached_property
-    def design(self) -> Design:
+    def design(self) -> DataShape:
         return self.measure()
 
     @property
@@ -166,12 +164,41 @@ class Estimates:
         """Whether the model is parametric, with coefficients that stretch time, and none cured."""
         if self.baseline != "none" or self.is_regression:
             return False
-        return self.fitted._wording.ratio == "time_ratio" and self.fitted.family._uncured is None
+        return self.fitted._wording.ratio == "time_ratio" and as_cure(self.fitted.family) is None
 
     @property
-    def tuned_baseline(self) -> PenalisedSpline | None:
-        baseline = getattr(self.fitted, "baseline", None)
-        return baseline if isinstance(baseline, PenalisedSpline) else None
+    def tuned_baselines(self) -> dict[str, PenalisedSpline]:
+        """By the keys of their parameters."""
+        return penalised({key: x for own in self.fitted.each for key, x in own.baselines.items()})
+
+    def of_curve(self, name: object) -> "Estimates":
+        """The same fit, whose predictions are of one of its curves; with None, this one."""
+        if name is None:
+            return self
+        if label(name) not in (names := self.encoder.curves if self.fitted.each else ()):
+            known = f"Its curves are {listing(names, 12)}" if names else "It has no named curves"
+            raise DataError(f"This fit has no curve {name!r}. {known}.")
+        fitted = replace(self.fitted, chosen=label(name))
+        changes = {"fitted": fitted, "measure": functools.partial(copy.copy, self.design)}
+        if not self.encoder.causes:
+            is_law = fitted.baseline is None
+            changes |= {
+                "family": fitted.family._description.name,
+                "baseline": "none" if is_law else "spline",
+            }
+        return replace(self, **changes)
+
+    @property
+    def apart(self) -> list["Estimates"]:
+        """One for each curve of a user's response; or else this one."""
+        is_whole = self.encoder.causes or not self.encoder.curves or self.fitted.chosen
+        return [self] if is_whole else list(map(self.of_curve, self.encoder.curves))
+
+    def wording(self, part: str | None) -> Wording | None:
+        """That of the coefficients of a curve; None for those of a further parameter."""
+        if part not in (None, *self.encoder.curves):
+            return None
+        return self.fitted._wording if part is None else self.of_curve(part).fitted._wording
 
     @property
     def df(self) -> float:
@@ -183,7 +210,7 @@ class Estimates:
 
     @functools.cached_property
     def layout(self) -> Layout:
-        return Layout(self.encoder, self.fitted, self.baseline == "none")
+        return Layout(self.encoder, self.fitted)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -218,6 +245,22 @@ class Estimates:
 REGRESSIONS = ("linear", "aft")
 
 
+def _described(model: Model) -> tuple[str, str, str]:
+    """The `family`, `title` and `baseline` of its estimates."""
+    families, titles, kinds = {}, {}, {}
+    for name, (family, baseline) in model._curves.items():
+        families[name], (kinds[name], shape) = family._description.name, _baseline(baseline)
+        titles[name] = ", ".join(filter(None, [family._description.title, shape]))
+    title = _common(titles, "; ".join(f"{name}: {text}" for name, text in titles.items()))
+    title += f", response {type(model.response).__name__}" if model.response else ""
+    return _common(families, "several"), title, _common(kinds, "several")
+
+
+def _common(values: dict[str | None, str], otherwise: str) -> str:
+    first, *rest = set(values.values())
+    return otherwise if rest else first
+
+
 def _baseline(baseline: object) -> tuple[str, str]:
     if isinstance(baseline, Spline) and baseline.penalty and baseline.df != 2:
         return "spline", "self-tuned spline baseline"
@@ -236,7 +279,7 @@ def _baseline(baseline: object) -> tuple[str, str]:
     return "own", f"baseline {type(baseline).__name__}"
 
 
-class Digest(NamedTuple):
+class DataDigest(NamedTuple):
     """Tells whether two fits have the same data, in any order and however rows are merged.
 
     Attributes:
@@ -248,7 +291,7 @@ class Digest(NamedTuple):
     columns: str
 
     @classmethod
-    def of(cls, rows: Rows) -> "Digest":
+    def of(cls, rows: Rows) -> "DataDigest":
         response = rows.encoder.parsed.response
         if rows.observed is not None or response is None:
             return cls("", _of_each(rows.observed.columns.values() if rows.observed else (), rows))
@@ -263,7 +306,7 @@ class Digest(NamedTuple):
             intervals, _of_each((rows.table[name].values for name in response.columns), rows)
         )
 
-    def matches(self, other: "Digest") -> bool:
+    def matches(self, other: "DataDigest") -> bool:
         if self.intervals and other.intervals:
             return self.intervals == other.intervals
         return self.columns == other.columns

@@ -1,15 +1,16 @@
 """The one place where fitted curves are evaluated: in NumPy, in float64, a block at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsurv._engine.direct import directly
+from jaxsurv._compile.direct import directly
+from jaxsurv._likelihood.curves import HazardOf, SmoothFit
 from jaxsurv._models.data import Covariates
-from jaxsurv._models.sieve.curves import Curves
-from jaxsurv._results import horizon
+from jaxsurv._results import cutoffs
 from jaxsurv._results.bands import Kind, Uncertain
 from jaxsurv._results.estimates import Errors, Estimates
 from jaxsurv._results.subjects import Subjects
@@ -46,10 +47,10 @@ class Evaluator:
 
     def log_survival(self, subjects: Subjects, times: np.ndarray) -> Uncertain:
         """Of shape (subjects, times). `times` is one vector, or has a row for each subject."""
-        if isinstance(self.fit.fitted, Curves):
-            if self.fit.fitted.horizon is None:
+        if self.fit.fitted.each:
+            if self.fit.fitted.last_cutoff is None:
                 return self._smooth(subjects, times, hazard=False)
-            return horizon.log_survival(self._to_horizon(subjects, times))
+            return cutoffs.log_survival(self._to_cutoff(subjects, times))
         curves, params = self.fit.fitted, self.fit.params
         value = _in_blocks(lambda *at: [curves.log_survival(params, *at)], subjects, times)[0]
         if self.kind != "ends":
@@ -70,7 +71,7 @@ class Evaluator:
             value = Evaluator(self.fit, None).log_survival(subjects, distant).value
             return np.maximum(value, -UNDERFLOW)
 
-        if not isinstance(self.fit.fitted, Curves) or not np.isinf(times).any():
+        if not self.fit.fitted.each or not np.isinf(times).any():
             return times
         times = np.broadcast_to(times, (len(subjects), times.shape[-1]))
         with directly():
@@ -78,9 +79,19 @@ class Evaluator:
 
     def hazard(self, subjects: Subjects, times: np.ndarray) -> Uncertain:
         rate = self._smooth(subjects, times, hazard=True)
-        if self.fit.fitted.horizon is None:
+        if self.fit.fitted.last_cutoff is None:
             return rate
-        return horizon.hazard(rate, self._to_horizon(subjects, times))
+        return cutoffs.hazard(rate, self._to_cutoff(subjects, times))
+
+    def by_cause(self) -> list["Evaluator"]:
+        """One for each competing cause, as if it were the only one; if none compete, this one."""
+        if not self.fit.fitted.each or len(curves := self.fit.fitted.predicted) == 1:
+            return [self]
+        return [Evaluator(self.fit.of_curve(curve.place.name), self.level) for curve in curves]
+
+    def hazard_of_cause(self, position: int, subjects: Subjects, times: np.ndarray) -> Uncertain:
+        """Among those who are free of every cause."""
+        return self._of_part(self.fit.fitted, subjects, times, (position,))
 
     def steps(self, subjects: Subjects, times: np.ndarray, given: np.ndarray | float) -> np.ndarray:
         """A step curve's log survival since `given`; then the least and greatest as likely."""
@@ -102,7 +113,7 @@ class Evaluator:
     @property
     def may_reach_zero(self) -> bool:
         """Whether a cumulative hazard can be estimated as 0, with a positive standard error."""
-        return isinstance(self.fit.fitted, Curves) and not self.fit.fitted.axis.logarithmic
+        return bool(self.fit.fitted.each) and not self.fit.fitted.predicted[0].axis.logarithmic
 
     def negative_hazard(self, subjects: Subjects, since: float) -> np.ndarray:
         """Whether the model implies a negative hazard for each subject, at some later time."""
@@ -112,37 +123,36 @@ class Evaluator:
         with directly():
             for _, block in subjects.blocks(_MOST_SUBJECTS):
                 flags = [
-                    curves.negative_hazard(self.fit.params, own.covariates, own.changes, since)
-                    for own in block.by_cause(len(curves.causes))
+                    curve.negative_hazard(self.fit.params, block.covariates, block.changes, since)
+                    for curve in curves.predicted
                 ]
                 found.append(np.broadcast_to(np.any(flags, axis=0), len(block)))
         return np.concatenate(found)
 
-    def _to_horizon(self, subjects: Subjects, times: np.ndarray) -> Uncertain:
-        """log S at the times, as far as each subject's horizon, and then at the horizon."""
-        last = self.fit.fitted.horizon[subjects.strata, None]
+    def _to_cutoff(self, subjects: Subjects, times: np.ndarray) -> Uncertain:
+        """log S at the times, as far as each subject's last cutoff, and then at the last cutoff."""
+        last = self.fit.fitted.last_cutoff[subjects.strata, None]
         return self._smooth(subjects, np.hstack([np.minimum(times, last), last]), hazard=False)
 
     def _smooth(self, subjects: Subjects, times: np.ndarray, *, hazard: bool) -> Uncertain:
-        each = subjects.by_cause(len(self.fit.encoder.causes))
-        first, *rest = (self._of_cause(own, times, hazard) for own in each)
+        first, *rest = (self._of_part(x, subjects, times, hazard) for x in self.fit.fitted.summands)
         return sum(rest, first)
 
-    def _of_cause(self, subjects: Subjects, times: np.ndarray, hazard: bool) -> Uncertain:
-        curves, params, values, others = self.fit.fitted, self.fit.params, [], []
+    def _of_part(
+        self, curves: SmoothFit, subjects: Subjects, times: np.ndarray, hazard: HazardOf
+    ) -> Uncertain:
+        params, values, others = self.fit.params, [], []
         times = np.broadcast_to(times, (len(subjects), np.shape(times)[-1]))
         with directly():
             for where, block in subjects.blocks(_MOST_SUBJECTS):
-                rows = times[where], block.covariates, block.changes
-                surface = curves.surface(*rows, hazard)
+                rows: tuple[Any, Any, Any] = times[where], block.covariates, block.changes
+                prediction = curves.prediction(*rows, hazard)
                 if self.kind == "slopes":
-                    value, other = curves.linearized(surface, params, self.stack)
+                    value, other = prediction.linearized(params, self.stack)
                 else:
-                    value = curves.values(surface, params)
+                    value = prediction.values(params)
                     other = (
-                        value[None][:0]
-                        if self.stack is None
-                        else curves.for_each(surface, self.stack)
+                        value[None][:0] if self.stack is None else prediction.for_each(self.stack)
                     )
                 values.append(
                     value if hazard else curves.without_negative_hazard(value, params, *rows)

@@ -10,11 +10,11 @@ import numpy as np
 from jaxsurv._errors import DataError
 from jaxsurv._formulas.models import data_of
 from jaxsurv._formulas.rows import Rows
-from jaxsurv._formulas.sample import Sample, encode
+from jaxsurv._formulas.sample import TableSample, encode
 from jaxsurv._models.data import Data
 from jaxsurv._models.model import Model
-from jaxsurv._results.estimates import Digest, Estimates
-from jaxsurv._results.probe import Probe
+from jaxsurv._results.estimates import DataDigest, Estimates
+from jaxsurv._results.probe import CodeProbe
 from jaxsurv._results.record import FitRecord
 
 Fitter = Callable[[Rows, Model], FitRecord]
@@ -28,10 +28,10 @@ class FittedData:
     model: Model | None
     fitter: Fitter
     record: FitRecord | None = None
-    digest: Digest | None = None
+    digest: DataDigest | None = None
     # The summary's table of strata, by level: as saved in place of the rows, or as last worked out.
     groups: dict[float, dict[str, np.ndarray]] = field(default_factory=dict)
-    probe: Probe | None = None  # if the model holds a user's code
+    probe: CodeProbe | None = None  # if the model holds a user's code
 
     @property
     def has_rows(self) -> bool:
@@ -64,7 +64,7 @@ class FittedData:
         self, table: dict[str, np.ndarray], *, errors: bool = False
     ) -> tuple[Estimates, "FittedData"]:
         """The nonparametric fit to the columns `left`, `right`, `entry` and `weights`."""
-        sample = Sample.of(table, "weights", None, None, None)
+        sample = TableSample.of(table, "weights", None, None, None)
         rows = encode(sample, "Interval(left, right, entry=entry) ~ 1", (), 0.0)
         record = self.fitter(rows, Model("cox", "step"))
         record = record.refit(se="information") if errors else record
@@ -75,8 +75,8 @@ class FittedData:
         return data_of(self.need_rows("This"))
 
     @functools.cached_property
-    def fingerprint(self) -> Digest:
-        return self.digest or Digest.of(self.need_rows("This"))
+    def fingerprint(self) -> DataDigest:
+        return self.digest or DataDigest.of(self.need_rows("This"))
 
     @functools.cached_property
     def _refitted(self) -> FitRecord:

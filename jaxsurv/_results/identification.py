@@ -9,7 +9,6 @@ from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._engine.uncertainty import Uncertainty, uncertainty
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.frailty import VARIANCE
-from jaxsurv._models.sieve.curves import Curves
 from jaxsurv._models.terms.varying import VaryingCurve
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._results.estimates import Estimates
@@ -31,14 +30,14 @@ def lost_curves(
     A coefficient that runs to infinity takes some groups' hazards to 0, or their survival. The
     others' are what they would be without those groups.
     """
-    each = subjects.by_cause(len(fit.encoder.causes))
+    each = evaluator.by_cause()
     everyone = np.ones((len(subjects), len(each)), bool)
     if not unbounded and fit.status.converged:
         return ~everyone
     columns = {
         name: covariate
         for term in fit.encoder.all_terms
-        if term.kind == "linear" and term.part in (None, *fit.encoder.causes)
+        if term.kind == "linear" and term.part in (None, *fit.encoder.curves)
         for name, covariate in zip(term.labels, term.covariates, strict=True)
     }
     unbounded = [name for name in unbounded if name.rpartition("~")[2] != "Intercept"]
@@ -47,7 +46,7 @@ def lost_curves(
         return everyone
     spans = np.stack([fit.design.spans.start, fit.design.spans.last], axis=1)[subjects.strata]
     with np.errstate(invalid="ignore"):
-        rises = np.hstack([-np.diff(evaluator.log_survival(own, spans).value) for own in each])
+        rises = np.hstack([-np.diff(own.log_survival(subjects, spans).value) for own in each])
     lost = ~(rises.max(axis=1) < _SURELY)
     for name in unbounded:  # between the groups, a curve depends on where the search stopped
         lost |= ~np.isin(subjects.covariates[columns[name]], fit.design.ranges[columns[name]])
@@ -100,13 +99,13 @@ def varying_effects(
 
 def frailty_variance(rows: Rows, solution: Solution, spread: Uncertainty | None) -> Iterator[str]:
     curves, shared = solution.fitted, rows.encoder.parsed.frailty
-    if shared is None or not isinstance(curves, Curves) or not solution.converged:
+    if shared is None or not solution.converged:
         return
     variance = float(solution.params[VARIANCE.name])
     se = np.nan if spread is None else float(spread.se[VARIANCE.name])
     is_alone = len(np.unique(np.asarray(solution._problem.units))) == rows.n
     is_seen_once = rows.observed is None and ((rows.left == 0) | (rows.right == np.inf)).all()
-    if is_alone and curves.baseline is not None and (is_seen_once or not rows.encoder.terms):
+    if is_alone and curves.baselines and (is_seen_once or not rows.encoder.terms):
         reason = (
             f"each {shared.column!r} has one row, so only the assumed form of the baseline and "
             "the effects tells it from none"

@@ -13,7 +13,7 @@ from jaxsurv._models.terms.linear import CentredLinear
 _CANCELLED = 0.01  # the share of a huge error that may be left in a sum
 
 
-class _Block(NamedTuple):
+class _Run(NamedTuple):
     """A run of coefficients. An intercept is `centre` from where the parameters hold it."""
 
     names: tuple[str, ...]
@@ -32,16 +32,16 @@ class _Block(NamedTuple):
 class Layout:
     """The main predictor's coefficients, then each part's: an intercept, slopes and loadings."""
 
-    def __init__(self, encoder: Encoder, fitted: Fitted, intercept: bool) -> None:
-        self._blocks = list(_blocks(encoder, fitted, intercept and not encoder.causes))
-        for name, part in encoder.parts.items():
-            self._blocks += _blocks(part, fitted, intercept or name not in encoder.causes)
+    def __init__(self, encoder: Encoder, fitted: Fitted) -> None:
+        self._blocks = [
+            x for own in (encoder, *encoder.parts.values()) for x in _blocks(own, fitted)
+        ]
         self.names = tuple(name for block in self._blocks for name in block.names)
 
     def of(self, tree: PyTree) -> np.ndarray:
         """From a tree like the parameters, which may have a leading axis."""
 
-        def at_zero(block: _Block) -> np.ndarray:
+        def at_zero(block: _Run) -> np.ndarray:
             if block.centre is None:
                 return block.of(tree)
             return block.of(tree) - (tree[block.slopes] @ block.centre)[..., None]
@@ -68,16 +68,17 @@ class Layout:
         return np.concatenate([block.of(tree) for block in self._blocks])
 
 
-def _blocks(encoder: Encoder, fitted: Fitted, intercept: bool) -> Iterator[_Block]:
+def _blocks(encoder: Encoder, fitted: Fitted) -> Iterator[_Run]:
     prefix = encoder.prefix
     linear = fitted.predictor[f"{prefix}coef"]
-    if intercept:
+    is_further = encoder.part not in (None, *encoder.curves)
+    if is_further or encoder.part in fitted._intercepts:
         assert isinstance(linear, CentredLinear)
         centre = np.asarray(linear.moments.centre) if fitted._centres_intercept else None
-        block = _Block((f"{prefix}Intercept",), f"{prefix}intercept", None, linear.name, centre)
+        block = _Run((f"{prefix}Intercept",), f"{prefix}intercept", None, linear.name, centre)
         if encoder.part in encoder.causes:
             block = block._replace(key="intercept", cause=encoder.causes.index(encoder.part))
         yield block
-    yield _Block(encoder.coef_names, linear.name)
+    yield _Run(encoder.coef_names, linear.name)
     if encoder.loading_names:
-        yield _Block(encoder.loading_names, f"{prefix}index", "direction")
+        yield _Run(encoder.loading_names, f"{prefix}index", "direction")

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsurv._engine.direct import directly
-from jaxsurv._engine.tracing import is_fixed, split
+from jaxsurv._compile.direct import directly
+from jaxsurv._compile.tracing import is_fixed, split
 from jaxsurv._formulas.rows import Rows
+from jaxsurv._likelihood.probing import Sensitivities
 from jaxsurv._models.model import Model
-from jaxsurv._models.sieve.probing import Reaction
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.evaluation import Evaluator
 from jaxsurv._results.subjects import Subjects
@@ -21,7 +21,7 @@ _CHANGED = (
 
 
 @dataclass(frozen=True, eq=False)
-class Probe:
+class CodeProbe:
     fit: Estimates
     rows: Rows | None
     model: Model | None
@@ -29,7 +29,7 @@ class Probe:
     response: np.ndarray | None
 
     @classmethod
-    def of(cls, fit: Estimates, rows: Rows | None, model: Model | None) -> "Probe | None":
+    def of(cls, fit: Estimates, rows: Rows | None, model: Model | None) -> "CodeProbe | None":
         if not has_own_code((fit.fitted, model)):
             return None
         return cls(fit, rows, model, of_curves(fit), of_response(rows, model))
@@ -54,22 +54,22 @@ def of_curves(fit: Estimates) -> np.ndarray:
     covariates = {name: low + shares * (high - low) for name, (low, high) in design.ranges.items()}
     subjects = Subjects.made_up(covariates | ({"strata": 0 * shares} if fit.encoder.strata else {}))
     times = design.first + shares * (design.last - design.first)
-    return Evaluator(fit, None).log_survival(subjects, times).value
+    return np.vstack([Evaluator(x, None).log_survival(subjects, times).value for x in fit.apart])
 
 
 def of_response(rows: Rows | None, model: Model | None) -> np.ndarray | None:
     """The means of an own response's times, and of its log-likelihood for a made-up curve."""
-    if (found := reaction(rows, model)) is None:
+    if (found := sensitivities(rows, model)) is None:
         return None
     values = np.vstack([found.times, found.loglik])
     return np.where(np.isfinite(values), values, 0).mean(axis=1)
 
 
-def reaction(rows: Rows | None, model: Model | None) -> Reaction | None:
+def sensitivities(rows: Rows | None, model: Model | None) -> Sensitivities | None:
     if rows is None or rows.observed is None or model is None or model.response is None:
         return None
     with directly():
-        return Reaction.of(model.response, rows.observed.columns)  # type: ignore[arg-type]
+        return Sensitivities.of(model.response, rows.observed.columns)  # type: ignore[arg-type]
 
 
 def agree(now: np.ndarray | None, then: np.ndarray | None) -> bool:

@@ -81,7 +81,7 @@ def by_stay(rows: Rows) -> Rows:
     is_last, observed = exits[subject] <= end, rows.observed
     if observed is not None:
         times = np.where(observed.times < np.inf, observed.times, 0)[subject]
-        observed = Observed({}, np.clip(times, entry[:, None], end[:, None]))
+        observed = Observed({}, np.clip(times, entry[:, None], end[:, None]), {})
     return replace(
         rows,
         table=rows.table.take(subject),
@@ -93,6 +93,7 @@ def by_stay(rows: Rows) -> Rows:
         changes=None,
         cluster=None if rows.cluster is None else rows.cluster[subject],
         observed=observed,
+        cause=None if rows.cause is None else rows.cause[subject] * is_last,
         details={name: values[subject] for name, values in rows.details.items()},
     )
 

@@ -12,13 +12,12 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv
-from jaxsurv._engine.direct import on_host
+from jaxsurv._compile.direct import on_host
 from jaxsurv._errors import DataError, FitWarning
 from jaxsurv._formulas import dates, histories, labels
 from jaxsurv._formulas.columns import Column, Table
 from jaxsurv._formulas.frames import as_array
 from jaxsurv._formulas.rows import Rows
-from jaxsurv._models.causes import CAUSE
 from jaxsurv._models.changes import Changes
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.spans import Spans, Stays
@@ -87,8 +86,8 @@ class Subjects:
                 "with baseline='spline' or 'piecewise'."
             )
         ids = table[path.subject]
-        for doubt in labels.of_identifiers(ids):
-            warn(doubt)
+        for caution in labels.of_identifiers(ids):
+            warn(caution)
         histories.check_constant([Column("The weight", "number", rows.weights)], ids, table)
         names = as_array(table.raw(path.subject), table.size)[heads]
         return cls(table.take(heads).named(pd.Index(names)), first, rows.weights[heads], changes)
@@ -146,13 +145,6 @@ class Subjects:
         for start in range(0, len(self), size):
             where = np.arange(start, min(start + size, len(self)))
             yield where, self if size >= len(self) else self.take(where)
-
-    def by_cause(self, count: int) -> list["Subjects"]:
-        """The same subjects, at risk of each of `count` causes alone; if none, of the one event."""
-        if not count or CAUSE in self.covariates:
-            return [self]
-        codes = (np.full(len(self), float(k)) for k in range(count))
-        return [replace(self, covariates=self.covariates | {CAUSE: code}) for code in codes]
 
     def merged(self) -> "Subjects":
         """For averages: each distinct row once, with the sum of its weights."""
@@ -225,8 +217,8 @@ class Subjects:
                 f"{column!r} has {len(codes):,} distinct values, too many for one curve each. Cut "
                 "it into groups or, where values= is taken, choose some."
             )
-        for doubt in labels.of_groups(found):
-            warn(doubt)
+        for caution in labels.of_groups(found):
+            warn(caution)
         values = pd.Series(plain(replace(found, values=codes))).tolist()
         values = [int(v) if isinstance(v, float) and v.is_integer() else v for v in values]
         return {v: np.flatnonzero(found.values == c) for v, c in zip(values, codes, strict=True)}

@@ -13,12 +13,14 @@ import numpy as np
 from jaxsurv._engine.solution import Status
 from jaxsurv._errors import DataError
 from jaxsurv._formulas.encoder import Encoder
+from jaxsurv._models.baselines.monotone import MonotoneSpline
 from jaxsurv._models.fitted import Fitted
 from jaxsurv._models.model import MODELS
-from jaxsurv._results import groups, probe
-from jaxsurv._results.estimates import Design, Digest, Errors, Estimates
+from jaxsurv._results import probe
+from jaxsurv._results.estimates import DataDigest, DataShape, Errors, Estimates
 from jaxsurv._results.evaluation import Evaluator
 from jaxsurv._results.fitted_data import FittedData, Fitter
+from jaxsurv._results.predictions import groups
 from jaxsurv._results.spans import Spans
 from jaxsurv._results.subjects import Subjects
 from jaxsurv._saving import archive, rows, tags
@@ -86,8 +88,13 @@ def load(path: str | PathLike, own: list[object], fitter: Fitter) -> tuple[Estim
         kept, model = None, None
         if document["rows"] is not None:
             kept, model = rows.unpack(read(document["rows"]), fit)
-        digest = Digest(str(document["data"]["digest"]), str(document["data"].get("columns", "")))
-        tables, now = _groups(read(document.get("groups")), fit), probe.Probe.of(fit, kept, model)
+        digest = DataDigest(
+            str(document["data"]["digest"]), str(document["data"].get("columns", ""))
+        )
+        tables, now = (
+            _groups(read(document.get("groups")), fit),
+            probe.CodeProbe.of(fit, kept, model),
+        )
         source = FittedData(kept, model, fitter, None, digest, tables, now)
         if now and not probe.agree(now.curves, read(document["probe"])):
             raise MissingPart(
@@ -109,7 +116,7 @@ def _estimates(document: dict[str, Any], read: Reader) -> Estimates:
     whole = np.array([[read(data["start"])], [data["first"]], [data["last"]]], dtype=float)
     shape = 3, max(len(document["formula"]["strata"]), 1)
     spans = np.broadcast_to(np.array(data.get("spans", whole), dtype=float), shape)
-    design = Design(
+    design = DataShape(
         n=int(data["rows"]),
         total=float(data["weight"]),
         kinds={kind: int(data["kinds"][kind]) for kind in kinds},
@@ -123,8 +130,8 @@ def _estimates(document: dict[str, Any], read: Reader) -> Estimates:
         raise ValueError("it has no curves")
     # The parameters of a user's term may hold functions, which its starting values have too.
     parts: dict[str, Any] = {term.name: term for term in fitted.predictor.terms}
-    parts["baseline"] = getattr(fitted, "baseline", None)
-    own = {k: x for k, x in parts.items() if x is not None and not tags.by_class(type(x))}
+    parts |= {key: x for curve in fitted.each for key, x in curve.baselines.items()}
+    own = {k: x for k, x in parts.items() if not tags.by_class(type(getattr(x, "term", x)))}
     starts = {key: part.start() for key, part in own.items()}
     errors = stored and Errors(
         method=str(stored["method"]),
@@ -162,17 +169,20 @@ def _check(fit: Estimates) -> None:
     fitted, encoder = fit.fitted, fit.encoder
     found: Any = type(fitted)
     kind = "step-curves" if fit.baseline == "step" else "smooth-curves"
+    kind = "named-curves" if encoder.curves else kind
     kind = "path-curves" if fit.baseline == "step" and fitted._follows_paths else kind
     kind = kind if fitted._has_own_bands else "mass-curves"
     kind = "regression-curves" if fit.is_regression else kind
     name = fit.family.removeprefix("cure:")
-    if name not in (*MODELS, "link", "own") or found is not tags.by_tag(kind).kind:
+    if name not in (*MODELS, "link", "own", "several") or found is not tags.by_tag(kind).kind:
         raise ValueError("its model is unknown")
-    strata, baseline = getattr(fitted, "strata", None), getattr(fitted, "baseline", None)
+    if fitted.each and encoder.curves != tuple(filter(None, (x.place.name for x in fitted.each))):
+        raise ValueError("its curves do not match its formula")
+    strata = getattr(fitted, "strata", None)
     if (0 if strata is None else strata.levels) != len(encoder.strata):
         raise ValueError("its strata do not match its formula")
-    is_spline = isinstance(baseline, tags.by_tag("monotone-spline").kind)
-    if is_spline and getattr(baseline, "degree", None) not in (1, 2, 3):
+    splines = (x.baseline for x in fitted.each if isinstance(x.baseline, MonotoneSpline))
+    if any(spline.degree not in (1, 2, 3) for spline in splines):
         raise ValueError("its baseline has no valid degree")
     names = {name for term in encoder.all_terms for name in term.covariates} | set(encoder.extra)
     if fit.coef.shape != (len(fit.names),) or names != set(fit.design.ranges):
@@ -184,7 +194,8 @@ def _check(fit: Estimates) -> None:
             float(fitted.predictor[term.key].curve.edf)
     float(fitted.dof)
     subject = Subjects.made_up(dict.fromkeys(names, np.zeros(1)))
-    Evaluator(fit, None).log_survival(subject, np.ones(1))
+    for each in fit.apart:
+        Evaluator(each, None).log_survival(subject, np.ones(1))
 
 
 def _check_errors(errors: Errors, params: Any) -> None:

@@ -23,7 +23,13 @@ def pack(rows: Rows, model: Model | None) -> dict[str, Any]:
     """Of the user's table, only the row labels and the columns that the formula reads are kept."""
     labels = rows.table.row_labels
     response = rows.encoder.parsed.response
-    read = response.columns if response else rows.observed.columns if rows.observed else ()
+    read = (
+        response.columns
+        if response
+        else (*rows.observed.columns, *rows.observed.units)
+        if rows.observed
+        else ()
+    )
     names = dict.fromkeys((*read, *rows.encoder.columns, *rows.encoder.parsed.grouping))
     columns = {name: rows.table[name] for name in names}
     terms = () if model is None else model.terms
@@ -74,6 +80,8 @@ def unpack(stored: dict[str, Any], fit: Estimates) -> tuple[Rows, Model | None]:
     if fit.is_regression:
         return rows, None
     family = fit.fitted.family if fit.baseline != "step" else fit.fitted._link
+    if response is not None and fit.encoder.curves:
+        family = {curve.place.name: curve.family for curve in fit.fitted.each}
     return rows, models.model_for(
         rows, Model(family, stored["baseline"], response=response), stored["terms"]
     )

@@ -12,9 +12,16 @@ from typing import NamedTuple
 
 _PARTS = {
     "smooth-curves": (
-        "sieve.curves:Curves",
-        "family axis baseline predictor strata dof further? frailty? causes? horizon?",
+        "_likelihood.curves:Curves",
+        "family axis baseline predictor strata dof further? frailty? horizon=last_cutoff? place?",
     ),
+    "named-curves": (
+        "_likelihood.named_curves:NamedCurves",
+        "forms predictor dof frailty? chosen?",
+    ),
+    "curve-form": ("_likelihood.form:Form", "family axis baseline predictor strata further place"),
+    "curve-place": ("_likelihood.form:Place", "name position among"),
+    "renamed-term": ("terms.base:Renamed", "term name"),
     "gamma-frailty": ("frailty:GammaLaw", "held?"),
     "normal-frailty": ("frailty:NormalLaw", "held?"),
     "additive": ("families.additive:Additive", "valid?"),
@@ -34,19 +41,19 @@ _PARTS = {
     "monotone-spline": ("baselines.monotone:MonotoneSpline", "knots slope degree"),
     "penalised-spline": (
         "baselines.penalised:PenalisedSpline",
-        "knots slope degree strengths edf tuned relative paces? least?",
+        "knots slope degree strengths edf tuned relative paces=rates? least?",
     ),
-    "predictor": ("terms.predictor:Predictor", "terms unit parts?"),
+    "predictor": ("terms.predictor:Predictor", "terms unit parts? units?"),
     "moments": ("_numerics.moments:Standardizer", "mean=centre sd=spread correlation"),
     "linear-term": ("terms.linear:CentredLinear", "names moments name?"),
     "level-term": ("terms.linear:Level", "name first link unit?"),
     "further-parameter": ("further:Further", "name link of_family"),
     "changes": ("changes:Changes", "owner time values"),
     "strata": ("terms.strata:Strata", "name levels"),
-    "centred-spline": ("terms.smooth:Curve", "knots transform mean strength edf tuned"),
+    "centred-spline": ("terms.smooth:CentredSpline", "knots transform mean strength edf tuned"),
     "smooth-term": ("terms.smooth:SmoothCurve", "name moments curve column? by?"),
     "varying-term": ("terms.varying:VaryingCurve", "name column moments origin curve"),
-    "shifts-term": ("terms.varying:Shifts", "knots"),
+    "shifts-term": ("terms.varying:Shifts", "knots name?"),
     "time-spline": (
         "terms.varying:Course",
         "knots transform mean strength edf tuned degree covariance",
@@ -57,35 +64,38 @@ _PARTS = {
     ),
     "network-term": ("terms.network:_Standardized", "network moments unit"),
     "step-curves": (
-        "step.curves:StepCurves",
+        "_nonparametric.step.curves:StepCurves",
         "scale predictor strata jumps point offset centre loglik needs_rows dof",
     ),
     "path-curves": (
-        "step.paths:PathCurves",
+        "_nonparametric.step.paths:PathCurves",
         "predictor strata stratum opens closes sizes point follow places information dof",
     ),
-    "mass-curves": ("masses.curves:MassCurves", "predictor strata jumps dof horizon name"),
-    "mass-places": ("masses.curves:Places", "stratum cause opens closes used"),
-    "jumps": (
-        "step.curves:Jumps",
-        "stratum opens closes levels wall fatal candidate diagonal below follow",
+    "mass-curves": (
+        "_nonparametric.masses.curves:MassCurves",
+        "predictor strata jumps dof horizon=last_cutoff name",
     ),
-    "transformed-scale": ("step.scales:Transformed", "link"),
-    "proportional-scale": ("step.scales:Proportional", "link"),
-    "cumulative-scale": ("step.scales:Cumulative", "link"),
+    "mass-places": ("_nonparametric.masses.curves:Places", "stratum cause opens closes used"),
+    "jumps": (
+        "_nonparametric.step.curves:Jumps",
+        "stratum opens closes levels wall=restart fatal candidate diagonal below follow",
+    ),
+    "transformed-scale": ("_nonparametric.step.scales:Transformed", "link"),
+    "proportional-scale": ("_nonparametric.step.scales:CoxScale", "link"),
+    "cumulative-scale": ("_nonparametric.step.scales:Cumulative", "link"),
     "regression-curves": (
-        "linear.fitted:LinearCurves",
+        "_linear.fitted:LinearCurves",
         "predictor dof law bandwidth time_range log_time",
     ),
     "error-law": (
-        "_engine.crossings.law:ErrorLaw",
+        "_linear.crossings.law:ErrorLaw",
         "locations masses first bandwidth grid counts centres tails mean_variance distinct total",
     ),
     # How a baseline was asked for: stored with the rows, so that the model can be fitted again.
     "spline-request": ("baselines.splines:Spline", "df penalty?"),
     "piecewise-request": ("baselines.splines:PiecewiseLinear", "pieces knots"),
     "constant-request": ("baselines.constant:PiecewiseConstant", "pieces knots"),
-    "step-request": ("step.estimator:Step", "jumps"),
+    "step-request": ("_nonparametric.step.estimator:Step", "jumps"),
 }
 
 
@@ -103,9 +113,10 @@ def by_tag(tag: str) -> Part:
     package = "jaxsurv" if module.startswith("_") else "jaxsurv._models"
     kind = getattr(importlib.import_module(f"{package}.{module}"), name)
     pairs = (field.removesuffix("?").split("=") for field in fields.split())
-    optional = (field[:-1] for field in fields.split() if field.endswith("?"))
-    defaults = {name: kind.__dataclass_fields__[name].default for name in optional}
-    return Part(tag, kind, {pair[0]: pair[-1] for pair in pairs}, defaults)
+    attributes = {pair[0]: pair[-1] for pair in pairs}
+    optional = (key for key, field in zip(attributes, fields.split(), strict=True) if "?" in field)
+    defaults = {key: kind.__dataclass_fields__[attributes[key]].default for key in optional}
+    return Part(tag, kind, attributes, defaults)
 
 
 def by_class(kind: type) -> Part | None:

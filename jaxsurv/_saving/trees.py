@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsurv._saving import tags
 from jaxsurv._saving.archive import Arrays
+from jaxsurv._saving.migrations import by_cause
 
 _SEQUENCES = {"tuple": tuple, "list": list}
 _NOTHING = object()
@@ -77,7 +78,10 @@ class Reader:
                 key for key in part.fields if key in body["fields"] or key not in part.defaults
             )
             fields = {part.fields[key]: self(body["fields"][key]) for key in wanted}
-            return _build(part.kind, part.defaults | fields)
+            built = _build(part.kind, _defaults(part.kind) | fields)
+            if "causes" in body["fields"]:
+                return by_cause(built, self(body["fields"]["causes"]))
+            return built
         if kind == "own":
             return self._own(str(body["class"]), body["fields"], twin)
         if kind != "supplied":
@@ -113,6 +117,11 @@ class Reader:
                 "Pass it to load as family=, response=, link=, baseline= or terms=[...]."
             )
         return found[0]
+
+
+def _defaults(kind: type) -> dict[str, Any]:
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return {x.name: x.default for x in fields if x.default is not dataclasses.MISSING}
 
 
 def _field_names(kind: type) -> tuple[str, ...] | None:

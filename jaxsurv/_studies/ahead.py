@@ -6,7 +6,7 @@ from contextlib import closing
 import jax
 import numpy as np
 
-from jaxsurv._engine.batching import available_cores
+from jaxsurv._compile.batching import available_cores
 from jaxsurv._studies.program import Job, Source
 
 # Programs that wait for their turn. Many more could be dropped, for want of room, before it came.

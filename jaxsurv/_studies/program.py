@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxsurv._engine.batching import items_at_once, stream_chunks
-from jaxsurv._engine.digest import digest_arrays
-from jaxsurv._engine.settings import Settings, using
-from jaxsurv._engine.tracing import Traced, trace
+from jaxsurv._compile.batching import items_at_once, stream_chunks
+from jaxsurv._compile.digest import digest_arrays
+from jaxsurv._compile.settings import Settings, using
+from jaxsurv._compile.tracing import Traced, trace
 from jaxsurv._studies.fingerprint import Fingerprint, platform
 from jaxsurv._studies.outputs import tabulate
 from jaxsurv._studies.records import Chunk

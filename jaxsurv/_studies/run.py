@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxsurv._compile.settings import current_settings
 from jaxsurv._engine.progress import progress_bar
-from jaxsurv._engine.settings import current_settings
 from jaxsurv._studies.ahead import Compiler
 from jaxsurv._studies.checkpoint import Archive, locate, read, write
 from jaxsurv._studies.cluster import check_client, run_on_cluster

@@ -27,7 +27,7 @@ class Comparison:
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class CurveRecovery:
     """A true curve, with the mean and the 2.5% and 97.5% points of its estimates."""
 
     title: str
@@ -68,13 +68,13 @@ def compare(
 
 def summarise_curve(
     title: str, label: str, x: ArrayLike, truth: ArrayLike, estimates: np.ndarray
-) -> Curve:
+) -> CurveRecovery:
     """Summarise `estimates`, one row per replicate, of the curve `truth` on the grid `x`."""
     if len(estimates) == 0:
         estimates = np.full((1, np.size(x)), np.nan)
     lower, upper = np.quantile(estimates, [0.025, 0.975], axis=0)
     columns = {"x": x, "truth": truth, "mean": estimates.mean(0), "lower": lower, "upper": upper}
-    return Curve(title, label, pd.DataFrame({k: np.asarray(v) for k, v in columns.items()}))
+    return CurveRecovery(title, label, pd.DataFrame({k: np.asarray(v) for k, v in columns.items()}))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,7 +93,7 @@ class Reproduction:
     paper: str
     replicates: int
     tables: Sequence[Comparison]
-    curves: Sequence[Curve] = ()
+    curves: Sequence[CurveRecovery] = ()
 
     def __repr__(self) -> str:
         parts = [
@@ -170,7 +170,7 @@ def _cells(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(cells)
 
 
-def _draw_curve(axis: Any, curve: Curve) -> None:
+def _draw_curve(axis: Any, curve: CurveRecovery) -> None:
     table = curve.table
     axis.fill_between(
         table["x"], table["lower"], table["upper"], alpha=0.2, lw=0, label="95% of estimates"

@@ -27,13 +27,11 @@ def sieve_model(df: int, terms: Terms) -> Model:
 class RisingBaseline(Additive):
     """With no intercept beside it, the baseline itself must rise."""
 
-    @property
-    def _has_intercept(self) -> bool:
-        return False
+    _takes_intercept = False
 
 
 class FromFirstInspection(Spline):
-    def _prepare(self, u: Times, line: Line, rows: int) -> Baseline:
+    def _prepare(self, u: Times, line: Line) -> Baseline:
         assert isinstance(self.df, int)
         return OffOrigin(distinct_quantiles(u, self.df - 3), line.slope)
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxsurv._engine.uncertainty import uncertainty
+from jaxsurv._linear.regression import METHODS, LinearRegression
 from jaxsurv._models.data import Data
-from jaxsurv._models.linear.regression import METHODS, LinearRegression
 from jaxsurv._models.model import Model
 from jaxsurv._models.terms.linear import Linear
 from jaxsurv._studies.run import monte_carlo

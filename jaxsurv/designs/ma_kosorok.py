@@ -15,9 +15,9 @@ from jaxsurv._engine.solution import Solution
 from jaxsurv._engine.uncertainty import standard_errors, uncertainty
 from jaxsurv._models.data import Data
 from jaxsurv._models.model import Model
-from jaxsurv._models.step import Step
 from jaxsurv._models.terms.linear import Linear
 from jaxsurv._models.terms.smooth import Smooth
+from jaxsurv._nonparametric.step import Step
 from jaxsurv._studies.run import monte_carlo
 from jaxsurv.simulate import exponential, inspect_once, uniform
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from jaxsurv._engine.direct import directly, in_jax
+from jaxsurv._compile.direct import directly, in_jax
 from jaxsurv._studies.scenarios import expand, replicate_key
 
 

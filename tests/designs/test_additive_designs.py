@@ -14,7 +14,7 @@ from scipy import integrate, interpolate, optimize, stats
 
 import jaxsurv as js
 from jaxsurv._cli import reproduce as command
-from jaxsurv._engine.direct import directly
+from jaxsurv._compile.direct import directly
 from jaxsurv.designs import lu_song, pordeli, wang
 from jaxsurv.designs._report import compare, read_published
 

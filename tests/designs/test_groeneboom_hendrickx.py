@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxsurv as js
 from jaxsurv.designs import groeneboom_hendrickx as design
-from tests.models.linear import plain
+from tests.linear import plain
 
 
 def test_the_simulator():

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxsurv as js
-from jaxsurv._models.sieve import guarding
-from jaxsurv._results import lin_ying
-from tests.results.test_spans import said
+from jaxsurv._likelihood import cutting_planes
+from jaxsurv._results.checks import lin_ying
+from tests.results.predictions.test_spans import said
 
 KNOT = js.PiecewiseLinear(knots=[1.0])
 
@@ -71,16 +71,16 @@ def test_both_rules_match_a_general_optimiser(valid):
 
     before, during = exposure(table.l) - exposure(table.entry), exposure(table.r.clip(0, 99))
     during = (during - exposure(table.l))[event]
-    walls = np.vstack([before[table.l > table.entry], during])
+    constraints = np.vstack([before[table.l > table.entry], during])
     if valid == "always":  # every entry lies in the first piece
-        walls = np.hstack([np.repeat(np.eye(3), len(x), axis=0), np.tile(x, (3, 1))])
+        constraints = np.hstack([np.repeat(np.eye(3), len(x), axis=0), np.tile(x, (3, 1))])
 
     def loss(b):
         inside = np.maximum(during @ b, 1e-12)
         slope = before.sum(axis=0) - (1 / np.expm1(inside)) @ during
         return (np.sum(before @ b) - np.log(-np.expm1(-inside)).sum()) / len(x), slope / len(x)
 
-    rule = optimize.LinearConstraint(walls, 0)
+    rule = optimize.LinearConstraint(constraints, 0)
     best = optimize.minimize(loss, [1, 1, 1, 0, 0], jac=True, constraints=rule, tol=1e-13)
     baseline = js.PiecewiseLinear(knots=knots[1:])
     fit = js.fit("Interval(l, r, entry=entry) ~ x + z", table, js.Additive(valid=valid), baseline)
@@ -135,7 +135,7 @@ def test_guarding_the_lowest_rows_gives_the_fit_that_guards_all(monkeypatch, lon
         table, options = pd.concat([table, later]), {"subject": "id", "since": "since"}
     fits = []
     for limit in (0, np.inf):
-        monkeypatch.setattr(guarding, "_MANY_VALUES", limit)
+        monkeypatch.setattr(cutting_planes, "_MANY_VALUES", limit)
         formula = "Surv(t, e, entry=entry) ~ x + z + strata(g)"
         fits.append(js.fit(formula, table, "additive", js.PiecewiseLinear(6), **options))
     some, every = (fit.solution._state.slacks.size for fit in fits)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxsurv as js
-from tests.results.test_spans import said
+from tests.results.predictions.test_spans import said
 
 SIX = js.Spline(df=6)
 

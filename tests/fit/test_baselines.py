@@ -63,7 +63,7 @@ def test_each_stratum_gets_the_flexibility_that_it_needs():
     step = js.fit(f"{SURV} + strata(g)", both, baseline="step")
     free = step.survival([5, 45], {"x": 0, "g": ["a", "b"]}, level=None)["estimate"].to_numpy()
     assert band["estimate"].to_numpy() == approx(free, abs=0.02)
-    strengths = np.median(fit._estimates.tuned_baseline.strengths, axis=1)
+    strengths = np.median(fit._estimates.tuned_baselines["baseline"].strengths, axis=1)
     assert strengths[0] > 100 * strengths[1]
     assert js.compare(fit)["df"].item() == approx(degrees(fit) + 1, abs=0.05)
 

@@ -124,8 +124,8 @@ def test_on_exact_rows_each_cause_is_fitted_as_if_alone():
     [
         (None, "", r"its cause 'kind' is missing in 1 row \(0\)"),
         ("none", "", r"event but no cause in 1 row \(0\)"),
-        ("death", "+ frailty(entry)", "use cluster="),
-        ("death", "; scale ~ x", "any part after"),
+        ("death", "; scale ~ x", "death~scale"),
+        ("death", "; cured ~ x", "cured of one cause can still have another"),
     ],
 )
 def test_what_cannot_be_fitted_is_named(kind, terms, message):

@@ -161,7 +161,7 @@ def test_an_own_cure_family_takes_a_frailty():
 def test_the_gammas_nodes_have_its_moments(variance):
     z, law = np.linspace(-10, 12, 2201), GammaLaw()
     shares = np.exp(law.log_weight(z, np.array(variance))) * stats.norm.pdf(z) / 100
-    factor = np.exp(law.effect(z, np.array(variance)))
+    factor = law.value(z, np.array(variance))
     moments = [shares.sum(), shares @ factor, shares @ (factor - 1) ** 2]
     assert moments == approx([1, 1, variance], abs=1e-7)
 

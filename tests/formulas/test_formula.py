@@ -9,7 +9,7 @@ from hypothesis import given, settings, strategies as st
 
 from jaxsurv import DataError
 from jaxsurv._formulas.encoder import Encoder
-from jaxsurv._formulas.sample import Sample, encode, usable
+from jaxsurv._formulas.sample import TableSample, encode, usable
 from jaxsurv._formulas.syntax import quote
 
 rng = np.random.default_rng(0)
@@ -30,7 +30,7 @@ TABLE = pd.DataFrame(
 
 def rows_of(terms, table=TABLE):
     formula = f"CurrentStatus(t, e) ~ {terms}"
-    sample = usable(Sample.of(table, None, None, None, None), formula, (), "error")
+    sample = usable(TableSample.of(table, None, None, None, None), formula, (), "error")
     return encode(sample, formula, (), 0.0)
 
 
@@ -235,7 +235,7 @@ soup = st.lists(atoms | st.sampled_from([*signs, *calls, *"()[]{}.~;`'\n"]), max
 def test_any_formula_gives_finite_columns_or_our_error(text, in_response):
     formula = f"Surv({text}, e) ~ x" if in_response else f"CurrentStatus(t, e) ~ {text}"
     try:
-        sample = usable(Sample.of(TABLE, None, None, None, None), formula, (), "error")
+        sample = usable(TableSample.of(TABLE, None, None, None, None), formula, (), "error")
         rows = encode(sample, formula, (), 0.0)
     except DataError:
         return

@@ -11,7 +11,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv._formulas.columns import Table
-from jaxsurv._formulas.sample import Sample
+from jaxsurv._formulas.sample import TableSample
 from jaxsurv._results.subjects import plain
 from tests.formulas.test_formula import TABLE, design, rows_of
 from tests.formulas.test_responses import read
@@ -47,7 +47,7 @@ def test_series_that_cannot_be_aligned_are_refused(others):
 def test_a_separate_series_must_have_the_labels_of_the_table(convert, argument):
     def sample(table, values):
         given = {"weights": None, "cluster": None, "subject": None} | {argument: values}
-        return Sample.of(convert(table), **given, since="t" if argument == "subject" else None)
+        return TableSample.of(convert(table), **given, since="t" if argument == "subject" else None)
 
     np.testing.assert_array_equal(sample(TABLE, TABLE.z).columns[0].values, TABLE.z)
     with pytest.raises(js.DataError, match="in another order"):

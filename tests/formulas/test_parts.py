@@ -6,7 +6,7 @@ import pytest
 from jaxsurv import DataError
 from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._formulas.parsing import parse
-from jaxsurv._formulas.sample import Sample, usable
+from jaxsurv._formulas.sample import TableSample, usable
 from tests.formulas.test_formula import TABLE, rows_of
 
 TERMS = "b + s(z) + strata(k); cured ~ C(b, ref='v') + scale(x) + s(z) + index(x, w); shape ~ 1"
@@ -74,7 +74,7 @@ def test_the_left_side_may_be_empty():
     assert parsed.response is parsed.parts["sensitivity"].response is None
     assert parsed.columns == ("b", "z", "a")
     with pytest.raises(DataError, match="pass response="):
-        usable(Sample.of(TABLE, None, None, None, None), formula, (), "error")
+        usable(TableSample.of(TABLE, None, None, None, None), formula, (), "error")
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jaxsurv import DataError
-from jaxsurv._formulas.sample import Sample, encode, usable
+from jaxsurv._formulas.sample import TableSample, encode, usable
 from tests.formulas.test_formula import TABLE, N
 
 DAY = pd.Timestamp("2020-02-01") + pd.to_timedelta(np.arange(N), "D")
@@ -35,7 +35,7 @@ WIDE = TABLE.assign(
 def rows_of(formula, table=WIDE, missing="error", origin=0.0, **given):
     formula = formula if "~" in formula.partition(";")[0] else f"Surv(t, e) ~ {formula}"
     given = dict.fromkeys(("weights", "cluster", "subject", "since")) | given
-    return encode(usable(Sample.of(table, **given), formula, (), missing), formula, (), origin)
+    return encode(usable(TableSample.of(table, **given), formula, (), missing), formula, (), origin)
 
 
 def message_of(formula, *table, **given):

@@ -6,7 +6,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv._formulas import ties
-from jaxsurv._formulas.sample import Sample, encode
+from jaxsurv._formulas.sample import TableSample, encode
 from tests.formulas.test_responses import read
 
 INF, ABOVE, BELOW = np.inf, 0.1 + 0.2, 0.7 - 0.4  # both are meant to be 0.3
@@ -62,7 +62,7 @@ def test_a_start_that_misses_zero_by_rounding_is_zero():
 def test_periods_share_the_ties_and_a_note_says_so():
     table = {"id": [1, 1, 2, 2, 3], "start": [0, 0.1, 0, 0.3, ABOVE], "x": [0, 1, 1, 0, 2]}
     table |= {"entry": [0, 0, 0, 0, 0.3], "t": [0.3, ABOVE, 1, 1, 2]}
-    sample = Sample.of(table, None, None, "id", "start")
+    sample = TableSample.of(table, None, None, "id", "start")
     rows = encode(sample, "Surv(t, 1, entry=entry) ~ x", (), 0.0)
     assert rows.right.tolist() == [0.3, 1, 2]
     assert "Times equal but for rounding were taken as ties in 2 rows." in rows.notes

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from pytest import approx
 
 import jaxsurv as js
-from tests.models.test_runs import LINE, LONG, histories, maximum
+from tests.likelihood.test_runs import LINE, LONG, histories, maximum
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(24)
 TIMES = np.array([0.3, 1.0, 2.5])

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxsurv as js
-from jaxsurv.designs._report import Comparison, Curve, Reproduction
+from jaxsurv.designs._report import Comparison, CurveRecovery, Reproduction
 from tests import cases
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning")
@@ -265,7 +265,9 @@ def reproduction():
         {"x": [0, 1], "truth": [1, 2], "mean": [2, 3], "lower": [0, 1], "upper": [4, 6]}
     )
     table = pd.DataFrame({"own_sd": [1, 2], "own_sd_mcse": [0.1, 0.2], "own_sd_published": [3, 4]})
-    return Reproduction("Lu & Song", 10, [Comparison("", table)], [Curve("phi_1", "w_1", curve)])
+    return Reproduction(
+        "Lu & Song", 10, [Comparison("", table)], [CurveRecovery("phi_1", "w_1", curve)]
+    )
 
 
 def test_a_reproduction(reproduction):

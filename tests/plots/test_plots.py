@@ -12,7 +12,7 @@ from scipy import optimize, stats
 import jaxsurv as js
 from jaxsurv._text import printable
 from tests import cases
-from tests.results.test_presentation import fit_named, names
+from tests.results.summary.test_presentation import fit_named, names
 
 
 @pytest.mark.filterwarnings("ignore:Glyph")

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import jaxsurv as js
 from jaxsurv._cli import main
 from tests import cases
-from tests.results.test_presentation import Page
+from tests.results.summary.test_presentation import Page
 
 TAGS = {"html", "meta", "style", "title", "h1", "h2", "h3", "p", "code", "div", "footer", "img"}
 TAGS |= {"strong", "span", "table", "thead", "tbody", "tr", "th", "td"}

@@ -83,7 +83,8 @@ def test_a_sample_gives_what_it_gave_when_it_was_fitted(path, tmp_path):
     old, arrays = members(path)
     fit.save(tmp_path / "again", rows=old["rows"] is not None)
     new, again = members(tmp_path / "again")
-    if new["version"] == old["version"]:
+    is_migrated = '"causes": {"tuple"' in json.dumps(old)
+    if new["version"] == old["version"] and not is_migrated:
         assert new | {"written_by": ""} == old | {"written_by": ""}
         assert again == arrays or old["probe"] is not None
 

@@ -69,7 +69,7 @@ def test_tasks_fill_the_lanes_of_a_wide_worker(client):
     def widen():
         from unittest import mock
 
-        from jaxsurv._engine import batching
+        from jaxsurv._compile import batching
 
         batching.spy = mock.patch.object(batching, "run_chunk", wraps=batching.run_chunk).start()
         mock.patch.object(batching, "_default_width", return_value=128).start()
@@ -77,7 +77,7 @@ def test_tasks_fill_the_lanes_of_a_wide_worker(client):
     def counts():
         from unittest import mock
 
-        from jaxsurv._engine import batching
+        from jaxsurv._compile import batching
 
         mock.patch.stopall()
         return [int(call.args[2]) for call in batching.spy.call_args_list]

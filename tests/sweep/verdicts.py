@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxsurv as js
-from jaxsurv._engine import direct
+from jaxsurv._compile import direct
 from jaxsurv._fit import fitting
 from tests.sweep.cells import arguments, exists, is_law
 from tests.sweep.tables import EFFECT, TIMES, draw
@@ -97,12 +97,14 @@ def _faults(cell, fit, drawn, reference, bounds):
     yield from _curve_faults(cell, fit, drawn)
 
 
-def judge(faults, doubts):
+def judge(faults, cautions):
     """A sound fit may still warn, and then that is its reason."""
-    reason = "; ".join([*(fault.text for fault in faults), *doubts])
+    reason = "; ".join([*(fault.text for fault in faults), *cautions])
     if not faults:
         return Outcome("sound", reason)
-    told = (f.warning and any(re.search(f.warning, doubt) for doubt in doubts) for f in faults)
+    told = (
+        f.warning and any(re.search(f.warning, caution) for caution in cautions) for f in faults
+    )
     return Outcome("flagged" if all(told) else "broken", reason)
 
 
@@ -136,12 +138,12 @@ class Attempts:
         ):
             warnings.simplefilter("always", js.FitWarning)
             fit = js.fit(table=drawn.table, se=se, **arguments(cell))
-            doubts = [str(w.message) for w in caught if w.category is js.FitWarning]
+            cautions = [str(w.message) for w in caught if w.category is js.FitWarning]
             if cell.se == "default":
                 self.reference = fit.se
             elif self.reference is None:
                 self.reference = js.fit(table=drawn.table, **arguments(cell)).se
-            return judge(list(_faults(cell, fit, drawn, self.reference, bounds)), doubts)
+            return judge(list(_faults(cell, fit, drawn, self.reference, bounds)), cautions)
 
     def __call__(self, cell):
         *first, last = LOOKS[cell.se]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxsurv._engine.direct import alone
+from jaxsurv._compile.direct import alone
 from jaxsurv._engine.functions import push_forward
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.pytrees import Module
@@ -34,6 +34,10 @@ class TimeAxis(Module):
     def slope(self, time: Array) -> Array:
         return 1 / (time if self.logarithmic else self.reference)
 
+    def usable(self, time: Array) -> Array:
+        """The time itself, or in place of 0 and infinity one that is harmless."""
+        return xp.where((time <= 0) | (time == xp.inf), self.reference, time)
+
 
 class Line(NamedTuple):
     """The straight baseline that a fit starts from."""
@@ -41,8 +45,24 @@ class Line(NamedTuple):
     axis: TimeAxis
     slope: Float[Array, ""]
     on_ridge: bool = False  # whether late entry lets the level rise as the slope shrinks
-    paces: Float[Array, " strata"] | None = None  # each stratum's slope, as a multiple of `slope`
+    rates: Float[Array, " strata"] | None = None  # each stratum's slope, as a multiple of `slope`
     moved_events: Float[Array, ""] | None = None  # in a stratum, if the terms move their times
+
+
+class Room(NamedTuple):
+    """How large a baseline the data can bear.
+
+    Attributes:
+        events: The most that a stratum has.
+        identified: How many increments the distinct times can identify.
+        may_have_corners: Whether straight pieces may stand in for a spline, if the times are few.
+    """
+
+    rows: float
+    events: float
+    strata: int
+    identified: float = math.inf
+    may_have_corners: bool = False
 
 
 class Baseline(Module):
@@ -81,30 +101,14 @@ class Baseline(Module):
     # Whether it is linear in its parameters, and written against `xp`.
     _is_linear: ClassVar[bool] = False
 
-    def _prepare(self, u: Times, line: Line, rows: int) -> "Baseline":
+    def _sized(self, room: Room) -> "Baseline":
+        """With any size that was left to the library settled."""
+        return self
+
+    def _prepare(self, u: Times, line: Line) -> "Baseline":
         if type(self).prepare is Baseline.prepare:
             return self
         return alone(type(self).prepare, self, u)
-
-    def _adapt(self, identified: int, rows: float) -> "Baseline":
-        """Settle default sizes, given how many increments the distinct times can identify."""
-        return self
-
-    def _for_tables(self) -> "Baseline":
-        """What `jaxsurv.fit` takes this request to mean."""
-        return self
-
-    def _candidates(self, sizes: list[int]) -> dict[int, "Baseline"]:
-        """If its size is left to BIC, one for each size, given those of a cubic spline."""
-        return {}
-
-    def _sized(self, events: float, strata: int, identified: float = math.inf) -> "Baseline":
-        """Settle the size of a self-tuned basis, given the most events that a stratum has."""
-        return self
-
-    def _through(self, identified: int) -> "Baseline":
-        """If it is left to the library and the times are few, one that is free at each."""
-        return self
 
     def _read(self, params: PyTree, moves: PyTree, u: Array, order: int, stratum: Codes) -> Values:
         """`g(u) - g(0)` or a derivative in `u`; with `moves`, its derivatives along those.
@@ -113,39 +117,54 @@ class Baseline(Module):
         """
         return alone(_by_autodiff, self, params, moves, u, order, stratum)
 
-    def _least_slopes(
-        self, params: PyTree, moves: PyTree, low: Array, high: Array, stratum: Codes
-    ) -> Float[Array, "*moves n bounds"]:
-        """Numbers whose least is a lower bound on the slope between `low` and `high`.
-
-        They are the B-spline coefficients of that part of the slope, which it lies among.
-        """
-        knots, degree = self._pieces()
-        edges = knots if degree == 1 else xp.concatenate([knots[:1], knots, knots[-1:]])
-        # A piece is open on the left, and so is the window.
-        low = xp.minimum(low + 100 * xp.finfo(low.dtype).eps, high)
-        edges = xp.minimum(xp.maximum(edges, low[:, None]), high[:, None])
-
-        def slope(u: Array) -> Array:
-            codes = None if stratum is None else xp.repeat(stratum, u.shape[1])
-            values = self._read(params, moves, u.ravel(), 1, codes)
-            return values.reshape(*values.shape[:-1], *u.shape)
-
-        middle = slope((edges[:, 1:] + edges[:, :-1]) / 2)
-        if degree == 1:
-            return middle
-        ends = slope(edges)
-        return 2 * middle - (ends[..., 1:] + ends[..., :-1]) / 2
-
-    @property
-    def _slope_bounds(self) -> int:
-        """How many numbers `_least_slopes` gives for a window."""
-        knots, degree = self._pieces()
-        return knots.size + (1 if degree > 1 else -1)
+    def _tabulated(self) -> "Baseline":
+        """The same less `g(0)`, for reading under JAX at any time."""
+        return _FromZero(self)
 
     def _pieces(self) -> tuple[Array, int]:
         """Knots between which it is a polynomial, or nearly, and the degree."""
         return xp.asarray(np.linspace(0, 1, _CUTS + 1)), 3
+
+
+def least_slopes(
+    baseline: Baseline, params: PyTree, moves: PyTree, low: Array, high: Array, stratum: Codes
+) -> Float[Array, "*moves n bounds"]:
+    """Numbers whose least is a lower bound on the slope between `low` and `high`.
+
+    They are the B-spline coefficients of that part of the slope, which it lies among.
+    """
+    knots, degree = baseline._pieces()
+    edges = knots if degree == 1 else xp.concatenate([knots[:1], knots, knots[-1:]])
+    # A piece is open on the left, and so is the window.
+    low = xp.minimum(low + 100 * xp.finfo(low.dtype).eps, high)
+    edges = xp.minimum(xp.maximum(edges, low[:, None]), high[:, None])
+
+    def slope(u: Array) -> Array:
+        codes = None if stratum is None else xp.repeat(stratum, u.shape[1])
+        values = baseline._read(params, moves, u.ravel(), 1, codes)
+        return values.reshape(*values.shape[:-1], *u.shape)
+
+    middle = slope((edges[:, 1:] + edges[:, :-1]) / 2)
+    if degree == 1:
+        return middle
+    ends = slope(edges)
+    return 2 * middle - (ends[..., 1:] + ends[..., :-1]) / 2
+
+
+def slope_bounds(baseline: Baseline) -> int:
+    """How many numbers `least_slopes` gives for a window."""
+    knots, degree = baseline._pieces()
+    return knots.size + (1 if degree > 1 else -1)
+
+
+class _FromZero(Baseline):
+    whole: Baseline
+
+    def start(self) -> PyTree:
+        return self.whole.start()
+
+    def __call__(self, params: PyTree, u: Float[Array, " n"]) -> Float[Array, " n"]:
+        return self.whole(params, u) - self.whole(params, jnp.zeros(1))
 
 
 def _by_autodiff(

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxsurv._engine.parameters import Monotone
 from jaxsurv._models.baselines.base import Baseline, Codes, Values
 from jaxsurv._numerics.arrays import xp
-from jaxsurv._numerics.splines import derivative_basis, greville
+from jaxsurv._numerics.splines import Polynomials, derivative_basis, greville
 
 
 class MonotoneSpline(Baseline):
@@ -35,3 +35,21 @@ class MonotoneSpline(Baseline):
 
     def _pieces(self) -> tuple[Array, int]:
         return self.knots, self.degree
+
+    def _tabulated(self) -> Baseline:
+        each = xp.eye(self.knots.size + self.degree - 2, dtype=self.knots.dtype)
+        basis = Polynomials.of(lambda u, k: self._read(each, None, u, k, None), *self._pieces())
+        return _Tabulated(basis)
+
+
+class _Tabulated(Baseline):
+    basis: Polynomials
+
+    def start(self) -> PyTree:
+        raise TypeError("This form of a baseline is only for reading.")
+
+    def __call__(self, params: PyTree, u: Float[Array, " n"]) -> Float[Array, " n"]:
+        return self.basis(u) @ params
+
+    def _pieces(self) -> tuple[Array, int]:
+        return self.basis.knots, len(self.basis.table) - 1

@@ -38,7 +38,7 @@ class PenalisedSpline(MonotoneSpline):
         tuned: Whether the data choose the strengths.
         relative: Whether the bends are measured against the present mean slope, and not the first.
             With late entry the penalty could otherwise be escaped, by shrinking every slope.
-        paces: What each stratum's bends are divided by, if its slope is not the common one.
+        rates: What each stratum's bends are divided by, if its slope is not the common one.
         least: The least strength, if the terms move the times. Their effects are then read from the
             log of the slope, so each bend is measured against the slope beside it, and its width.
     """
@@ -47,7 +47,7 @@ class PenalisedSpline(MonotoneSpline):
     edf: Float[Array, ""]
     tuned: bool = eqx.field(static=True)
     relative: bool = eqx.field(static=True)
-    paces: Float[Array, " strata"] | None = None
+    rates: Float[Array, " strata"] | None = None
     least: Float[Array, ""] | None = None
 
     @classmethod
@@ -57,7 +57,7 @@ class PenalisedSpline(MonotoneSpline):
         # It starts rough: the marginal likelihood can have a second maximum at the straight line.
         strengths = xp.full(df - 2, _FIRST_STRENGTH * (df - 2), knots.dtype)
         edf = xp.asarray(df, knots.dtype)
-        spline = cls(knots, line.slope, degree, strengths, edf, True, line.on_ridge, line.paces)
+        spline = cls(knots, line.slope, degree, strengths, edf, True, line.on_ridge, line.rates)
         if line.moved_events is None:
             return spline
         least = _LEAST_STRENGTH / xp.maximum(line.moved_events, 1)
@@ -98,7 +98,7 @@ class PenalisedSpline(MonotoneSpline):
         bends = increments @ self.bends.T
         if self.relative:
             bends = bends / (increments @ self.sizes.T) + self.undivided * bends
-        bends = bends if self.paces is None else bends / self.paces[:, None]
+        bends = bends if self.rates is None else bends / self.rates[:, None]
         return xp.sum(self.strengths * bends**2) / 2
 
     @property

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxsurv._models.baselines.base import Baseline, Line, Times
+from jaxsurv._models.baselines.base import Baseline, Line, Room, Times
 from jaxsurv._models.baselines.monotone import MonotoneSpline
 from jaxsurv._models.baselines.penalised import PenalisedSpline, rich_size
 from jaxsurv._models.options import as_knots, check_size, enclose
@@ -64,35 +64,25 @@ class Spline(_Recipe):
         if self.penalty not in (None, "auto"):
             raise ValueError(f"A Spline's penalty is 'auto' or None, not {self.penalty!r}.")
 
-    def _prepare(self, u: Times, line: Line, rows: int) -> Baseline:
-        df = _settled(self.df, DEFAULT_DF)
+    def _sized(self, room: Room) -> Baseline:
+        identified = room.identified
+        if self.df:
+            return self
+        if not self.penalty or identified < 2:  # a straight line leaves no bias to tune away
+            return Spline(int(max(2, min(DEFAULT_DF, identified + 1))))
+        if room.may_have_corners and identified < DEFAULT_DF:
+            # A smooth curve with a parameter for each time cannot both level off and keep rising.
+            return PiecewiseLinear(int(identified))
+        # A monotone curve needs spare functions to pass through given points.
+        enough = max(2 * identified, min(4 * identified, _FOR_FEW_TIMES))
+        return replace(self, df=int(min(rich_size(room.events, room.strata), enough)))
+
+    def _prepare(self, u: Times, line: Line) -> Baseline:
+        df = _settled(self.df)
         if self.penalty and df > 2:
             return PenalisedSpline.on(u, line, df)
         degree = min(3, df - 1)
         return MonotoneSpline(_quantile_knots(u, df - degree, line), line.slope, degree)
-
-    def _adapt(self, identified: int, rows: float) -> Baseline:
-        return replace(self, df=self.df or max(2, min(DEFAULT_DF, identified + 1)))
-
-    def _for_tables(self) -> Baseline:
-        return self if self.df else replace(self, penalty="auto")
-
-    def _candidates(self, sizes: list[int]) -> dict[int, Baseline]:
-        return {df: replace(self, df=df) for df in sizes if self.df == "bic"}
-
-    def _sized(self, events: float, strata: int, identified: float = math.inf) -> Baseline:
-        if self.df or not self.penalty:
-            return self
-        if identified < 2:
-            return Spline()  # a straight line, which leaves no bias to tune away
-        # A monotone curve needs spare functions to pass through given points.
-        enough = max(2 * identified, min(4 * identified, _FOR_FEW_TIMES))
-        return replace(self, df=int(min(rich_size(events, strata), enough)))
-
-    def _through(self, identified: int) -> Baseline:
-        # A smooth curve with a parameter for each time cannot both level off and keep rising.
-        is_few = self.penalty and not self.df and 1 < identified < DEFAULT_DF
-        return PiecewiseLinear(identified) if is_few else self
 
 
 class PiecewiseLinear(_Recipe):
@@ -120,27 +110,23 @@ class PiecewiseLinear(_Recipe):
         if isinstance(self.knots, np.ndarray) and np.any(self.knots <= 0):
             raise ValueError("knots are the interior ones, so they must be above 0.")
 
-    def _prepare(self, u: Times, line: Line, rows: int) -> Baseline:
+    def _prepare(self, u: Times, line: Line) -> Baseline:
         if self.knots is None:
-            knots = _quantile_knots(u, _settled(self.pieces, _cube_root(rows)), line)
+            knots = _quantile_knots(u, _settled(self.pieces), line)
         else:
             knots = enclose(line.axis(xp.asarray(self.knots)), _quantile_knots(u, 1, line))
         return MonotoneSpline(knots, line.slope, 1)
 
-    def _adapt(self, identified: int, rows: float) -> Baseline:
-        if self.knots is not None:
+    def _sized(self, room: Room) -> Baseline:
+        if self.knots is not None or self.pieces:
             return self
-        return replace(self, pieces=self.pieces or max(1, min(_cube_root(rows), identified, 100)))
-
-    def _candidates(self, sizes: list[int]) -> dict[int, Baseline]:
-        # As many knots as the splines have.
-        return {df - 3: replace(self, pieces=df - 3) for df in sizes if self.pieces == "bic"}
+        return replace(self, pieces=int(max(1, min(_cube_root(room.rows), room.identified, 100))))
 
 
-def _settled(size: Size, default: int) -> int:
-    if size == "bic":
+def _settled(size: Size) -> int:
+    if size is None or size == "bic":
         raise ValueError("Only jaxsurv.fit takes 'bic'. With a Model, use jaxsurv.select_by_bic.")
-    return int(size or default)
+    return int(size)
 
 
 def _cube_root(rows: float) -> int:

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxsurv._models.families.base import TIME_RATIOS, Family, Scalar
+from jaxsurv._models.families.base import TIME_RATIOS, Description, Family, Scalar
 from jaxsurv._models.families.odds_rate import OddsRate
 from jaxsurv._numerics.logs import log_or_impossible
 
@@ -11,9 +11,7 @@ class Accelerated(Family):
     """`log(-log S(t | x)) = H(t exp(-eta(x)))`. If H is straight in log time, it is Weibull's."""
 
     ratio = TIME_RATIOS.ratio
-    _name = "aft"
-    _title = "Accelerated failure time"
-    _wording = TIME_RATIOS
+    _description = Description("aft", "Accelerated failure time", TIME_RATIOS)
 
     def baseline_time(self, time: Scalar, eta: Scalar) -> Scalar:
         return time * jnp.exp(-eta)

@@ -3,10 +3,15 @@
 import equinox as eqx
 from jaxtyping import ArrayLike
 
-from jaxsurv._models.families.base import Family, Scalar, Wording
+from jaxsurv._models.families.base import Description, Family, Scalar, Wording
 from jaxsurv._numerics.logs import log_or_impossible
 
 RULES = ("always", "rows")
+_DIFFERENCES = Wording(
+    None,
+    "hazard difference",
+    "A coefficient is a difference in hazard, per unit of time: positive means an earlier event.",
+)
 
 
 class Additive(Family):
@@ -28,13 +33,6 @@ class Additive(Family):
     valid: str = eqx.field(static=True, default="always")
 
     baseline = "cumulative_hazard"
-    _name = "additive"
-    _wording = Wording(
-        None,
-        "hazard difference",
-        "A coefficient is a difference in hazard, per unit of time: positive means an earlier "
-        "event.",
-    )
 
     def __check_init__(self) -> None:
         if self.valid not in RULES:
@@ -50,8 +48,9 @@ class Additive(Family):
         return [rate + eta]
 
     @property
-    def _title(self) -> str:
-        return "Additive hazards" + " (valid='rows')" * self._needs_only_rising_rows
+    def _description(self) -> Description:
+        title = "Additive hazards" + " (valid='rows')" * self._needs_only_rising_rows
+        return Description("additive", title, _DIFFERENCES)
 
     @property
     def _eta_joins_baseline(self) -> bool:
@@ -60,6 +59,3 @@ class Additive(Family):
     @property
     def _needs_only_rising_rows(self) -> bool:
         return self.valid == "rows"
-
-    def _weaker(self) -> Family | None:
-        return None if self.valid == "rows" else type(self)("rows")

@@ -25,6 +25,20 @@ class Wording(NamedTuple):
     meaning: str | None
 
 
+class Description(NamedTuple):
+    """How a family is named and reported.
+
+    Attributes:
+        name: As in `model=`; "own" if it has none.
+        special_cases: The families, by name, that this one becomes inside its parameters' range.
+    """
+
+    name: str
+    title: str
+    wording: Wording
+    special_cases: tuple[str, ...] = ()
+
+
 HAZARD_RATIOS = Wording(
     "hazard_ratio", "log hazard ratio", "A positive coefficient means an earlier event."
 )
@@ -72,7 +86,7 @@ class Family(Module):
         self, time: Scalar, baseline: Scalar, slope: Scalar, eta: Scalar, **further: Scalar
     ) -> Scalar:
         """By autodiff, unless you give a stabler form. `slope` is the baseline's, in time."""
-        return log_or_impossible(self._hazard(time, baseline, slope, eta, **further))
+        return log_or_impossible(hazard(self, time, baseline, slope, eta, **further))
 
     def baseline_time(self, time: Scalar, eta: Scalar) -> Scalar:
         """The time at which the baseline is read: `time * exp(-eta)` accelerates it."""
@@ -88,49 +102,18 @@ class Family(Module):
 
     # ---- What the library asks of a family. The defaults suit any.
 
-    @property
-    def _name(self) -> str:
-        """As in `model=`; "own" if it has none."""
-        return "own"
+    # Whether eta acts only as the intercept does, so that a row has one number fewer.
+    _eta_joins_baseline: ClassVar[bool] = False
+    # Whether, in place of `nonnegative`, the baseline must rise through each row's times.
+    _needs_only_rising_rows: ClassVar[bool] = False
+    # False leaves it out of eta, so that the baseline alone must keep the bound.
+    _takes_intercept: ClassVar[bool] = True
+    # F, if the family is `F(H(t) + eta)`: the form that a step baseline needs.
+    _link: ClassVar[Link | None] = None
 
     @property
-    def _title(self) -> str:
-        return f"Family {type(self).__name__}"
-
-    @property
-    def _wording(self) -> Wording:
-        return Wording(self.ratio, self.ratio and f"log {self.ratio.replace('_', ' ')}", None)
-
-    @property
-    def _eta_joins_baseline(self) -> bool:
-        """Whether eta acts only as the intercept does, so that a row has one number fewer."""
-        return False
-
-    @property
-    def _accelerates(self) -> bool:
-        return type(self).baseline_time is not Family.baseline_time
-
-    @property
-    def _is_bounded(self) -> bool:
-        return bool(len(self.nonnegative(0.0, 0.0)))
-
-    @property
-    def _has_intercept(self) -> bool:
-        """That of a cumulative hazard repeats the baseline's slope, and serves only the bound."""
-        return self.baseline != "cumulative_hazard" or self._is_bounded
-
-    @property
-    def _needs_only_rising_rows(self) -> bool:
-        """Whether, in place of `nonnegative`, the baseline must rise through each row's times."""
-        return False
-
-    def _hazard(
-        self, time: Scalar, baseline: Scalar, slope: Scalar, eta: Scalar, **further: Scalar
-    ) -> Scalar:
-        def cumulative(time: Scalar, baseline: Scalar) -> Scalar:
-            return -self.log_survival(time, baseline, eta, **further)
-
-        return jax.jvp(cumulative, (time, baseline), (jnp.ones_like(time), slope))[1]
+    def _description(self) -> Description:
+        return Description("own", f"Family {type(self).__name__}", wording_of(self.ratio))
 
     def _level(self, share: Scalar, time: Scalar) -> Scalar | None:
         """An intercept at which about this share has had the event by `time`; None to search."""
@@ -140,47 +123,41 @@ class Family(Module):
         """The size of each further parameter that has a unit, given a typical time."""
         return {}
 
-    def _ending_at(self, last_event: Scalar | None) -> "Family":
-        """A copy that knows the latest time at which an event may have come."""
+    @property
+    def _core(self) -> "Family":
+        """The family that gives the hazard. In a cure model it is that of the uncured."""
         return self
 
-    @property
-    def _end(self) -> Scalar | float | None:
-        """A time after which the baseline is not read."""
-        return None
-
-    def _on_cumulative_hazard(self) -> "Family | None":
-        """The same model with a cumulative hazard as its baseline, if it can be written so."""
-        return self if self.baseline == "cumulative_hazard" else None
-
-    def _with_any_baseline(self) -> "Family | None":
-        """For a parametric law, the family that keeps its effects and frees its shape."""
-        return None if self.baseline is None else self
-
-    @property
-    def _special_cases(self) -> tuple[str, ...]:
-        """The families, by name, that this one becomes inside its parameters' range."""
-        return ()
-
-    @property
-    def _uncured(self) -> "Family | None":
-        """In a cure model, the law of the rest."""
-        return None
-
-    @property
-    def _code(self) -> type:
-        """The class that defines the curve, and so is named when the curve is wrong."""
-        return type(self._link or self)
-
-    def _on_hazard(self, change: Callable[["Family"], "Family"]) -> "Family":
-        """With a change to the hazard, such as a frailty's, made where it belongs."""
+    def _on_core(self, change: Callable[["Family"], "Family"]) -> "Family":
+        """With a change to that family, such as a frailty's."""
         return change(self)
 
-    def _weaker(self) -> "Family | None":
-        """The same family under a looser bound, to tell how far its own has moved a fit."""
-        return None
 
-    @property
-    def _link(self) -> Link | None:
-        """F, if the family is `F(H(t) + eta)`: the form that a step baseline needs."""
-        return None
+def wording_of(ratio: str | None) -> Wording:
+    return Wording(ratio, ratio and f"log {ratio.replace('_', ' ')}", None)
+
+
+def hazard(
+    family: Family, time: Scalar, baseline: Scalar, slope: Scalar, eta: Scalar, **further: Scalar
+) -> Scalar:
+    """The slope of `-log S`, which may be negative."""
+
+    def cumulative(time: Scalar, baseline: Scalar) -> Scalar:
+        return -family.log_survival(time, baseline, eta, **further)
+
+    return jax.jvp(cumulative, (time, baseline), (jnp.ones_like(time), slope))[1]
+
+
+def accelerates(family: Family) -> bool:
+    """Whether eta moves the time at which the baseline is read."""
+    return type(family._core).baseline_time is not Family.baseline_time
+
+
+def is_bounded(family: Family) -> bool:
+    return bool(len(family.nonnegative(0.0, 0.0)))
+
+
+def has_intercept(family: Family) -> bool:
+    """That of a cumulative hazard repeats the baseline's slope, and serves only the bound."""
+    needed = family.baseline != "cumulative_hazard" or is_bounded(family._core)
+    return needed and family._core._takes_intercept

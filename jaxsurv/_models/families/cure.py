@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from jaxsurv._engine.direct import start_of
+from jaxsurv._compile.direct import start_of
 from jaxsurv._engine.parameters import UnitInterval
-from jaxsurv._models.families.base import Family, Scalar, Start, Wording
+from jaxsurv._models.families.base import Description, Family, Scalar, Start
 from jaxsurv._models.families.links import Link
 from jaxsurv._models.families.names import FAMILIES, as_family
 from jaxsurv._numerics.arrays import xp
@@ -72,38 +72,19 @@ class Cure(Family):
     def _until_horizon(self, time: Scalar, value: Scalar) -> Scalar:
         return value if self.horizon is None else jnp.where(time > self.horizon, -jnp.inf, value)
 
-    def _ending_at(self, last_event: Scalar | None) -> "Cure":
-        ruled = self.horizon is None and self.baseline is not None
-        return replace(self, horizon=last_event) if ruled else self
-
-    @property
-    def _end(self) -> Scalar | float | None:
-        return self.horizon
-
     def _level(self, share: Scalar, time: Scalar) -> Scalar | None:
         return self.latency._level(xp.minimum(share / (1 - _FIRST_SHARE), 0.9), time)
 
     @property
-    def _name(self) -> str:
-        return f"cure:{self.latency._name}"
-
-    @property
-    def _title(self) -> str:
-        return f"{self.latency._title} with a cured share"
-
-    @property
-    def _wording(self) -> Wording:
-        wording = self.latency._wording
+    def _description(self) -> Description:
+        name, title, wording, special_cases = self.latency._description
         meaning = f"{wording.meaning or ''} The main terms describe those who are not cured."
-        return wording._replace(meaning=meaning.strip())
-
-    @property
-    def _special_cases(self) -> tuple[str, ...]:
-        return tuple(f"cure:{name}" for name in self.latency._special_cases)
-
-    @property
-    def _uncured(self) -> Family:
-        return _Uncured(self.latency, self.horizon)
+        return Description(
+            f"cure:{name}",
+            f"{title} with a cured share",
+            wording._replace(meaning=meaning.strip()),
+            tuple(f"cure:{each}" for each in special_cases),
+        )
 
     # ---- All else is the latency's.
 
@@ -116,23 +97,12 @@ class Cure(Family):
     def _units(self, time: Scalar) -> dict[str, Scalar]:
         return self.latency._units(time)
 
-    def _on_hazard(self, change: Callable[[Family], Family]) -> Family:
-        return replace(self, latency=self.latency._on_hazard(change))
-
-    def _weaker(self) -> Family | None:
-        return (weaker := self.latency._weaker()) and replace(self, latency=weaker)
-
-    def _with_any_baseline(self) -> Family | None:
-        free = self.latency._with_any_baseline()
-        return self if free is self.latency else free and Cure(free)
-
-    def _on_cumulative_hazard(self) -> Family | None:
-        return (same := self.latency._on_cumulative_hazard()) and replace(self, latency=same)
+    def _on_core(self, change: Callable[[Family], Family]) -> Family:
+        return replace(self, latency=self.latency._on_core(change))
 
     baseline = property(lambda self: self.latency.baseline)  # type: ignore[assignment]
     ratio = property(lambda self: self.latency.ratio)  # type: ignore[assignment]
-    _code = property(lambda self: self.latency._code)
-    _accelerates = property(lambda self: self.latency._accelerates)
+    _core = property(lambda self: self.latency._core)
     _eta_joins_baseline = property(lambda self: self.latency._eta_joins_baseline)
     _needs_only_rising_rows = property(lambda self: self.latency._needs_only_rising_rows)
 
@@ -145,6 +115,27 @@ class _Uncured(Cure):
     ) -> Scalar:
         del further["cured"]
         return self._until_horizon(time, self.latency.log_survival(time, baseline, eta, **further))
+
+
+def as_cure(family: Family) -> Cure | None:
+    return family if isinstance(family, Cure) else None
+
+
+def uncured(family: Family) -> Family:
+    """The law of those who are not cured, with the same parameters."""
+    return family if (cure := as_cure(family)) is None else _Uncured(cure.latency, cure.horizon)
+
+
+def with_horizon(family: Family, last_event: Scalar | None) -> Family:
+    """A cure model with a baseline, and no horizon of its own, ends at the last event."""
+    cure = as_cure(family)
+    is_open = cure is not None and cure.horizon is None and cure.baseline is not None
+    return replace(cure, horizon=last_event) if cure is not None and is_open else family
+
+
+def horizon_of(family: Family) -> Scalar | float | None:
+    """The time after which the baseline is not read, if there is one."""
+    return None if (cure := as_cure(family)) is None else cure.horizon
 
 
 def _log_mixture(cured: Scalar, uncured: Scalar) -> Scalar:

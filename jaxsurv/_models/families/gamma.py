@@ -3,9 +3,11 @@
 import jax.numpy as jnp
 
 from jaxsurv._engine.parameters import Positive
-from jaxsurv._models.families.base import Scalar, Start
+from jaxsurv._models.families.base import TIME_RATIOS, Description, Scalar, Start
 from jaxsurv._models.families.parametric import Parametric
 from jaxsurv._numerics.log_gamma import log_survival_and_hazard
+
+_WITHIN = "exponential", "weibull", "lognormal", "gamma"
 
 
 def _logs(error: Scalar, scale: Scalar, shape: Scalar) -> tuple[Scalar, Scalar]:
@@ -16,9 +18,7 @@ def _logs(error: Scalar, scale: Scalar, shape: Scalar) -> tuple[Scalar, Scalar]:
 class GeneralizedGamma(Parametric):
     """Prentice's (1974) form. A shape of 1 is Weibull's law, and 0 the log-normal."""
 
-    _name = "gengamma"
-    _title = "Generalised gamma regression"
-    _special_cases = ("exponential", "weibull", "lognormal", "gamma")
+    _description = Description("gengamma", "Generalised gamma regression", TIME_RATIOS, _WITHIN)
 
     def start(self) -> Start:
         return {"scale": Positive(1.0), "shape": 0.5}
@@ -30,9 +30,7 @@ class GeneralizedGamma(Parametric):
 class Gamma(Parametric):
     """The gamma law with rate `exp(-eta)`."""
 
-    _name = "gamma"
-    _title = "Gamma regression"
-    _special_cases = ("exponential",)
+    _description = Description("gamma", "Gamma regression", TIME_RATIOS, ("exponential",))
 
     def start(self) -> Start:
         return {"shape": Positive(1.0)}

@@ -2,10 +2,8 @@
 
 import jax.numpy as jnp
 
-from jaxsurv._models.families.base import HAZARD_RATIOS, Family, Scalar, Start
+from jaxsurv._models.families.base import HAZARD_RATIOS, Description, Family, Scalar, Start
 from jaxsurv._models.families.odds_rate import OddsRate
-from jaxsurv._models.families.transformation import Transformation
-from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.logs import log1mexp
 
 
@@ -22,10 +20,7 @@ class Gompertz(Family):
 
     baseline = None
     ratio = HAZARD_RATIOS.ratio
-    _name = "gompertz"
-    _title = "Gompertz regression"
-    _wording = HAZARD_RATIOS
-    _special_cases = ("exponential",)
+    _description = Description("gompertz", "Gompertz regression", HAZARD_RATIOS, ("exponential",))
 
     def start(self) -> Start:
         return {"shape": 0.0}
@@ -39,12 +34,6 @@ class Gompertz(Family):
         self, time: Scalar, baseline: Scalar, slope: Scalar, eta: Scalar, **further: Scalar
     ) -> Scalar:
         return eta + further["shape"] * time
-
-    def _level(self, share: Scalar, time: Scalar) -> Scalar:
-        return xp.log(-xp.log1p(-share) / time)
-
-    def _with_any_baseline(self) -> Family:
-        return Transformation(OddsRate(0))
 
     def _units(self, time: Scalar) -> dict[str, Scalar]:
         return {"shape": 1 / time}

@@ -6,8 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from jaxsurv._engine.parameters import Positive
-from jaxsurv._models.families.accelerated import Accelerated
-from jaxsurv._models.families.base import TIME_RATIOS, Family, Scalar, Start
+from jaxsurv._models.families.base import TIME_RATIOS, Description, Family, Scalar, Start
 from jaxsurv._models.families.links import Link
 from jaxsurv._models.families.odds_rate import OddsRate
 from jaxsurv._models.families.probit import Probit
@@ -26,7 +25,6 @@ class Parametric(Family):
 
     baseline = None
     ratio = TIME_RATIOS.ratio
-    _wording = TIME_RATIOS
 
     @abc.abstractmethod
     def _logs(self, error: Scalar, **further: Scalar) -> tuple[Scalar, Scalar]:
@@ -45,9 +43,6 @@ class Parametric(Family):
     def _level(self, share: Scalar, time: Scalar) -> Scalar:
         return xp.log(time / -xp.log1p(-share))
 
-    def _with_any_baseline(self) -> Family:
-        return Accelerated()
-
 
 class LocationScale(Parametric):
     """W has the extreme-value, normal or logistic law. The exponential law's scale is 1."""
@@ -62,13 +57,8 @@ class LocationScale(Parametric):
         return link.log_survival(error / scale), link.log_hazard(error / scale) - jnp.log(scale)
 
     @property
-    def _name(self) -> str:
-        return self.law
-
-    @property
-    def _title(self) -> str:
-        return f"{_ERRORS[self.law][0]} regression"
-
-    @property
-    def _special_cases(self) -> tuple[str, ...]:
-        return ("exponential",) * (self.law == "weibull")
+    def _description(self) -> Description:
+        special_cases = ("exponential",) * (self.law == "weibull")
+        return Description(
+            self.law, f"{_ERRORS[self.law][0]} regression", TIME_RATIOS, special_cases
+        )

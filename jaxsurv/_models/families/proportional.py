@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxsurv._models.families.base import HAZARD_RATIOS, Family, Scalar
+from jaxsurv._models.families.base import HAZARD_RATIOS, Description, Family, Scalar
 from jaxsurv._numerics.logs import log_or_impossible
 
 
@@ -11,9 +11,7 @@ class Proportional(Family):
 
     baseline = "cumulative_hazard"
     ratio = HAZARD_RATIOS.ratio
-    _name = "cox"
-    _title = "Proportional hazards"
-    _wording = HAZARD_RATIOS
+    _description = Description("cox", "Proportional hazards", HAZARD_RATIOS)
 
     def log_survival(self, time: Scalar, baseline: Scalar, eta: Scalar, **_: Scalar) -> Scalar:
         return -baseline * jnp.exp(eta)

@@ -1,8 +1,13 @@
 """Transformation models."""
 
-from jaxsurv._models.families.base import Family, Scalar, Wording
+from jaxsurv._models.families.base import (
+    HAZARD_RATIOS,
+    Description,
+    Family,
+    Scalar,
+    wording_of,
+)
 from jaxsurv._models.families.links import Link
-from jaxsurv._models.families.proportional import Proportional
 from jaxsurv._numerics.logs import log_or_impossible
 
 _TITLES = {
@@ -28,26 +33,17 @@ class Transformation(Family):
 
     @property
     def ratio(self) -> str | None:  # type: ignore[override]
-        return {"cox": "hazard_ratio", "odds": "odds_ratio"}.get(self._name)
+        return {"cox": "hazard_ratio", "odds": "odds_ratio"}.get(self.link._name)
 
     @property
-    def _name(self) -> str:
-        return self.link._name
-
-    @property
-    def _title(self) -> str:
-        return _TITLES.get(self._name, f"Transformation model with the link {self.link._title}")
-
-    @property
-    def _wording(self) -> Wording:
-        return super()._wording._replace(meaning="A positive coefficient means an earlier event.")
+    def _description(self) -> Description:
+        name, other = self.link._name, f"Transformation model with the link {self.link._title}"
+        wording = wording_of(self.ratio)._replace(meaning=HAZARD_RATIOS.meaning)
+        return Description(name, _TITLES.get(name, other), wording)
 
     @property
     def _link(self) -> Link:
         return self.link
-
-    def _on_cumulative_hazard(self) -> Family | None:
-        return Proportional() if self._name == "cox" else None
 
     def _level(self, share: Scalar, time: Scalar) -> Scalar | None:
         return self.link._quantile(share)

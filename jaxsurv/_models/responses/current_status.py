@@ -4,7 +4,8 @@ import jax.numpy as jnp
 
 from jaxsurv._models.data import Data, weights_of
 from jaxsurv._models.families.base import Scalar
-from jaxsurv._models.responses.base import Curve, Evidence, Response, Row, Times
+from jaxsurv._models.responses.base import Evidence, Response, Row, Times
+from jaxsurv._models.responses.curve import Curve
 from jaxsurv._models.responses.intervals import Intervals
 from jaxsurv._numerics.logs import log1mexp
 
@@ -21,14 +22,8 @@ class CurrentStatus(Response):
         log_s = curve.log_survival[0]
         return jnp.where(row["event"], log1mexp(jnp.where(row["event"], -log_s, 1)), log_s)
 
-    def _times(self, rows: Row) -> Times:
-        return self.times(rows)
-
     def _read(self, data: Data) -> Row:
         return {"time": data.time, "event": data.event}
 
-    def _hazards(self) -> tuple[int, ...]:
-        return ()
-
-    def _evidence(self, data: Data) -> Evidence:
+    def _evidence(self, data: Data, curve: str | None = None) -> Evidence:
         return Intervals(data).evidence(weights_of(data))

@@ -4,8 +4,9 @@ import jax.numpy as jnp
 
 from jaxsurv._models.data import Data
 from jaxsurv._models.families.base import Scalar
-from jaxsurv._models.responses.base import Curve, Evidence, Row
+from jaxsurv._models.responses.base import Evidence, Row
 from jaxsurv._models.responses.current_status import CurrentStatus
+from jaxsurv._models.responses.curve import Curve
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.logs import log_or_impossible
 
@@ -28,7 +29,7 @@ class ImperfectTest(CurrentStatus):
             "after": xp.where(data.event, sensitivity, 1 - sensitivity),
         }
 
-    def _evidence(self, data: Data) -> Evidence:
+    def _evidence(self, data: Data, curve: str | None = None) -> Evidence:
         evidence = super()._evidence(data)
         sensitivity, specificity = data.details["sensitivity"], data.details["specificity"]
         possible = (sensitivity <= 1) & (specificity <= 1) & (sensitivity + specificity > 1)

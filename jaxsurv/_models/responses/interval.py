@@ -6,9 +6,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsurv._models.data import Data, weights_of
 from jaxsurv._models.families.base import Scalar
-from jaxsurv._models.responses.base import Curve, Evidence, Response, Row, Times
+from jaxsurv._models.responses.base import ENTRY, Evidence, Response, Row, Times
+from jaxsurv._models.responses.curve import Curve
 from jaxsurv._models.responses.intervals import Intervals
-from jaxsurv._numerics.arrays import is_direct, xp
+from jaxsurv._numerics.arrays import may_hold, xp
 from jaxsurv._numerics.logs import interval_log_probability
 
 
@@ -26,28 +27,21 @@ class Interval(Response):
     @classmethod
     def of(cls, data: Data) -> "Interval":
         """The cheapest that reads these rows."""
-        exact = not is_direct() or bool(_as_good_as_exact(*_ends(data)).any())
-        return cls(exact, data.entry is not None)
+        return cls(may_hold(_as_good_as_exact(*_ends(data))), data.entry is not None)
 
     def times(self, row: Row) -> Times:
-        return [row["left"], row["right"], *([row["entry"]] if self.truncated else [])]
+        return [row["left"], row["right"], *([row[ENTRY]] if self.truncated else [])]
 
-    def loglik(self, row: Row, curve: Curve) -> Scalar:
-        # An exact row has no right end: it is S(left), times the hazard.
-        loglik = interval_log_probability(curve.log_survival[0], curve.log_survival[1])
-        if self.exact:
-            loglik += jnp.where(row["exact"], curve.log_hazard[0] + row["log_width"], 0)
-        return loglik - self._log_selection(row, curve)
+    def loglik(self, row: Row, *curves: Curve) -> Scalar:
+        return self.log_chance(row, *curves) - self.log_sampled(row, *curves)
 
-    @property
-    def _selects(self) -> bool:
-        return self.truncated
-
-    def _log_selection(self, row: Row, curve: Curve) -> Scalar | float:
-        return curve.log_survival[2] if self.truncated else 0.0
-
-    def _times(self, rows: Row) -> Times:
-        return self.times(rows)
+    def log_chance(self, row: Row, *curves: Curve) -> Scalar:
+        """Of what was seen, with nothing conditioned on. An exact row has no right end."""
+        left, right = curves[0].at(row["left"]), curves[0].at(row["right"])
+        chance = interval_log_probability(left.log_survival, right.log_survival)
+        if not self.exact:
+            return chance
+        return chance + jnp.where(row["exact"], left.log_hazard + row["log_width"], 0)
 
     def _read(self, data: Data) -> Row:
         left, right = _ends(data)
@@ -57,15 +51,9 @@ class Interval(Response):
             width = xp.where(exact, right - left, 0)
             rows = {"left": left + width / 2, "right": xp.where(exact, xp.inf, right)}
             rows |= {"exact": exact, "log_width": xp.log(xp.where(width > 0, width, 1))}
-        return rows if data.entry is None or not self.truncated else rows | {"entry": data.entry}
+        return rows if data.entry is None or not self.truncated else rows | {ENTRY: data.entry}
 
-    def _entry(self, rows: Row) -> Float[Array, " n"] | None:
-        return rows.get("entry")
-
-    def _hazards(self) -> tuple[int, ...]:
-        return (0,) * self.exact
-
-    def _evidence(self, data: Data) -> Evidence:
+    def _evidence(self, data: Data, curve: str | None = None) -> Evidence:
         if self.exact:
             left, right = _ends(data)
             exact, middle = _as_good_as_exact(left, right), (left + right) / 2

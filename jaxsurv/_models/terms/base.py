@@ -1,14 +1,15 @@
 """What a term is."""
 
 import abc
+import dataclasses
 from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxsurv._compile.direct import alone, start_of
 from jaxsurv._engine.chart import Chart, Point
-from jaxsurv._engine.direct import alone, start_of
 from jaxsurv._engine.functions import push_forward, second_order
 from jaxsurv._engine.parameters import is_parameter
 from jaxsurv._errors import DataError
@@ -16,7 +17,7 @@ from jaxsurv._models.data import Covariates, Weights
 from jaxsurv._numerics.arrays import (
     xp,
 )
-from jaxsurv._numerics.pytrees import Module
+from jaxsurv._numerics.pytrees import Module, is_built_in
 
 TIME = "(time)"  # the covariate that holds the time, for a term whose effect varies with it
 
@@ -105,10 +106,6 @@ class Term(Module):
     def _nuisance(self) -> tuple[str, ...]:
         return ()
 
-    def _renamed(self, name: str) -> "Term":
-        """Under another key of the parameters, if it can take one."""
-        return self
-
 
 def _call(term: Term, params: PyTree, covariates: Covariates) -> Float[Array, " n"]:
     return xp.atleast_1d(term(params, covariates))
@@ -135,6 +132,40 @@ class LinearTerm(Term):
 
     def _push(self, params: PyTree, moves: PyTree, covariates: Covariates) -> Float[Array, "r n"]:
         return self(moves, covariates)
+
+
+class Renamed(Term):
+    """A user's term under another key, so that each of several curves can have its own."""
+
+    term: Term
+    name: str = eqx.field(static=True)
+
+    def start(self) -> PyTree:
+        return start_of(self.term)
+
+    def __call__(self, params: PyTree, covariates: Covariates) -> Float[Array, " n"]:
+        return self.term(params, covariates)
+
+    def penalty(self, params: PyTree) -> ArrayLike:
+        return self.term.penalty(params)
+
+    @property
+    def _expected_information(self) -> bool:  # type: ignore[override]
+        return self.term._expected_information
+
+    def _scale(self, unit: Array) -> PyTree:
+        return self.term._scale(unit)
+
+    def _nuisance(self) -> tuple[str, ...]:
+        return tuple(
+            self.name + path.removeprefix(self.term.name) for path in self.term._nuisance()
+        )
+
+
+def renamed(term: Term, name: str) -> Term:
+    """Under another key of the parameters, if it is a built-in term that can take one."""
+    can = is_built_in(term) and "name" in {field.name for field in dataclasses.fields(term)}
+    return dataclasses.replace(term, name=name) if can else term  # type: ignore[call-arg]
 
 
 class Recipe(Term):

@@ -11,7 +11,7 @@ from jaxsurv._engine.screening import best_direction
 from jaxsurv._models.data import Covariates, Weights
 from jaxsurv._models.options import check_size
 from jaxsurv._models.terms.base import Recipe, check_names, stack
-from jaxsurv._models.terms.smooth import Curve, Curved, Values, first_strength
+from jaxsurv._models.terms.smooth import CentredSpline, Curved, Values, first_strength
 from jaxsurv._numerics.arrays import (
     xp,
 )
@@ -66,7 +66,7 @@ class Index(Recipe):
         u = loadings @ standard
         knots = distinct_quantiles(u, int(self.df or DEFAULT_DF) - 3)
         strength = first_strength(weights, unit) if self.df is None else None
-        curve = Curve.on(knots, u, weights, strength, tuned=self.df is None)
+        curve = CentredSpline.on(knots, u, weights, strength, tuned=self.df is None)
         direction = loadings / moments.spread
         direction /= xp.linalg.norm(direction)
         sign, ends = xp.ones((), u.dtype), xp.stack([knots[0], knots[-1]])
@@ -81,7 +81,7 @@ class IndexCurve(Curved):
     name: str = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     moments: Standardizer
-    curve: Curve
+    curve: CentredSpline
     first_direction: Float[Array, " d"]
     sign: Float[Array, ""]  # -1 if the direction is reported reversed, and the curve reflected
     # At the estimate: the direction, the B-splines' means, and the ends of the curve's argument.
@@ -129,9 +129,6 @@ class IndexCurve(Curved):
     def _scale(self, unit: Array) -> PyTree:
         # The sign is in both the start and the scale: the coordinates do not change with it.
         return {"direction": self.sign / self.moments.spread, "curve": unit}
-
-    def _renamed(self, name: str) -> "IndexCurve":
-        return replace(self, name=name)
 
     def _value(self, params: PyTree, covariates: Covariates) -> Values:
         return self(params, covariates)

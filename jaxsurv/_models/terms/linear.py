@@ -1,7 +1,6 @@
 """Linear effects, and constants."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
@@ -58,9 +57,6 @@ class CentredLinear(LinearTerm):
 
     def _scale(self, unit: Array) -> PyTree:
         return unit / self.moments.spread
-
-    def _renamed(self, name: str) -> "CentredLinear":
-        return replace(self, name=name)
 
 
 class Level(LinearTerm):

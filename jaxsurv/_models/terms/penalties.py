@@ -1,13 +1,14 @@
 """The penalties of the terms and of the baseline, in the coordinates of a chart."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsurv._compile.direct import alone, start_of
 from jaxsurv._engine.chart import Chart, Point
-from jaxsurv._engine.direct import alone, start_of
 from jaxsurv._engine.functions import second_order
 from jaxsurv._engine.likelihood import Expansion
 from jaxsurv._models.baselines.base import Baseline
@@ -20,6 +21,24 @@ from jaxsurv._numerics.linalg import inverse_root
 from jaxsurv._numerics.pytrees import Module
 
 Strengths = Float[Array, " curves"]
+Baselines = Mapping[str, Baseline] | None  # by the keys of their parameters
+
+
+class Bends(Module):
+    """The run of a `Roughness`'s curves that are the bends of one penalised baseline.
+
+    Attributes:
+        key: Of its parameters.
+        first, count: Where the run begins among the bends of all baselines, and its length.
+        neighbours: How much each bend of a stratum counts in choosing the strength of each other.
+        least: The least strength that a bend may be given, if there is one.
+    """
+
+    key: str = eqx.field(static=True)
+    first: int = eqx.field(static=True)
+    count: int = eqx.field(static=True)
+    neighbours: Float[Array, "bends bends"]
+    least: Float[Array, ""] | None
 
 
 class Roughness(Module):
@@ -31,10 +50,8 @@ class Roughness(Module):
         members: Which contrasts belong to each curve.
         names: The keys in the parameters of the terms' curves.
         tuned: Whether the data choose each one's strength.
-        neighbours: How much each bend of a stratum counts in choosing the strength of each other.
         sizes: If given, a contrast is divided by the same row of these, unless that is all zeros.
-        least: The least strength that a bend may be given, if there is one.
-        undivided: The share of each such contrast that is added as it is.
+        undivided: The share of each such contrast that is added as it is, if any has one.
     """
 
     contrasts: Float[Array, "contrasts p"]
@@ -42,15 +59,12 @@ class Roughness(Module):
     strengths: Strengths
     names: tuple[str, ...] = eqx.field(static=True)
     tuned: tuple[bool, ...] = eqx.field(static=True)
-    neighbours: Float[Array, "bends bends"] | None = None
+    baselines: tuple[Bends, ...] = ()
     sizes: Float[Array, "contrasts p"] | None = None
-    least: Float[Array, ""] | None = None
-    undivided: float = eqx.field(static=True, default=0.0)
+    undivided: Float[Array, " contrasts"] | None = None
 
     @classmethod
-    def of(
-        cls, chart: Chart, predictor: Predictor, baseline: Baseline | None = None
-    ) -> "Roughness":
+    def of(cls, chart: Chart, predictor: Predictor, baselines: Baselines = None) -> "Roughness":
         curves = [term for term in predictor.curves if term.curve.strength is not None]
         blocks = [np.flatnonzero(chart.select([term.path]))[1:] for term in curves]
         owner = np.repeat(np.arange(len(curves)), [len(block) for block in blocks])
@@ -61,43 +75,52 @@ class Roughness(Module):
         arrays = picks, owner == np.arange(len(curves))[:, None], strengths
         names, tuned = tuple(t.name for t in curves), tuple(t.curve.tuned for t in curves)
         contrasts, members, first = (xp.asarray(x, predictor.unit.dtype) for x in arrays)
-        terms = cls(contrasts, members, first, names, tuned)
-        return (
-            terms._with_bends(chart, baseline) if isinstance(baseline, PenalisedSpline) else terms
-        )
+        roughness = cls(contrasts, members, first, names, tuned)
+        for key, baseline in penalised(baselines or {}).items():
+            roughness = roughness._with_bends(chart, key, baseline)
+        return roughness
 
-    def _with_bends(self, chart: Chart, baseline: PenalisedSpline) -> "Roughness":
-        own, bends = np.flatnonzero(chart.select(["baseline"])), baseline.bends
+    def _with_bends(self, chart: Chart, key: str, baseline: PenalisedSpline) -> "Roughness":
+        own, bends = np.flatnonzero(chart.select([key])), baseline.bends
         strata, dtype = own.size // bends.shape[1], bends.dtype
         around = (0, 0), (own[0], len(chart.lower) - own[-1] - 1)
-        paces = xp.ones(strata, dtype) if baseline.paces is None else baseline.paces
+        rates = xp.ones(strata, dtype) if baseline.rates is None else baseline.rates
         contrasts, rises = (
-            xp.pad(xp.kron(xp.diag(1 / paces), block), around) for block in (bends, baseline.sizes)
+            xp.pad(xp.kron(xp.diag(1 / rates), block), around) for block in (bends, baseline.sizes)
         )
         count, before = len(contrasts), len(self.contrasts)
         members = xp.eye(count, before + count, before, dtype=dtype)
         strengths = xp.broadcast_to(baseline.strengths, (strata, len(bends))).ravel()
+        neighbours = xp.asarray(baseline.neighbours, dtype)
+        run = Bends(key, len(self.tuned) - len(self.names), count, neighbours, baseline.least)
+
+        def appended(old: Array | None, new: Array, is_needed: bool) -> Array | None:
+            if old is None and not is_needed:
+                return None
+            old = xp.zeros((before, *new.shape[1:]), dtype) if old is None else old
+            return xp.concatenate([old, new if is_needed else 0 * new])
+
         return Roughness(
             xp.concatenate([self.contrasts, contrasts]),
             xp.concatenate([xp.pad(self.members, ((0, 0), (0, count))), members]),
             xp.concatenate([self.strengths, strengths]),
             self.names,
             self.tuned + (baseline.tuned,) * count,
-            xp.asarray(baseline.neighbours, dtype),
-            xp.pad(rises, ((before, 0), (0, 0))) if baseline.relative else None,
-            baseline.least,
-            baseline.undivided,
+            (*self.baselines, run),
+            appended(self.sizes, rises, baseline.relative),
+            appended(self.undivided, baseline.undivided + 0 * strengths, baseline.undivided > 0),
         )
 
-    def by_stratum(self, values: Strengths) -> Float[Array, "strata bends"]:
-        """The baseline's share of one number for each curve."""
-        assert self.neighbours is not None
-        return values[len(self.names) :].reshape(-1, len(self.neighbours))
+    def by_stratum(self, bends: Bends, values: Array) -> Float[Array, "strata bends ..."]:
+        """One baseline's share of the values, which are one for each curve or for each contrast."""
+        first = len(values) - (len(self.tuned) - len(self.names)) + bends.first
+        own = values[first : first + bends.count]
+        return own.reshape(-1, len(bends.neighbours), *values.shape[1:])
 
-    def covariance_of_bends(self, root: Float[Array, "r p"]) -> Float[Array, "strata bends bends"]:
-        assert self.neighbours is not None
-        bends = self.contrasts[len(self.names) - len(self.tuned) :]
-        spread = (bends @ root.T).reshape(-1, len(self.neighbours), len(root))
+    def covariance(
+        self, bends: Bends, root: Float[Array, "r p"]
+    ) -> Float[Array, "strata bends bends"]:
+        spread = self.by_stratum(bends, self.contrasts) @ root.T
         return spread @ spread.mT
 
     @property
@@ -105,7 +128,7 @@ class Roughness(Module):
         return (self.contrasts.T * (self.strengths @ self.members)) @ self.contrasts
 
     def values(self, point: Point) -> Float[Array, " contrasts"]:
-        return self._ratios(point) + (self._plain @ point if self.undivided else 0)
+        return self._ratios(point) + (0 if self.undivided is None else self._plain @ point)
 
     def near(self, point: Point) -> "Roughness":
         """With the contrasts replaced by their derivatives at a point."""
@@ -113,12 +136,11 @@ class Roughness(Module):
             return self
         slopes = self.contrasts - self._ratios(point)[:, None] * self.sizes
         contrasts = slopes / self._divisors(point)[:, None] + self._plain
-        return replace(self, contrasts=contrasts, sizes=None, undivided=0.0)
+        return replace(self, contrasts=contrasts, sizes=None, undivided=None)
 
     @property
-    def _plain(self) -> Float[Array, "contrasts p"]:
-        assert self.sizes is not None
-        return self.undivided * self.contrasts * xp.any(self.sizes != 0, axis=1, keepdims=True)
+    def _plain(self) -> Float[Array, "contrasts p"] | float:
+        return 0.0 if self.undivided is None else self.undivided[:, None] * self.contrasts
 
     def _ratios(self, point: Point) -> Float[Array, " contrasts"]:
         return self.contrasts @ point / self._divisors(point)
@@ -151,10 +173,20 @@ class Roughness(Module):
             predictor = predictor.with_terms(term.with_curve(strength=strength, edf=edf))
         return predictor
 
-    def recorded_baseline(self, baseline: PenalisedSpline, lost: Strengths) -> PenalisedSpline:
-        strengths = self.by_stratum(self.strengths)
-        edf = strengths.size + 2 * len(strengths) - xp.sum(self.by_stratum(lost))
-        return replace(baseline, strengths=strengths, edf=edf)
+    def recorded_baselines(self, baselines: Baselines, lost: Strengths) -> dict[str, Baseline]:
+        """The penalised ones, with their strengths and effective degrees of freedom."""
+        found: dict[str, Baseline] = {}
+        for bends, baseline in zip(
+            self.baselines, penalised(baselines or {}).values(), strict=True
+        ):
+            strengths = self.by_stratum(bends, self.strengths)
+            edf = strengths.size + 2 * len(strengths) - xp.sum(self.by_stratum(bends, lost))
+            found[bends.key] = replace(baseline, strengths=strengths, edf=edf)
+        return found
+
+
+def penalised(baselines: Mapping[str, Baseline]) -> dict[str, PenalisedSpline]:
+    return {key: each for key, each in baselines.items() if isinstance(each, PenalisedSpline)}
 
 
 def _units(predictor: Predictor, term: Term) -> Float[Array, ""]:
@@ -189,11 +221,11 @@ class Penalty(Module):
     others: tuple[Placed, ...]
 
     @classmethod
-    def of(cls, chart: Chart, predictor: Predictor, baseline: Baseline | None = None) -> "Penalty":
+    def of(cls, chart: Chart, predictor: Predictor, baselines: Baselines = None) -> "Penalty":
         others = [t for t in predictor.terms if type(t).penalty is not Term.penalty]
         others = [t for t in others if not isinstance(t, Curved)]
         return cls(
-            Roughness.of(chart, predictor, baseline),
+            Roughness.of(chart, predictor, baselines),
             tuple(Placed.of(chart, predictor, t) for t in others),
         )
 

@@ -1,16 +1,16 @@
 """All of a model's terms, frozen, as one."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
+from jaxsurv._compile.direct import start_of
 from jaxsurv._engine.chart import Chart
-from jaxsurv._engine.direct import start_of
 from jaxsurv._models.data import Covariates, Weights, predicting
-from jaxsurv._models.terms.base import TIME, Term
+from jaxsurv._models.terms.base import TIME, Term, renamed
 from jaxsurv._models.terms.index import Index, IndexCurve
 from jaxsurv._models.terms.linear import Level, Linear
 from jaxsurv._models.terms.smooth import Curved
@@ -20,7 +20,7 @@ from jaxsurv._numerics.moments import Standardizer
 from jaxsurv._numerics.pytrees import Module
 
 
-class Grid(NamedTuple):
+class TimeGrid(NamedTuple):
     """The times at which effects that vary cut every period, and whether they move between."""
 
     cuts: Float[Array, " cuts"]
@@ -33,11 +33,14 @@ class Predictor(Module):
     Attributes:
         unit: The typical size of eta. That of any other predictor is 1, or its `Level`'s.
         parts: The names of the terms that are not eta's, each with its further parameter.
+            With several curves, each one's eta is a part too.
+        units: With several curves, the `unit` of each one's eta.
     """
 
     terms: tuple[Term, ...]
     unit: Float[Array, ""]
     parts: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
+    units: dict[str, Float[Array, ""]] | None = None
 
     @classmethod
     def prepare(
@@ -80,7 +83,7 @@ class Predictor(Module):
         if (part := self.part_of(term)) is None:
             return self.unit
         if not isinstance(first := self.of(part)[0], Level):
-            return self.unit  # the part is a cause's eta
+            return (self.units or {}).get(part, self.unit)
         return xp.ones_like(self.unit) if first.unit is None else first.unit
 
     @property
@@ -92,12 +95,12 @@ class Predictor(Module):
         return tuple(term for term in self.terms if isinstance(term, IndexCurve))
 
     @property
-    def grid(self) -> Grid | None:
+    def grid(self) -> TimeGrid | None:
         """None if no term reads the time."""
         if not (grids := [grid for term in self.terms if (grid := term._grid()) is not None]):
             return None
         cuts, smooth = zip(*grids, strict=True)
-        return Grid(xp.sort(xp.concatenate(cuts)), any(smooth))
+        return TimeGrid(xp.sort(xp.concatenate(cuts)), any(smooth))
 
     @property
     def nuisance(self) -> tuple[str, ...]:
@@ -127,9 +130,20 @@ class Predictor(Module):
         """With these terms added to a further parameter's predictor, keyed as in "a~coef"."""
         if part is None:
             return self.with_terms(*terms)
-        terms = tuple(t._renamed(f"{part}~{t.name.removeprefix(f'{part}~')}") for t in terms)
+        terms = tuple(
+            t if t.name == part else renamed(t, f"{part}~{t.name.removeprefix(f'{part}~')}")
+            for t in terms
+        )
         parts = (*self.parts, *((term.name, part) for term in terms))
         return replace(self.with_terms(*terms), parts=parts)
+
+    def only(self, parts: Mapping[str | None, str | None], kept: Callable = bool) -> "Predictor":
+        """The terms of some parts, which get new names; and of those terms, only the `kept`."""
+        terms = tuple(t for t in self.terms if self.part_of(t) in parts and kept(t))
+        renamed = ((term.name, parts[self.part_of(term)]) for term in terms)
+        main = next((old for old, new in parts.items() if new is None), None)
+        unit = self.unit if self.units is None or main is None else self.units[main]
+        return Predictor(terms, unit, tuple((key, part) for key, part in renamed if part))
 
     def with_errors(self, chart: Chart, root: Float[Array, "r p"]) -> "Predictor":
         """With each varying effect's covariance, from a root of that of the chart's coordinates."""

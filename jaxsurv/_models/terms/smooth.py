@@ -28,7 +28,7 @@ DEFAULT_DF = 10
 _FIRST_STRENGTH_PER_ROW = 2e-4
 
 
-class Curve(Module):
+class CentredSpline(Module):
     """A cubic spline of a standardised variable, with a weighted mean of zero in the data.
 
     With a penalty, the first parameter is the slope of a straight line, and the penalty is
@@ -45,7 +45,7 @@ class Curve(Module):
     @classmethod
     def on(
         cls, knots: Array, u: Values, weights: Weights, strength: Array | None, tuned: bool
-    ) -> "Curve":
+    ) -> "CentredSpline":
         size = knots.size + 1
         transform = xp.eye(size + 1)[:, 1:] if strength is None else roughness_basis(knots)
         mean = derivative_basis(u, knots, 3) @ weights / xp.sum(weights)
@@ -77,15 +77,15 @@ def first_strength(weights: Weights, unit: Array) -> Float[Array, ""]:
 
 
 class Curved(Term):
-    """A fitted term that is a `Curve` of one variable."""
+    """A fitted term that is a `CentredSpline` of one variable."""
 
     if TYPE_CHECKING:  # a checker would take an AbstractVar for an argument of every subclass
 
         @property
-        def curve(self) -> Curve: ...
+        def curve(self) -> CentredSpline: ...
 
     else:
-        curve: eqx.AbstractVar[Curve]
+        curve: eqx.AbstractVar[CentredSpline]
 
     @property
     @abc.abstractmethod
@@ -169,8 +169,8 @@ class Smooth(Recipe):
         elif self.rule != "none":
             given = xp.cbrt(xp.sum(weights)) if self.strength is None else self.strength
             strength = 2 * given / spread**3
-        curve = Curve.on(knots, u, weights, strength, self.rule == "auto")
-        return SmoothCurve(self.name, moments, curve, by=self.by)
+        curve = CentredSpline.on(knots, u, weights, strength, self.rule == "auto")
+        return SmoothCurve(self.name, moments, curve, self.name, self.by)
 
     def _columns(self) -> tuple[str, ...]:
         return (self.name,) if self.by is None else (self.name, self.by)
@@ -194,8 +194,8 @@ def _penalty_rule(penalty: ArrayLike | str | None, sized: bool) -> tuple[str, Ar
 class SmoothCurve(Curved, LinearTerm):
     name: str = eqx.field(static=True)
     moments: Standardizer
-    curve: Curve
-    column: str | None = eqx.field(static=True, default=None)  # if that is not its name
+    curve: CentredSpline
+    column: str | None = eqx.field(static=True, default=None)  # None stands for its name
     by: str | None = eqx.field(static=True, default=None)
 
     @property
@@ -221,6 +221,3 @@ class SmoothCurve(Curved, LinearTerm):
 
     def _scale(self, unit: Array) -> PyTree:
         return unit
-
-    def _renamed(self, name: str) -> Term:
-        return replace(self, name=name, column=self.column or self.name)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jaxsurv._models.data import Covariates, Weights
 from jaxsurv._models.options import as_knots, check_size, enclose
 from jaxsurv._models.terms.base import TIME, LinearTerm, Recipe, Term, check_names, stack
-from jaxsurv._models.terms.smooth import Curve, Curved, Values
+from jaxsurv._models.terms.smooth import CentredSpline, Curved, Values
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.moments import Standardizer
 from jaxsurv._numerics.quantiles import distinct_quantiles
@@ -107,7 +107,7 @@ def _prior_root(pieces: int, degree: int) -> Float[np.ndarray, "df df-1"]:
     return coefficients - coefficients.mean(axis=0)
 
 
-class Course(Curve):
+class Course(CentredSpline):
     """A spline of time, level outside its knots. Its first parameter is a free constant."""
 
     degree: int = eqx.field(static=True)
@@ -165,11 +165,11 @@ class VaryingCurve(Curved, LinearTerm):
         cuts = knots[:-1, None] + xp.diff(knots)[:, None] * xp.arange(each) / each
         return xp.append(cuts.ravel(), knots[-1]), True
 
+    def _columns(self) -> tuple[str, ...]:
+        return (self.column,)
+
     def _centred(self) -> Term:
         return replace(self, origin=self.moments.centre[0])
-
-    def _renamed(self, name: str) -> Term:
-        return replace(self, name=name)
 
 
 class Shifts(LinearTerm):
@@ -180,7 +180,7 @@ class Shifts(LinearTerm):
     """
 
     knots: Float[Array, " knots"]
-    name = "(shifts)"
+    name: str = eqx.field(static=True, default="(shifts)")
 
     @classmethod
     def beside(cls, terms: Iterable[Term]) -> tuple["Shifts", ...]:

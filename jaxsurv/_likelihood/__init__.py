@@ -1,0 +1,1 @@
+"""Smooth likelihoods: their two assemblers, their starting values and their tuning."""

@@ -1,0 +1,89 @@
+"""The check of a likelihood's integrals, at its maximum.
+
+A rule is fine enough if one with twice the nodes would move no estimate by more than a hundredth
+of its standard error. The log-likelihood that is reported is the finer rule's.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsurv._engine.jacobians import Matrix
+from jaxsurv._engine.likelihood import weighted_sum
+from jaxsurv._engine.newton import Result
+from jaxsurv._engine.optimum import Optimum
+from jaxsurv._engine.solution import Status, first_failure
+from jaxsurv._likelihood.tuning import searched
+from jaxsurv._likelihood.unit_likelihood import UnitLikelihood
+from jaxsurv._models.frailty import VARIANCE
+from jaxsurv._numerics.arrays import is_direct, stop_gradient, xp
+from jaxsurv._numerics.linalg import inverse_root
+
+_MOVE = 0.01  # of a standard error
+_CHANGE = 0.01  # in the log-likelihood of up to 1,000 rows
+# Where nodes cannot be added, a fit is called inexact only if it is out by this many times those.
+_TOLERATED = 5.0
+_MOST_POINTS = 192
+
+
+def refined(problem: Optimum, result: Result) -> tuple[Optimum, Result]:
+    """Fitted again by finer rules until one is fine enough, where nodes can be added."""
+    likelihood, weights = problem.likelihood, problem.weights
+    if not isinstance(likelihood, UnitLikelihood):
+        return problem, result
+    sample, error = likelihood.sample, xp.zeros(())
+    if sample.clusters is not None:
+        result = result._replace(hessian=_steep_at_zero(likelihood, result))
+    if sample.clusters is not None or sample.reads.integrates:
+        correction, error = _errors(*stop_gradient((problem, result)))
+        if is_direct() and error > 1 and likelihood.function.rule.points < _MOST_POINTS:
+            return refined(*searched(replace(problem, likelihood=likelihood.finer()), result.point))
+        problem = replace(problem, likelihood=replace(likelihood, correction=correction))
+        result = result._replace(
+            value=result.value - weighted_sum(correction, weights) / xp.sum(weights)
+        )
+    failures = (~sample.fits_its_units, Status.BUFFER_FULL), (error > _TOLERATED, Status.INEXACT)
+    return problem, result._replace(status=first_failure(*failures, otherwise=result.status))
+
+
+def _errors(problem: Optimum, result: Result) -> tuple[Float[Array, " n"], Float[Array, ""]]:
+    """What the finer rule adds to each row, and how far it is from this one, in tolerances."""
+    likelihood, weights = problem.likelihood, problem.weights
+    assert isinstance(likelihood, UnitLikelihood)
+    coarse, fine = (
+        each.sums(result.point, weights)
+        for each in (likelihood, likelihood.finer(has_hessian=False))
+    )
+    correction = xp.where(fine.rows == coarse.rows, 0, fine.rows - coarse.rows)
+    change = xp.abs(weighted_sum(correction, weights)) / xp.maximum(xp.sum(weights) / 1000, 1)
+    # A coordinate that a bound holds, or that runs to infinity, is not moved by a slope.
+    is_held = likelihood.chart.on_bound(result.point) | (result.drift != 0)
+    information = problem.information(problem.solution(result))
+    root = inverse_root(xp.where(is_held | is_held[:, None], 0, information))[0]
+    errors = xp.linalg.norm(root, axis=0)
+    moves = xp.abs(root @ (fine.gradient - coarse.gradient) @ root) / xp.where(
+        errors > 0, errors, 1
+    )
+    has_maximum = result.status <= int(Status.DIVERGES)
+    error = xp.fmax(change / _CHANGE, xp.where(has_maximum, xp.max(moves) / _MOVE, 0))
+    return xp.nan_to_num(correction), xp.nan_to_num(error)
+
+
+def _steep_at_zero(likelihood: UnitLikelihood, result: Result) -> Matrix | None:
+    """At a variance of 0 the log-likelihood may fall with no curvature to give an interval.
+
+    With a slope of `g` it has fallen by 2 at `2 / g`, so the standard error is at most `1 / g`.
+    """
+    if (hessian := result.hessian) is None:
+        return None
+    own, on_bound = (
+        likelihood.chart.select([VARIANCE.name]),
+        likelihood.chart.on_bound(result.point),
+    )
+    slope = result.multipliers[np.argmax(own[likelihood.bounded()[0]])]
+    root = inverse_root(xp.where(own | own[:, None], 0, hessian), on_bound)[0]
+    column = hessian[np.argmax(own)]
+    curvature = column[np.argmax(own)] - xp.sum((root @ column) ** 2)
+    lacking = xp.maximum(xp.sum(likelihood.sample.weights) * slope**2 - curvature, 0)
+    return hessian + xp.diag(own * on_bound * lacking)

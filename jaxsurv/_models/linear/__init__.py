@@ -1,5 +1,0 @@
-"""Current-status linear regression, with the law of the error unknown."""
-
-from jaxsurv._models.linear.regression import LinearRegression
-
-__all__ = ["LinearRegression"]

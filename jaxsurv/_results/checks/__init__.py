@@ -1,0 +1,1 @@
+"""Checks of a fit against its rows, and the warnings that they give."""

@@ -1,0 +1,1 @@
+"""Curves, and the quantities that follow from them, with their bands."""
