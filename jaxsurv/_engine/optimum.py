@@ -1,6 +1,7 @@
 """The maximum of a smooth likelihood, as a `Problem`: solved, refitted and measured."""
 
 from dataclasses import replace
+from typing import Generic, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -26,10 +27,13 @@ _LEAST_SLOPE = 1e-3  # of the log-likelihood at a bound; a smaller one is the ba
 _SHORTFALL = 3e-4  # of the log-likelihood; the true one may be far more, if rounding blurs it
 
 
-class Optimum(Problem):
+Maximised = TypeVar("Maximised", bound=Likelihood, covariant=True)
+
+
+class Optimum(Problem, Generic[Maximised]):
     """Maximises a `Likelihood` by Newton's method."""
 
-    likelihood: Likelihood
+    likelihood: Maximised
     weights: PerRow
     nuisance: tuple[str, ...] = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)

@@ -10,7 +10,7 @@ from jaxsurv._formulas.models import data_of
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.baselines.base import Baseline
 from jaxsurv._models.baselines.splines import PiecewiseLinear, Spline
-from jaxsurv._models.families.base import Family, accelerates
+from jaxsurv._models.families.base import accelerates
 from jaxsurv._models.model import Model
 from jaxsurv._models.selection import default_sizes, select_by_bic
 from jaxsurv._results.spans import by_stay, members, within
@@ -61,8 +61,8 @@ def chosen_by_bic(rows: Rows, model: Model) -> tuple[Model, tuple[str, ...]]:
 
 def reduced(rows: Rows, model: Model) -> Reduction:
     """Strata share their knots, so the one with the most times sets the size."""
-    family, baseline = model.family, model.baseline
-    if not isinstance(family, Family) or accelerates(family):
+    family, baseline = model._law, model.baseline
+    if family is None or accelerates(family):
         return Reduction(model)
     if not isinstance(baseline, Spline | PiecewiseLinear) or not (asked := _increments(baseline)):
         return Reduction(model)

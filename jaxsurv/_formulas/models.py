@@ -15,7 +15,6 @@ from jaxsurv._formulas.parsing import parse
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.causes import Causes
 from jaxsurv._models.data import Data
-from jaxsurv._models.estimator import Estimator
 from jaxsurv._models.frailty import Frailty
 from jaxsurv._models.model import Model
 from jaxsurv._models.terms.base import Term
@@ -31,7 +30,7 @@ FORMULA_TERMS = (Linear, Smooth, Index, Varying, Strata, Frailty, Causes)
 
 def model_for(rows: Rows, bare: Model, own: tuple[Term, ...]) -> Model:
     """The family, baseline and response of `bare`, with the formula's terms under their keys."""
-    if isinstance(bare.family, Estimator):
+    if bare._is_regression:
         _check_for_regression(rows)
     _check_knots(rows)
     parts = {name: _terms(part) for name, part in rows.encoder.parts.items()}
@@ -98,7 +97,7 @@ def data_of(rows: Rows) -> Data:
 def start_of_time(model: Model) -> float:
     """Minus infinity for the linear model, whose thresholds may be negative; else 0."""
     family: Any = model.family
-    return -np.inf if isinstance(family, Estimator) and not family.log_time else 0.0  # type: ignore
+    return -np.inf if model._is_regression and not family.log_time else 0.0
 
 
 def own_terms(terms: Term | Iterable[Term]) -> tuple[Term, ...]:

@@ -22,7 +22,7 @@ from jaxsurv._likelihood.row import accelerated
 from jaxsurv._models.baselines.base import Line
 from jaxsurv._models.data import Covariates
 from jaxsurv._models.families.base import accelerates
-from jaxsurv._models.terms.base import TIME
+from jaxsurv._models.terms.base import TIME, of_kind
 from jaxsurv._models.terms.penalties import penalised
 from jaxsurv._models.terms.smooth import Curved
 from jaxsurv._numerics.arrays import scan, stop_gradient, xp
@@ -100,7 +100,7 @@ class NoisyShape(Optimum):
     def of(cls, solution: Solution, fitted: SmoothFit) -> Solution:
         moved = [x for x in fitted.each if accelerates(x.family) and x.baseline is not None]
         terms = [term for curve in moved for term in curve.predictor.of(None)]
-        curves = [term.curve for term in terms if isinstance(term, Curved)]
+        curves = [term.curve for term in of_kind(terms, Curved)]
         baselines = {key: x for curve in moved for key, x in curve.baselines.items()}
         parts = {field.name: getattr(solution._problem, field.name) for field in fields(Optimum)}
         problem = cls(

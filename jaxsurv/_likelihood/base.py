@@ -9,6 +9,7 @@ from jaxsurv._engine.chart import Chart, Point
 from jaxsurv._engine.jacobians import PerRow
 from jaxsurv._engine.likelihood import Expansion, Likelihood
 from jaxsurv._engine.newton import Result, Scalar
+from jaxsurv._engine.optimum import Optimum
 from jaxsurv._likelihood.sample import Sample
 from jaxsurv._models.terms.penalties import Penalty
 from jaxsurv._models.terms.predictor import Predictor
@@ -50,3 +51,6 @@ class ModelLikelihood(Likelihood):
             return loss
         penalty = self.penalty.expansion(point)
         return Expansion(*(a + b / total for a, b in zip(loss, penalty, strict=True)))
+
+
+ModelOptimum = Optimum[ModelLikelihood]

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsurv._engine.newton import Result
-from jaxsurv._engine.optimum import Optimum
 from jaxsurv._engine.solution import Status
+from jaxsurv._likelihood.base import ModelOptimum
 from jaxsurv._likelihood.design import Design
 from jaxsurv._models.baselines.base import slope_bounds
 from jaxsurv._models.families.base import is_bounded
@@ -23,7 +23,7 @@ from jaxsurv._numerics.arrays import is_direct
 
 Flags = Bool[np.ndarray, " n"]
 Numbers = Float[np.ndarray, " n"]
-Fitted = tuple[Optimum, Result]
+Fitted = tuple[ModelOptimum, Result]
 
 # In the matrix of all rows' constraints, past which it costs more than a second fit.
 _MANY_VALUES = 2**21

@@ -15,7 +15,7 @@ from jaxsurv._engine.solution import Solution
 from jaxsurv._likelihood import refinement
 from jaxsurv._likelihood.acceleration import NoisyShape
 from jaxsurv._likelihood.assembly import assembled, constrained
-from jaxsurv._likelihood.base import ModelLikelihood
+from jaxsurv._likelihood.base import ModelOptimum
 from jaxsurv._likelihood.constraints import Stretches
 from jaxsurv._likelihood.curves import SmoothFit
 from jaxsurv._likelihood.cutting_planes import solve_by_cutting_planes
@@ -80,7 +80,7 @@ class Setup(Module):
         own = (key for x in self.fitted.each if x.baseline is not None for key in x.keys)
         return *dict.fromkeys(own), *self.fitted.predictor.nuisance
 
-    def problem(self, stretches: list[Stretches] | None = None) -> Optimum:
+    def problem(self, stretches: list[Stretches] | None = None) -> ModelOptimum:
         chart, each, ridge = self.chart(), self.fitted.each, None
         lowest = [(curve.place.key("intercept"), lowest_level(curve)) for curve in each]
         limits = [Limit(key, 1, level) for key, level in lowest if level is not None]
@@ -97,7 +97,6 @@ class Setup(Module):
     def newton(self) -> Solution:
         problem, result = refinement.refined(*self._solved())
         likelihood, setup = problem.likelihood, self
-        assert isinstance(likelihood, ModelLikelihood)
         if self.fitted.predictor.indices:
             # An index may have been reversed; the coordinates mean the same either way.
             setup = self.settled(problem.params(result.point))
@@ -105,11 +104,11 @@ class Setup(Module):
         solution = replace(problem, likelihood=likelihood).solution(result)
         return setup.finished(solution, likelihood.penalty)
 
-    def _solved(self) -> tuple[Optimum, Result]:
+    def _solved(self) -> tuple[ModelOptimum, Result]:
         if len(stretches := constrained(self.fitted, self.sample)) != 1:
             return searched(self.problem(stretches))
 
-        def solve(design: Design) -> tuple[Optimum, Result]:
+        def solve(design: Design) -> tuple[ModelOptimum, Result]:
             return searched(self.problem([stretches[0]._replace(design=design)]))
 
         return solve_by_cutting_planes(stretches[0].design, solve)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 from jaxtyping import Array
 
 from jaxsurv._likelihood.acceleration import Pilot
-from jaxsurv._likelihood.base import ModelLikelihood
 from jaxsurv._likelihood.curves import Curves, SmoothFit
 from jaxsurv._likelihood.estimation import Setup
 from jaxsurv._likelihood.form import Form, Place
@@ -14,18 +13,18 @@ from jaxsurv._likelihood.named_curves import NamedCurves, part_of
 from jaxsurv._likelihood.probing import evidence_of
 from jaxsurv._likelihood.sample import Sample
 from jaxsurv._likelihood.starting import Guess, guess, relative_rates
-from jaxsurv._models.baselines.base import Baseline, Line, Room
+from jaxsurv._models.baselines.base import Line, Room
 from jaxsurv._models.baselines.splines import Spline
 from jaxsurv._models.cutoffs import last_cutoffs
 from jaxsurv._models.data import Data
 from jaxsurv._models.estimator import Specification
-from jaxsurv._models.families.base import Family, Scalar, accelerates
+from jaxsurv._models.families.base import Scalar, accelerates
 from jaxsurv._models.families.cure import horizon_of, with_horizon
 from jaxsurv._models.frailty import FIRST_VARIANCE, LAWS, VARIANCE
 from jaxsurv._models.further import Further, declared
 from jaxsurv._models.responses.base import Evidence
 from jaxsurv._models.responses.choice import response_of
-from jaxsurv._models.terms.base import Renamed, renamed
+from jaxsurv._models.terms.base import Renamed, of_kind, renamed
 from jaxsurv._models.terms.index import Index
 from jaxsurv._models.terms.linear import Level
 from jaxsurv._models.terms.penalties import penalised
@@ -66,7 +65,6 @@ def prepared(model: Specification, data: Data) -> Setup:
 
 def _draft(model: Specification, data: Data, sample: Sample, place: Place) -> _Draft:
     family, baseline = model._of_curve(place.name)
-    assert isinstance(family, Family) and isinstance(baseline, Baseline | None)
     further = declared(family, model.response)
     evidence = evidence_of(sample.response, family, data, None if place.among else place.name)
     family = with_horizon(family, evidence.last_event)
@@ -177,7 +175,7 @@ def _with_shifts(setup: Setup) -> Setup:
     predictor = setup.fitted.predictor
     for curve in setup.fitted.each:
         if penalised(curve.baselines):
-            varying = [t._centred() for t in curve.predictor.curves if isinstance(t, VaryingCurve)]
+            varying = [t._centred() for t in of_kind(curve.predictor.curves, VaryingCurve)]
             shifts = Shifts.beside(curve.predictor.of(None))
             predictor = predictor.with_terms(*varying).with_part(curve.place.name, *shifts)
     return setup.with_predictor(predictor)
@@ -200,7 +198,6 @@ def _with_indices(setup: Setup, model: Specification) -> Setup:
     if not indices:
         return setup
     problem, predictor = setup.problem(), setup.fitted.predictor
-    assert isinstance(problem.likelihood, ModelLikelihood)
     point = problem.solve()._point
     for (part, _), (curve, own, index) in indices.items():
         scores = problem.likelihood.predictor_scores(point, curve.place.name, own)

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from jaxsurv._engine.jacobians import Matrix
 from jaxsurv._engine.likelihood import weighted_sum
 from jaxsurv._engine.newton import Result
-from jaxsurv._engine.optimum import Optimum
 from jaxsurv._engine.solution import Status, first_failure
+from jaxsurv._likelihood.base import ModelOptimum
 from jaxsurv._likelihood.tuning import searched
 from jaxsurv._likelihood.unit_likelihood import UnitLikelihood
 from jaxsurv._models.frailty import VARIANCE
@@ -27,7 +27,7 @@ _TOLERATED = 5.0
 _MOST_POINTS = 192
 
 
-def refined(problem: Optimum, result: Result) -> tuple[Optimum, Result]:
+def refined(problem: ModelOptimum, result: Result) -> tuple[ModelOptimum, Result]:
     """Fitted again by finer rules until one is fine enough, where nodes can be added."""
     likelihood, weights = problem.likelihood, problem.weights
     if not isinstance(likelihood, UnitLikelihood):
@@ -36,7 +36,7 @@ def refined(problem: Optimum, result: Result) -> tuple[Optimum, Result]:
     if sample.clusters is not None:
         result = result._replace(hessian=_steep_at_zero(likelihood, result))
     if sample.clusters is not None or sample.reads.integrates:
-        correction, error = _errors(*stop_gradient((problem, result)))
+        correction, error = _errors(*stop_gradient((likelihood, problem, result)))
         if is_direct() and error > 1 and likelihood.function.rule.points < _MOST_POINTS:
             return refined(*searched(replace(problem, likelihood=likelihood.finer()), result.point))
         problem = replace(problem, likelihood=replace(likelihood, correction=correction))
@@ -47,10 +47,11 @@ def refined(problem: Optimum, result: Result) -> tuple[Optimum, Result]:
     return problem, result._replace(status=first_failure(*failures, otherwise=result.status))
 
 
-def _errors(problem: Optimum, result: Result) -> tuple[Float[Array, " n"], Float[Array, ""]]:
+def _errors(
+    likelihood: UnitLikelihood, problem: ModelOptimum, result: Result
+) -> tuple[Float[Array, " n"], Float[Array, ""]]:
     """What the finer rule adds to each row, and how far it is from this one, in tolerances."""
-    likelihood, weights = problem.likelihood, problem.weights
-    assert isinstance(likelihood, UnitLikelihood)
+    weights = problem.weights
     coarse, fine = (
         each.sums(result.point, weights)
         for each in (likelihood, likelihood.finer(has_hessian=False))

@@ -10,9 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxsurv._engine.implicit import differentiable
 from jaxsurv._engine.newton import Result
-from jaxsurv._engine.optimum import Optimum
 from jaxsurv._engine.solution import Pin, Status, first_failure
-from jaxsurv._likelihood.base import ModelLikelihood
+from jaxsurv._likelihood.base import ModelOptimum
 from jaxsurv._models.terms.penalties import Roughness, Strengths
 from jaxsurv._numerics.arrays import is_direct, scan, stop_gradient, while_loop, xp
 
@@ -96,19 +95,17 @@ def _retuned(roughness: Roughness, root: Float[Array, "r p"], point: Array) -> t
     return xp.concatenate([x for x, _ in found]), xp.concatenate([x for _, x in found])
 
 
-def roughness_of(problem: Optimum) -> Roughness:
-    assert isinstance(problem.likelihood, ModelLikelihood)
+def roughness_of(problem: ModelOptimum) -> Roughness:
     return problem.likelihood.penalty.roughness
 
 
-def with_strengths(problem: Optimum, strengths: Strengths) -> Optimum:
+def with_strengths(problem: ModelOptimum, strengths: Strengths) -> ModelOptimum:
     return eqx.tree_at(lambda p: roughness_of(p).strengths, problem, strengths)
 
 
-def searched(problem: Optimum, near: Array | None = None) -> tuple[Optimum, Result]:
+def searched(problem: ModelOptimum, near: Array | None = None) -> tuple[ModelOptimum, Result]:
     """The maximum, perhaps from `near` it. The search may use an approximate Hessian."""
     exact = problem.likelihood
-    assert isinstance(exact, ModelLikelihood)
     if (quick := exact.searching(True)) is exact:
         return _in_rounds(problem, near)
     problem, result = _in_rounds(replace(problem, likelihood=quick), near)
@@ -117,13 +114,12 @@ def searched(problem: Optimum, near: Array | None = None) -> tuple[Optimum, Resu
     return problem, result._replace(hessian=hessian)
 
 
-def _in_rounds(problem: Optimum, near: Array | None) -> tuple[Optimum, Result]:
+def _in_rounds(problem: ModelOptimum, near: Array | None) -> tuple[ModelOptimum, Result]:
     """Alternate fits with updates of the smoothness. An index keeps its direction in the first.
 
     Returns the problem at the chosen smoothness too. Derivatives hold that smoothness fixed.
     """
     likelihood = problem.likelihood
-    assert isinstance(likelihood, ModelLikelihood)
     chart, roughness = likelihood.chart, likelihood.penalty.roughness
     indices, tuned = likelihood.predictor.indices, np.array(roughness.tuned, bool)
     if not indices and not tuned.any():

@@ -18,7 +18,7 @@ from jaxsurv._linear.problem import SCORE_BANDWIDTHS, LinearProblem
 from jaxsurv._models.data import Data, weights_of
 from jaxsurv._models.estimator import Estimator, Specification
 from jaxsurv._models.families.base import Description
-from jaxsurv._models.terms.base import stack
+from jaxsurv._models.terms.base import of_kind, stack
 from jaxsurv._models.terms.linear import Linear
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._numerics.arrays import xp
@@ -182,7 +182,7 @@ class LinearRegression(Estimator):
 
 
 def _names(model: Specification) -> tuple[str, ...]:
-    return tuple(name for term in model.terms if isinstance(term, Linear) for name in term.names)
+    return tuple(name for term in of_kind(model.terms, Linear) for name in term.names)
 
 
 def _is_number(value: object) -> bool:

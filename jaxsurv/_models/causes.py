@@ -34,8 +34,8 @@ class Causes(Module):
     def _columns(self) -> tuple[str, ...]:
         return ()
 
-    def _check(self, family: object) -> None:
-        if not isinstance(family, Family):
+    def _check(self, family: Family | None) -> None:
+        if family is None:
             raise ValueError("Competing risks need a model of the hazard, such as 'cox'.")
         if as_cure(family):
             raise ValueError(

@@ -9,10 +9,11 @@ from jaxsurv._models.baselines.base import Baseline
 from jaxsurv._models.causes import Causes
 from jaxsurv._models.data import Data
 from jaxsurv._models.families.base import Description, Family, wording_of
+from jaxsurv._models.families.links import Link
 from jaxsurv._models.frailty import Frailty
 from jaxsurv._models.responses.base import Response
 from jaxsurv._models.responses.declarations import curves_of
-from jaxsurv._models.terms.base import Term
+from jaxsurv._models.terms.base import Term, of_kind
 from jaxsurv._models.terms.strata import Strata
 from jaxsurv._numerics.pytrees import Module
 
@@ -44,6 +45,21 @@ class Specification(eqx.Module):
             return {None: (self.family, self.baseline)}
         return {name: (self.family[name], self.baseline[name]) for name in curves_of(self.response)}
 
+    @property
+    def _law(self) -> Family | None:
+        """Its one family; None if each curve has its own, or if it is a regression."""
+        return self.family if isinstance(self.family, Family) else None
+
+    @property
+    def _link(self) -> Link | None:
+        """F, if it is `F(H(t) + eta)`."""
+        return None if self._law is None else self._law._link
+
+    @property
+    def _is_regression(self) -> bool:
+        """Whether an estimator stands in the place of the family."""
+        return isinstance(self.family, Estimator)
+
     def _of_curve(self, name: str | None) -> tuple:
         return self._curves.get(None) or self._curves[name]
 
@@ -57,15 +73,15 @@ class Specification(eqx.Module):
 
     @property
     def _strata(self) -> Strata | None:
-        return next((term for term in self.terms if isinstance(term, Strata)), None)
+        return next(iter(of_kind(self.terms, Strata)), None)
 
     @property
     def _frailty(self) -> Frailty | None:
-        return next((term for term in self.terms if isinstance(term, Frailty)), None)
+        return next(iter(of_kind(self.terms, Frailty)), None)
 
     @property
     def _causes(self) -> tuple[str, ...]:
-        return next((term.names for term in self.terms if isinstance(term, Causes)), ())
+        return next((term.names for term in of_kind(self.terms, Causes)), ())
 
 
 class Estimator(Module):

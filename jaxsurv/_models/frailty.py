@@ -158,8 +158,9 @@ class Frailty(Module):
     def _columns(self) -> tuple[str, ...]:
         return (self.name,)
 
-    def _check(self, family: object, is_smooth: bool) -> None:
-        if not isinstance(family, Family) or not is_smooth:
+    def _check(self, family: Family | None) -> None:
+        """None stands for a model that has no smooth likelihood."""
+        if family is None:
             raise ValueError(
                 "A frailty needs a likelihood family with a smooth baseline, or a parametric law. "
                 "Use baseline='spline', or allow for the clusters with cluster=."

@@ -40,7 +40,7 @@ from jaxsurv._models.responses.base import Response
 from jaxsurv._models.responses.choice import response_of
 from jaxsurv._models.responses.declarations import curves_of, entry_method, unit_of
 from jaxsurv._models.responses.intervals import Intervals
-from jaxsurv._models.terms.base import Term, check_names
+from jaxsurv._models.terms.base import Term, check_names, of_kind
 from jaxsurv._models.terms.index import Index
 from jaxsurv._models.terms.linear import Linear
 from jaxsurv._models.terms.smooth import Smooth
@@ -133,7 +133,7 @@ def _terms(given: Terms) -> tuple:
     for term in terms:
         if not isinstance(term, Term | Strata | Frailty | Causes):
             raise TypeError(f"A term is, for instance, Linear('age'); {term!r} is not one.")
-    check_names("Linear", tuple(n for t in terms if isinstance(t, Linear) for n in t.names))
+    check_names("Linear", tuple(name for term in of_kind(terms, Linear) for name in term.names))
     return terms
 
 
@@ -187,9 +187,9 @@ class Model(Specification):
     __hash__ = Specification.__hash__
 
     def __check_init__(self) -> None:
-        if sum(isinstance(term, Strata) for term in self.terms) > 1:
+        if len(of_kind(self.terms, Strata)) > 1:
             raise ValueError("A model takes one Strata. Code the combinations as one covariate.")
-        if sum(isinstance(term, Frailty) for term in self.terms) > 1:
+        if len(of_kind(self.terms, Frailty)) > 1:
             raise ValueError("A model takes one Frailty. Allow for larger groups with cluster=.")
         for name, (family, baseline) in self._curves.items():
             is_smooth = isinstance(family, Family) and not isinstance(baseline, Estimator)
@@ -201,7 +201,7 @@ class Model(Specification):
             if isinstance(family, Family):
                 _check_baseline(family, baseline, self)
             if self._frailty is not None:
-                self._frailty._check(family, is_smooth)
+                self._frailty._check(family if is_smooth else None)
         if self._causes:
             _check_causes(self)
         if self._estimator is not None:
@@ -323,7 +323,7 @@ class Model(Specification):
         known += list(data.covariates) if None in columns else []
         known += [] if self.response is None else self.response.columns
         known += filter(None, [unit_of(self.response)])
-        varies = data.changes is not None or any(isinstance(term, Varying) for term in terms)
+        varies = data.changes is not None or of_kind(terms, Varying)
         cox = isinstance(self.baseline, Step) and self._of_curve(None)[0]._description.name == "cox"
         if varies and self._estimator is not None and not (cox and is_direct()):
             raise DataError(
@@ -331,7 +331,7 @@ class Model(Specification):
                 "smooth baseline. Use baseline='spline', with a model such as 'cox' or 'aft'. The "
                 "Cox model also takes baseline='step', outside jit and vmap."
             )
-        if data.details and (isinstance(self.family, Estimator) or self.response is not None):
+        if data.details and (self._is_regression or self.response is not None):
             raise DataError(
                 f"{next(iter(data.details))}= needs a likelihood family, such as model='cox' or "
                 "'weibull', and no response of your own."
@@ -400,9 +400,9 @@ def _check_names(model: Model) -> None:
                 f"parameters of its family and response are {further or 'none'}"
                 + (f", and its curves are {list(curves)}." if curves else ".")
             )
-        if any(isinstance(term, Strata) for term in terms):
+        if of_kind(terms, Strata):
             raise ValueError(f"Strata belong to the baseline, not to {name!r}. Use a category.")
-        if any(isinstance(term, Frailty) for term in terms):
+        if of_kind(terms, Frailty):
             raise ValueError(f"A Frailty belongs to the main terms, not to those of {name!r}.")
     keys = ["coef", "baseline", "intercept", VARIANCE.name, *further]
     for part, terms in model._predictors.items():
@@ -417,8 +417,8 @@ def _check_names(model: Model) -> None:
 
 
 def _check_causes(model: Model) -> None:
-    causes, *more = (term for term in model.terms if isinstance(term, Causes))
-    causes._check(model.family)
+    causes, *more = of_kind(model.terms, Causes)
+    causes._check(model._law)
     if more or model.response is not None:
         raise ValueError(
             "A model takes one Causes, with the built-in response. In a response of your own, name "
@@ -464,9 +464,9 @@ def _fit(model: Model, data: Data, solver: Descent | None) -> Solution:
         return masses.fit_masses(model, data)
     if data.cause is not None:
         model._need_smooth_likelihood("competing causes")
-    if isinstance(model.family, Estimator):
-        return model.family._fit(model, data)
     if model._estimator is not None:
+        if model._is_regression:
+            return model._estimator._fit(model, data)
         evidence = Intervals(data).evidence(weights_of(data))
         return _judge(
             model, data, model._estimator._fit(model, data), evidence.valid, evidence.informed

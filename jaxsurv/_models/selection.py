@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxsurv._engine.solution import Solution
 from jaxsurv._engine.uncertainty import standard_errors
 from jaxsurv._models.data import Data, weights_of
-from jaxsurv._models.estimator import Estimator
 from jaxsurv._models.model import Model
 from jaxsurv._numerics.arrays import set_at, xp
 
@@ -73,7 +72,7 @@ def select_by_bic(
 
     def fit(i: int, bic: Array) -> tuple[Solution, Array]:
         model = model_for(candidates[i])
-        if isinstance(model.family, Estimator):
+        if model._is_regression:
             raise ValueError("BIC needs a likelihood family, such as 'additive' or 'cox'.")
         solution = model.fit(data)
         value = -2 * solution.loglik + log_n * solution.fitted.dof

@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,6 +21,7 @@ from jaxsurv._numerics.arrays import (
 from jaxsurv._numerics.pytrees import Module, is_built_in
 
 TIME = "(time)"  # the covariate that holds the time, for a term whose effect varies with it
+Kind = TypeVar("Kind")
 
 
 class Term(Module):
@@ -176,6 +178,10 @@ class Recipe(Term):
 
     def __call__(self, params: PyTree, covariates: Covariates) -> Float[Array, " n"]:
         return self.start()
+
+
+def of_kind(terms: Iterable[object], kind: type[Kind]) -> list[Kind]:
+    return [term for term in terms if isinstance(term, kind)]
 
 
 def check_names(term: str, names: tuple[object, ...]) -> None:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxsurv._compile.direct import start_of
 from jaxsurv._engine.chart import Chart
 from jaxsurv._models.data import Covariates, Weights, predicting
-from jaxsurv._models.terms.base import TIME, Term, renamed
+from jaxsurv._models.terms.base import TIME, Term, of_kind, renamed
 from jaxsurv._models.terms.index import Index, IndexCurve
 from jaxsurv._models.terms.linear import Level, Linear
 from jaxsurv._models.terms.smooth import Curved
@@ -56,7 +56,7 @@ class Predictor(Module):
         An effect that varies takes its knots from `times`.
         """
         terms = list(terms)
-        linear = Linear(*(name for t in terms if isinstance(t, Linear) for name in t.names))
+        linear = Linear(*(name for term in of_kind(terms, Linear) for name in term.names))
         rest = [t for t in terms if isinstance(t, Term) and not isinstance(t, Linear | Index)]
         timed = covariates if times is None else covariates | {TIME: times}
         given = [(t, timed if isinstance(t, Varying) else covariates) for t in (linear, *rest)]
@@ -88,11 +88,11 @@ class Predictor(Module):
 
     @property
     def curves(self) -> tuple[Curved, ...]:
-        return tuple(term for term in self.terms if isinstance(term, Curved))
+        return tuple(of_kind(self.terms, Curved))
 
     @property
     def indices(self) -> tuple[IndexCurve, ...]:
-        return tuple(term for term in self.terms if isinstance(term, IndexCurve))
+        return tuple(of_kind(self.terms, IndexCurve))
 
     @property
     def grid(self) -> TimeGrid | None:
@@ -147,7 +147,7 @@ class Predictor(Module):
 
     def with_errors(self, chart: Chart, root: Float[Array, "r p"]) -> "Predictor":
         """With each varying effect's covariance, from a root of that of the chart's coordinates."""
-        terms = [term for term in self.terms if isinstance(term, VaryingCurve)]
+        terms = of_kind(self.terms, VaryingCurve)
         roots = [root[:, chart.select([term.name])] * self.unit_of(term) for term in terms]
         pairs = zip(terms, roots, strict=True)
         return self.with_terms(*(term.with_curve(covariance=x.T @ x) for term, x in pairs))

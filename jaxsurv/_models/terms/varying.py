@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxsurv._models.data import Covariates, Weights
 from jaxsurv._models.options import as_knots, check_size, enclose
-from jaxsurv._models.terms.base import TIME, LinearTerm, Recipe, Term, check_names, stack
+from jaxsurv._models.terms.base import TIME, LinearTerm, Recipe, Term, check_names, of_kind, stack
 from jaxsurv._models.terms.smooth import CentredSpline, Curved, Values
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.moments import Standardizer
@@ -185,7 +185,7 @@ class Shifts(LinearTerm):
     @classmethod
     def beside(cls, terms: Iterable[Term]) -> tuple["Shifts", ...]:
         """None or one."""
-        stepped = [t for t in terms if isinstance(t, VaryingCurve) and t.curve.degree == 0]
+        stepped = [t for t in of_kind(terms, VaryingCurve) if t.curve.degree == 0]
         if not stepped:
             return ()
         knots = xp.concatenate([term.curve.knots[1:-1] for term in stepped])

@@ -16,10 +16,11 @@ from jaxsurv._models.baselines.splines import Spline
 from jaxsurv._models.changes import period_weights, periods
 from jaxsurv._models.data import Data, changes_of, weights_of
 from jaxsurv._models.estimator import Estimator, Specification
-from jaxsurv._models.families.base import Family, is_bounded
+from jaxsurv._models.families.base import is_bounded
 from jaxsurv._models.families.names import LINKS
 from jaxsurv._models.options import check_size
 from jaxsurv._models.responses.intervals import Intervals
+from jaxsurv._models.terms.base import of_kind
 from jaxsurv._models.terms.index import Index
 from jaxsurv._models.terms.penalties import Penalty
 from jaxsurv._models.terms.predictor import Predictor
@@ -64,8 +65,7 @@ class Step(Estimator):
         check_size("jumps", self.jumps, 1)
 
     def _check(self, model: Specification) -> None:
-        family = model.family
-        if not isinstance(family, Family):
+        if (family := model._law) is None:
             raise ValueError("This family estimates its own error law. Leave the baseline out.")
         if family._link is None:
             reason = (
@@ -89,7 +89,7 @@ class Step(Estimator):
             return Step()
         if self.jumps is not None:
             return self
-        strata = next((term.levels for term in model.terms if isinstance(term, Strata)), 1)
+        strata = 1 if model._strata is None else model._strata.levels
         rows, expected = np.size(data.left), _expected_jumps(data, strata)
         jumps = _usual_jumps(rows, strata)
         if expected > 0.8 * jumps:
@@ -98,7 +98,7 @@ class Step(Estimator):
 
     def _fit(self, model: Specification, data: Data) -> Solution:
         model, data = no_derivative((model, data), NO_DERIVATIVE)
-        assert isinstance(model.family, Family) and model.family._link is not None
+        assert model._link is not None
         rows, weights, strata = Intervals(data), weights_of(data), model._strata
         ends = Ends.of(rows, strata)
         predictor, start, unsettled = _prepare(model, data)
@@ -106,7 +106,7 @@ class Step(Estimator):
             return _fit_changing(ends, data, predictor, strata, start, unsettled)
         # With no effect to estimate every link gives the same curves, and this one is cheapest.
         bare = start.size == 0 and len(predictor.terms) == 1
-        link = LINKS["cox"] if bare else model.family._link
+        link = LINKS["cox"] if bare else model._link
         scale = choose_scale(link, truncated=rows.entry is not None)
         likelihood = StepLikelihood.of(Candidates.of(ends), scale, predictor, rows.covariates)
         buffers = _buffers(weights.size, ends.strata, self.jumps)
@@ -119,7 +119,7 @@ class Step(Estimator):
         )
         result = problem.maximum(start)
 
-        if any(isinstance(term, Index) for term in model.terms):
+        if of_kind(model.terms, Index):
             predictor = predictor.settle(
                 problem.params(result.estimate.point), rows.covariates, weights
             )
@@ -208,7 +208,7 @@ def _prepare(model: Specification, data: Data) -> tuple[Predictor, Point, Bool[A
         changes, weights = changes_of(data), weights_of(data)
         seen = periods(data.covariates, changes), period_weights(weights, changes)
         times = None
-        if any(isinstance(term, Varying) for term in model.terms):
+        if of_kind(model.terms, Varying):
             start = 0 if data.entry is None else xp.min(data.entry)
             times = xp.append(Intervals(data).evidence(weights).times, start)
         predictor = Predictor.prepare(model.terms, *seen, xp.ones(()), times)

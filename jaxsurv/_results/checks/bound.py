@@ -10,7 +10,7 @@ from jaxsurv._formulas.rows import Rows
 from jaxsurv._likelihood.base import ModelLikelihood
 from jaxsurv._likelihood.unconstrained import LiftedChart
 from jaxsurv._models.data import Data
-from jaxsurv._models.families.base import Family, is_bounded
+from jaxsurv._models.families.base import is_bounded
 from jaxsurv._models.families.relatives import with_weaker_bound
 from jaxsurv._models.model import Model
 from jaxsurv._results.checks import lin_ying
@@ -43,7 +43,7 @@ def note(model: Model, count: int) -> str:
 
 
 def is_weakest(model: Model) -> bool:
-    return isinstance(model.family, Family) and model.family._needs_only_rising_rows
+    return model._law is not None and model._law._needs_only_rising_rows
 
 
 def moved(rows: Rows, model: Model, data: Data, solution: Solution) -> list[str]:
@@ -51,7 +51,7 @@ def moved(rows: Rows, model: Model, data: Data, solution: Solution) -> list[str]
 
     That is the fit under the family's weaker rule and, where it exists, least squares.
     """
-    weaker = with_weaker_bound(model.family) if isinstance(model.family, Family) else None
+    weaker = None if model._law is None else with_weaker_bound(model._law)
     names = rows.encoder.coef_names
     if not names or (weaker is None and not is_weakest(model)):
         return []

@@ -14,7 +14,6 @@ from jaxsurv._formulas.rows import Rows
 from jaxsurv._linear.fitted import LinearCurves
 from jaxsurv._models.data import Data
 from jaxsurv._models.estimator import Estimator
-from jaxsurv._models.families.base import Family
 from jaxsurv._models.families.cure import as_cure
 from jaxsurv._models.model import Model
 from jaxsurv._numerics.arrays import xp
@@ -86,7 +85,7 @@ def judge(
     warnings += [*further, *cure.short_follow_up(rows, solution)]
     notes += cure.notes(solution)
     unidentified: dict[str, None] = {}
-    takes_steps = isinstance(model.family, Family) and model.family._link is not None
+    takes_steps = model._link is not None
     step = "model='cox' with " * (not takes_steps) + "baseline='step'"
     if (
         model._estimator is None
@@ -108,7 +107,7 @@ def judge(
                 unidentified |= dict.fromkeys(found)
     if not status.converged and not (status == Status.DIVERGES and (unidentified or further)):
         warnings.append(f"The fit did not converge. {status.advice}")
-    if isinstance(model.family, Estimator) and status.converged:
+    if model._is_regression and status.converged:
         warnings += solution.fitted.cautions()
     if spread is not None and spread.causes is not None and status <= Status.DIVERGES:
         warnings += _failed_refits(spread, method)
@@ -172,7 +171,7 @@ def _unbounded(rows: Rows, model: Model, solution: Solution, spread: Uncertainty
     if spread is None or not rows.encoder.coef_names:
         return
     flat = np.isinf(spread.se["coef"])
-    if isinstance(model.family, Family) and model.family._link is not None:
+    if model._link is not None:
         moments = solution.fitted.predictor["coef"].moments
         own = spread.se["coef"] * moments.spread
         if (own > 1).any():
@@ -258,13 +257,7 @@ def _plateaus(rows: Rows, model: Model, solution: Solution, spread: Uncertainty 
     When nobody is followed from the start, only the model's shape tells what share had the event
     before entry. Under every link but the Cox model's, a coefficient can trade off against that.
     """
-    family = model.family
-    if (
-        not isinstance(family, Family)
-        or family._link is None
-        or family._description.name == "cox"
-        or rows.entry is None
-    ):
+    if model._link is None or model._link._name == "cox" or rows.entry is None:
         return
     if spread is None or not solution.converged or rows.weights @ (rows.entry == 0) >= _FOLLOWED:
         return

@@ -1,4 +1,4 @@
-"""What a cure model adds: the cured share, the curve of the rest, and doubts about follow-up."""
+"""What a cure model adds: the cured share, the curve of the rest, and warnings about follow-up."""
 
 from collections.abc import Iterator
 from dataclasses import replace
