@@ -6,7 +6,7 @@ import warnings
 import pytest
 
 import jaxsurv as js
-from benchmarks.null.__main__ import faults
+from benchmarks.null.__main__ import faults, main
 from benchmarks.null.cases import CASES
 from benchmarks.null.counting import Job, Source, Tally, draw
 
@@ -41,3 +41,12 @@ def test_a_planted_effect_is_the_model_s_coefficient(name):
     with warnings.catch_warnings(action="error", category=js.FitWarning):
         lower, upper = case.interval(case, *drawn)
     assert abs((lower + upper) / 2 - case.effect) < upper - lower < case.effect
+
+
+def test_the_command_prints_a_line_for_each_count_and_the_details(monkeypatch, capsys):
+    chosen = ["--models", "weibull", "--sizes", "30", "--toss", "1", "--planted", "0", "--details"]
+    monkeypatch.setattr("sys.argv", ["null", *chosen])
+    main()
+    printed = capsys.readouterr()
+    assert "| toss | weibull | 30 |" in printed.out
+    assert "hump visits" in printed.err

@@ -39,7 +39,7 @@ class Tally(NamedTuple):
 
     job: Job
     counts: dict[tuple[str, str], collections.Counter[str]]
-    doubts: collections.Counter[str]
+    cautions: collections.Counter[str]
     seconds: float
 
 
@@ -106,17 +106,17 @@ def count(job: Job) -> Tally:
     case, start, live = CASES[job.name], time.process_time(), sources(job)
     is_wrong = case.rejects if job.part == "toss" else _misses
     counts = {source: collections.Counter[str]() for source in live}
-    total, doubts, number = collections.Counter[str](), collections.Counter[str](), 0
+    total, cautions, number = collections.Counter[str](), collections.Counter[str](), 0
     while live and total["right"] + total["wrong"] < job.wanted:
         for source in live:
             drawn = draw(job, source, number)
-            ending, doubt = _ending(lambda drawn=drawn: is_wrong(case, *drawn))
+            ending, caution = _ending(lambda drawn=drawn: is_wrong(case, *drawn))
             counts[source][ending] += 1
             total[ending] += 1
-            doubts.update([" ".join(doubt.split()[:8])] if doubt else [])
+            cautions.update([" ".join(caution.split()[:8])] if caution else [])
         number += 1
         live = [each for each in live if number < _HOPELESS or counts[each]["warned"] < number]
         if total.total() >= _MOST_TRIES * job.wanted:
             break
     named = {(each.table, each.way.__name__): found for each, found in counts.items()}
-    return Tally(job, named, doubts, time.process_time() - start)
+    return Tally(job, named, cautions, time.process_time() - start)
