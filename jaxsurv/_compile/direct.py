@@ -16,10 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxsurv._compile.batching import batch_map
 from jaxsurv._compile.compiling import is_tracing, jit_summary, options_for
 from jaxsurv._compile.settings import exact_products, one_blas_thread, run_compiled
 from jaxsurv._compile.tracing import Program, Skeleton, Traced, is_fixed, split, trace
-from jaxsurv._numerics.arrays import is_direct, using
+from jaxsurv._numerics.arrays import is_direct, using, xp
 from jaxsurv._numerics.pytrees import Module, is_built_in
 
 Result = TypeVar("Result")
@@ -131,6 +132,18 @@ def alone(function: Callable[..., Result], *args: PyTree) -> Result:
     traced = _traced(skeleton, arrays)
     outputs = _compiled(traced.program, "full")(traced.captured, arrays)
     return traced.result.fill([np.asarray(output) for output in outputs])
+
+
+def padded_length(count: int) -> int:
+    """One of a few lengths, so that what `alone` compiles serves many tables."""
+    return max(1 << (count - 1).bit_length(), BLOCK) if is_direct() else count
+
+
+def map_in_groups(function: Callable, items: Array, *args: PyTree, width: int) -> Array:
+    """For a function written against `xp`. The traced route takes `width` items at a time."""
+    if is_direct():
+        return xp.array([function(item, *args) for item in items])
+    return batch_map(function, items, *args, width=width)
 
 
 def over_rows(

@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.jacobians import Jacobian, Matrix
-from jaxsurv._numerics.arrays import is_direct, while_loop, xp
+from jaxsurv._numerics.arrays import while_loop, xp
+from jaxsurv._numerics.fusion import sums_and_maxima
 from jaxsurv._numerics.linalg import add_to_diagonal, cholesky, diagonal, invert_lower
 
 Scalar = Float[Array, ""]
@@ -98,21 +99,6 @@ class _Prediction(NamedTuple):
     of_constraints: (
         Scalar  # the part of the error that does not come from the objective's curvature
     )
-
-
-def sums_and_maxima(sums: list[Array], maxima: list[Array]) -> tuple[Scalar, ...]:
-    """Sums, then maxima (of at least 0), in one pass. Apart, each would cost XLA three kernels."""
-    if is_direct():
-        return (*map(np.add.reduce, sums), *[np.maximum.reduce(x, initial=0) for x in maxima])
-    count, terms = len(sums), (*sums, *maxima)
-
-    def combine(a: tuple, b: tuple) -> tuple:
-        both = enumerate(zip(a, b, strict=True))
-        return tuple(x + y if i < count else xp.maximum(x, y) for i, (x, y) in both)
-
-    totals = jax.lax.reduce(terms, (xp.zeros((), terms[0].dtype),) * len(terms), combine, (0,))
-    # XLA leaves out the initial value when there is only one entry.
-    return (*totals[:count], *(xp.maximum(total, 0) for total in totals[count:]))
 
 
 def predictor_corrector(

@@ -22,13 +22,13 @@ from jaxsurv._engine.direction import (
     Slacks,
     precision,
     predictor_corrector,
-    sums_and_maxima,
 )
 from jaxsurv._engine.endings import QUIET_ERROR, Trail
 from jaxsurv._engine.jacobians import Matrix
 from jaxsurv._engine.solution import Status, first_failure
-from jaxsurv._numerics.arrays import is_direct, switch, while_loop, xp
-from jaxsurv._numerics.fusion import folded
+from jaxsurv._numerics.arrays import switch, while_loop, xp
+from jaxsurv._numerics.fusion import folded, sums_and_maxima
+from jaxsurv._numerics.indexing import either
 from jaxsurv._numerics.linalg import diagonal
 
 # The search.
@@ -142,7 +142,7 @@ def interior_point(
         which = trial.accepted * (1 + (status == _RUNNING))
         return _State(
             switch(which, [backtrack, arrive, go_on]),
-            _select(trial.accepted | first, trial.at[:3], state.reached),
+            either(trial.accepted | first, trial.at[:3], tuple(state.reached)),
             status,
             state.steps + 1,
         )
@@ -235,12 +235,6 @@ def _status(line: _Line, trial: _Trial, first: Array, last: Array) -> Int[Array,
         (last, Status.STEP_LIMIT),
         otherwise=_RUNNING,
     )
-
-
-def _select(test: Array, then: tuple, otherwise: tuple) -> tuple:
-    if is_direct():
-        return then if test else otherwise
-    return tuple(xp.where(test, a, b) for a, b in zip(then, otherwise, strict=True))
 
 
 def _first_line(start: Point, constraints: Slacks, gap: ArrayLike) -> _Line:

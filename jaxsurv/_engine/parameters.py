@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxsurv._numerics.arrays import (
-    is_direct,
     sigmoid,
     softplus,
     xp,
 )
 from jaxsurv._numerics.pytrees import Module
+from jaxsurv._numerics.running import rising_totals
 
 Values = Float[Array, "..."]
 
@@ -96,7 +96,7 @@ class Monotone(Parameter):
 
     @property
     def value(self) -> Values:
-        return _accumulate(softplus(self.raw))
+        return rising_totals(softplus(self.raw))
 
     def _log_jacobian(self) -> Values:
         return xp.sum(jax.nn.log_sigmoid(self.raw))
@@ -107,15 +107,7 @@ class Monotone(Parameter):
         return xp.maximum(increments, 0.01 * xp.where(typical > 1e-5, typical, 1))
 
     def _at(self, local: Values, scale: ArrayLike) -> Values:
-        return _accumulate(local * scale)
-
-
-def _accumulate(increments: Values) -> Values:
-    if is_direct():
-        return xp.cumsum(increments, axis=-1)
-    # Unlike in XLA's `cumsum`, every total adds in one order, so rounding cannot make one fall.
-    earlier = np.tri(increments.shape[-1], dtype=bool)
-    return xp.sum(xp.where(earlier, increments[..., None, :], 0), axis=-1)
+        return rising_totals(local * scale)
 
 
 class Positive(Parameter):

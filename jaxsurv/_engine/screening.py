@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsurv._compile.batching import batch_map
+from jaxsurv._compile.direct import map_in_groups
 from jaxsurv._engine.jacobians import PerRow
-from jaxsurv._numerics.arrays import is_direct, scan, stop_gradient, xp
+from jaxsurv._numerics.arrays import scan, stop_gradient, xp
 
 Directions = Float[Array, "k d"]
 
@@ -49,13 +49,8 @@ def best_direction(
     constants = stop_gradient((white, score, variance))
 
     def rate(directions: Directions) -> Float[Array, " k"]:
-        directions = stop_gradient(directions)
-        if is_direct():
-            values = xp.array([_statistic(direction, *constants) for direction in directions])
-        else:
-            values = batch_map(
-                _statistic, directions, *constants, width=max(_CACHED_ROWS // count, 1)
-            )
+        width = max(_CACHED_ROWS // count, 1)
+        values = map_in_groups(_statistic, stop_gradient(directions), *constants, width=width)
         return xp.nan_to_num(values, nan=-1)
 
     # The same directions on every call: a fit is a function of its data alone.

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.functions import push_forward
 from jaxsurv._engine.weights import bootstrap_weights
-from jaxsurv._numerics.arrays import is_direct, xp
+from jaxsurv._numerics.arrays import first_code, xp
 from jaxsurv._numerics.pytrees import Module
 
 
@@ -224,9 +224,4 @@ class Solution(Module):
 
 def first_failure(*checks: tuple[ArrayLike, Status], otherwise: ArrayLike) -> Int[Array, ""]:
     """The status of the first condition that is true."""
-    if is_direct():
-        return xp.int32(next((code for condition, code in checks if condition), otherwise))
-    status = xp.asarray(otherwise, xp.int32)
-    for condition, code in reversed(checks):
-        status = xp.where(condition, xp.int32(code), status)
-    return status
+    return first_code(checks, otherwise)

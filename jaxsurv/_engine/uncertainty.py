@@ -77,6 +77,11 @@ def standard_errors(
     return uncertainty(solution, method, key=key, cluster=cluster).se
 
 
+def name_of(method: Method | None) -> str | None:
+    """As in `METHODS`."""
+    return method if isinstance(method, str | None) else type(method).__name__.lower()
+
+
 def resolve(method: Method, default: Method, clustered: bool) -> Method:
     """The method that a name stands for, or an error."""
     if method == "auto":

@@ -7,9 +7,8 @@ A cluster is one unit, whatever its rows weigh. Clusters are coded 0 to n - 1.
 import jax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsurv._compile.direct import BLOCK, alone
+from jaxsurv._compile.direct import alone, padded_length
 from jaxsurv._numerics.arrays import (
-    is_direct,
     xp,
 )
 
@@ -26,18 +25,14 @@ def _uniforms(key: PRNGKeyArray, count: int) -> Weights:
     return jax.random.uniform(key, (count,), xp.float32)
 
 
-def _drawn(count: int) -> int:
-    """A longer sample begins with the same draws, so a few compiled lengths serve all tables."""
-    return max(1 << (count - 1).bit_length(), BLOCK) if is_direct() else count
-
-
 def uniforms(key: PRNGKeyArray, count: int) -> Weights:
-    return alone(_uniforms, key, _drawn(count))[:count]
+    """A longer sample begins with the same draws, so its length may be padded."""
+    return alone(_uniforms, key, padded_length(count))[:count]
 
 
 def bootstrap_weights(key: PRNGKeyArray, weights: Weights, cluster: Clusters) -> Weights:
     """Exp(1) multipliers (Rubin, 1981); for a weight w, a draw of mean w and variance w."""
-    exponential = alone(_exponentials, key, _drawn(weights.size))[: weights.size].astype(
+    exponential = alone(_exponentials, key, padded_length(weights.size))[: weights.size].astype(
         weights.dtype
     )
     if cluster is not None:

@@ -17,7 +17,7 @@ from jaxsurv._likelihood.base import ModelOptimum
 from jaxsurv._likelihood.tuning import searched
 from jaxsurv._likelihood.unit_likelihood import UnitLikelihood
 from jaxsurv._models.frailty import VARIANCE
-from jaxsurv._numerics.arrays import is_direct, stop_gradient, xp
+from jaxsurv._numerics.arrays import may_hold, stop_gradient, xp
 from jaxsurv._numerics.linalg import inverse_root
 
 _MOVE = 0.01  # of a standard error
@@ -37,7 +37,7 @@ def refined(problem: ModelOptimum, result: Result) -> tuple[ModelOptimum, Result
         result = result._replace(hessian=_steep_at_zero(likelihood, result))
     if sample.clusters is not None or sample.reads.integrates:
         correction, error = _errors(*stop_gradient((likelihood, problem, result)))
-        if is_direct() and error > 1 and likelihood.function.rule.points < _MOST_POINTS:
+        if not may_hold(error <= 1) and likelihood.function.rule.points < _MOST_POINTS:
             return refined(*searched(replace(problem, likelihood=likelihood.finer()), result.point))
         problem = replace(problem, likelihood=replace(likelihood, correction=correction))
         result = result._replace(

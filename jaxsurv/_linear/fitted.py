@@ -1,10 +1,8 @@
 """A fitted linear regression: its curves, their bands, and what it cannot say."""
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
-from scipy import special
 
 from jaxsurv._compile.direct import routed
 from jaxsurv._linear.crossings.law import ErrorLaw
@@ -14,7 +12,7 @@ from jaxsurv._models.fitted import Fitted, Surface, conditioned
 from jaxsurv._models.terms.base import stack
 from jaxsurv._models.terms.linear import CentredLinear
 from jaxsurv._models.terms.predictor import Predictor
-from jaxsurv._numerics.arrays import is_direct, xp
+from jaxsurv._numerics.arrays import normal_quantile, xp
 
 _TAIL = 0.05
 
@@ -148,7 +146,7 @@ def _as_arrays(times: ArrayLike, covariates: Covariates) -> tuple[Array, Covaria
 
 
 def _critical(level: Array) -> Array:
-    return (special.ndtri if is_direct() else jax.scipy.special.ndtri)((1 + level) / 2)
+    return normal_quantile((1 + level) / 2)
 
 
 @routed

@@ -17,7 +17,7 @@ from jaxsurv._errors import DataError
 from jaxsurv._models.changes import Changes, Covariates, listed
 from jaxsurv._models.options import check_size
 from jaxsurv._numerics.arrays import (
-    is_direct,
+    may_hold,
     xp,
 )
 from jaxsurv._numerics.fusion import computed_once
@@ -281,7 +281,7 @@ def standardize(data: Data, names: Iterable[str] | None) -> Data:
     data = computed_once(jax.tree.map(lambda x: xp.asarray(x, xp.result_type(float)), data))
     weights = weights_of(data)
     real = weights != 0
-    if data.weights is not None and not (is_direct() and real.all()):
+    if data.weights is not None and may_hold(~real):
         first = xp.argmax(real)
         data = jax.tree.map(lambda x: xp.where(real, x.T, x[first].T[..., None]).T, data)
     if later is not None:

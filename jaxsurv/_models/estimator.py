@@ -56,6 +56,10 @@ class Specification(eqx.Module):
         return None if self._law is None else self._law._link
 
     @property
+    def _estimator(self) -> "Estimator | None":
+        return next((x for x in (self.family, self.baseline) if isinstance(x, Estimator)), None)
+
+    @property
     def _is_regression(self) -> bool:
         """Whether an estimator stands in the place of the family."""
         return isinstance(self.family, Estimator)

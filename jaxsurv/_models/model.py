@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import nullcontext
 from dataclasses import replace
 
 import equinox as eqx
@@ -27,6 +26,7 @@ from jaxsurv._models.baselines.penalised import events_at_densest
 from jaxsurv._models.baselines.splines import PiecewiseLinear, Spline
 from jaxsurv._models.causes import Causes
 from jaxsurv._models.changes import periods
+from jaxsurv._models.compatibility import check_model, check_one_value_each, further_names
 from jaxsurv._models.data import Data, changes_of, standardize, weights_of, with_even_periods
 from jaxsurv._models.estimator import Estimator, Specification
 from jaxsurv._models.families.base import Family, accelerates
@@ -34,21 +34,18 @@ from jaxsurv._models.families.cure import Cure, horizon_of, with_horizon
 from jaxsurv._models.families.links import Link
 from jaxsurv._models.families.names import FAMILIES, as_family
 from jaxsurv._models.families.relatives import on_cumulative_hazard
-from jaxsurv._models.frailty import VARIANCE, Frailty
-from jaxsurv._models.further import declared
+from jaxsurv._models.frailty import Frailty
 from jaxsurv._models.responses.base import Response
 from jaxsurv._models.responses.choice import response_of
 from jaxsurv._models.responses.declarations import curves_of, entry_method, unit_of
 from jaxsurv._models.responses.intervals import Intervals
 from jaxsurv._models.terms.base import Term, check_names, of_kind
-from jaxsurv._models.terms.index import Index
 from jaxsurv._models.terms.linear import Linear
-from jaxsurv._models.terms.smooth import Smooth
 from jaxsurv._models.terms.strata import Strata
 from jaxsurv._models.terms.varying import Varying
 from jaxsurv._nonparametric.masses import problem as masses
 from jaxsurv._nonparametric.step import Step
-from jaxsurv._numerics.arrays import is_direct, may_hold, using, xp
+from jaxsurv._numerics.arrays import is_direct, may_hold, xp
 from jaxsurv._text import listing
 
 AnyFamily = str | Family | Link | Estimator
@@ -62,7 +59,6 @@ BASELINES = {
     "constant": PiecewiseConstant,
     "step": Step,
 }
-_KINDS_OF_BASELINE = ("transformation", "cumulative_hazard", None)
 _SIZED_BY_ALL_ROWS = (
     "The baseline is sized for all {:,} rows, since under jit or vmap it cannot see which have "
     "weight 0. Give its size, as in Spline(df=10, penalty='auto') or PiecewiseLinear(pieces=4), or "
@@ -97,7 +93,7 @@ def _baseline(given: AnyBaseline, family: Family | Estimator) -> Baseline | Esti
 
 def _implied(family: Family, baseline: object, model: Specification, prefix: str) -> Family:
     """The family as the rest of the model needs it: with a cured share, or on the hazard."""
-    if f"{prefix}cured" in model.parts and "cured" not in _further(family, model.response):
+    if f"{prefix}cured" in model.parts and "cured" not in further_names(family, model.response):
         family = Cure(family)
     if not isinstance(baseline, PiecewiseConstant) or family.baseline is None:
         return family
@@ -121,11 +117,6 @@ def _by_curve(given: object, names: tuple[str, ...], argument: str, default: obj
     if default is None and (missing := [name for name in names if name not in given]):
         raise ValueError(f"{argument} is a dict that lacks {listing(missing)}. Name every curve.")
     return {name: given.get(name, default) for name in names}
-
-
-def _further(family: Family, response: Response | None) -> list[str]:
-    with using(np) if not is_tracing() else nullcontext():
-        return [each.name for each in declared(family, response)]
 
 
 def _terms(given: Terms) -> tuple:
@@ -187,26 +178,7 @@ class Model(Specification):
     __hash__ = Specification.__hash__
 
     def __check_init__(self) -> None:
-        if len(of_kind(self.terms, Strata)) > 1:
-            raise ValueError("A model takes one Strata. Code the combinations as one covariate.")
-        if len(of_kind(self.terms, Frailty)) > 1:
-            raise ValueError("A model takes one Frailty. Allow for larger groups with cluster=.")
-        for name, (family, baseline) in self._curves.items():
-            is_smooth = isinstance(family, Family) and not isinstance(baseline, Estimator)
-            if name is not None and not is_smooth:
-                raise ValueError(
-                    f"The curve {name!r} needs a likelihood family with a smooth baseline, or a "
-                    "parametric law. Use, for instance, model='cox' with baseline='spline'."
-                )
-            if isinstance(family, Family):
-                _check_baseline(family, baseline, self)
-            if self._frailty is not None:
-                self._frailty._check(family if is_smooth else None)
-        if self._causes:
-            _check_causes(self)
-        if self._estimator is not None:
-            self._estimator._check(self)
-        _check_names(self)
+        check_model(self)
 
     def fit(
         self, data: Data | Mapping[str, ArrayLike], *, solver: Descent | None = None
@@ -275,10 +247,6 @@ class Model(Specification):
             return self
         return replace(self, baseline=changed.get(None, changed))
 
-    @property
-    def _estimator(self) -> Estimator | None:
-        return next((x for x in (self.family, self.baseline) if isinstance(x, Estimator)), None)
-
     def _for_rows_that_count(self, data: Data) -> "Model":
         """A baseline that is sized by the number of rows must not count those of weight 0."""
         if (weights := data.weights) is None:
@@ -337,7 +305,7 @@ class Model(Specification):
                 "'weibull', and no response of your own."
             )
         if self.response is not None and data.changes is None:
-            _check_one_value_each(self.response, data)
+            check_one_value_each(self.response, data)
         data = standardize(data, dict.fromkeys(known))
         if (response := self.response) is None or data.entry is not None:
             return data
@@ -371,85 +339,6 @@ def _adapted(
     return baseline._sized(room)
 
 
-def _check_one_value_each(response: Response, data: Data) -> None:
-    for name in response.columns:
-        if len(shape := np.shape(data.covariates.get(name, ()))) > 1:
-            raise DataError(
-                f"{name!r} has shape {shape}, but a response reads one number of each column for "
-                f"each row. Give each visit a column of its own, as '{name}1', '{name}2' and so "
-                f"on, and list those in {type(response).__name__}.columns. If these are several "
-                "data sets, fit them with jax.vmap(model.fit)."
-            )
-
-
-def _check_names(model: Model) -> None:
-    """That every part is of a further parameter, and no two things share a key of `params`."""
-    further: list[str] = []
-    for curve in model._curve_names or [None]:
-        if isinstance(family := model._of_curve(curve)[0], Family):
-            own = _further(family, None)
-            shared = [name for name in _further(family, model.response) if name not in own]
-            further += [*(name if curve is None else f"{curve}~{name}" for name in own), *shared]
-    further, curves = list(dict.fromkeys(further)), model._curve_names
-    if taken := set(further) & set(curves):
-        raise ValueError(f"{listing(taken)} is the name of a curve and of a parameter. Rename one.")
-    for name, terms in model.parts.items():
-        if name not in (*further, *curves):
-            raise DataError(
-                f"There is a part for {name!r}, but the model has no such parameter. The further "
-                f"parameters of its family and response are {further or 'none'}"
-                + (f", and its curves are {list(curves)}." if curves else ".")
-            )
-        if of_kind(terms, Strata):
-            raise ValueError(f"Strata belong to the baseline, not to {name!r}. Use a category.")
-        if of_kind(terms, Frailty):
-            raise ValueError(f"A Frailty belongs to the main terms, not to those of {name!r}.")
-    keys = ["coef", "baseline", "intercept", VARIANCE.name, *further]
-    for part, terms in model._predictors.items():
-        for term in terms:
-            if isinstance(term, Linear | Strata | Frailty | Causes):
-                continue
-            is_prefixed = part in curves or (part and isinstance(term, Smooth | Index | Varying))
-            key = f"{part}~{term.name}" if is_prefixed else term.name
-            if key in keys:
-                raise ValueError(f"The name {term.name!r} is taken in params. Rename the term.")
-            keys.append(key)
-
-
-def _check_causes(model: Model) -> None:
-    causes, *more = of_kind(model.terms, Causes)
-    causes._check(model._law)
-    if more or model.response is not None:
-        raise ValueError(
-            "A model takes one Causes, with the built-in response. In a response of your own, name "
-            "the causes as its curves."
-        )
-
-
-def _check_baseline(family: Family, baseline: object, model: Model) -> None:
-    name = type(family).__name__
-    if family.baseline not in _KINDS_OF_BASELINE:
-        raise ValueError(
-            f"{name}.baseline is one of {_KINDS_OF_BASELINE}, not {family.baseline!r}."
-        )
-    if family.baseline is None and baseline is not None:
-        raise ValueError(
-            f"{family._description.title} has no baseline. Leave baseline= out, or use model='cox'."
-        )
-    if model._strata is not None and all(x.baseline is None for x, _ in model._curves.values()):
-        raise ValueError(
-            f"{family._description.title} has no baseline for strata to differ in. Make the group "
-            "a category, in the formula and in a part for each further parameter that should "
-            "differ; or use model='cox'."
-        )
-    if accelerates(family) and isinstance(baseline, PiecewiseLinear | Estimator):
-        raise ValueError(
-            f"{family._description.title} moves times across the baseline's knots, so the "
-            "likelihood of steps or straight pieces would have corners. Use baseline='spline', or "
-            "model='cox'."
-        )
-
-
 def _fit(model: Model, data: Data, solver: Descent | None) -> Solution:
     data = model._standardize(data)
     if solver is not None:
@@ -480,7 +369,7 @@ _compiled_fit = jit_fit(_fit)
 
 
 def _is_valid(model: Model, data: Data, valid: Array) -> Array:
-    """Given whether the times are."""
+    """Whether every weight, covariate and code can be used; `valid` says that of the times."""
     weights, read = weights_of(data), () if model.response is None else model.response.columns
     usable = (weights >= 0) & xp.isfinite(weights)
     for name, values in data.covariates.items():

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
-from scipy.special import expit
+from scipy.special import expit, ndtri
 
 State = TypeVar("State")
 Index = Array | np.ndarray | slice | int | tuple
@@ -122,6 +122,16 @@ def cond(test: ArrayLike, then: Callable[[], State], otherwise: Callable[[], Sta
     return jax.lax.cond(test, then, otherwise)
 
 
+def first_code(pairs: Sequence[tuple[ArrayLike, int]], otherwise: ArrayLike) -> Array:
+    """The code beside the first condition that is true."""
+    if is_direct():
+        return xp.int32(next((code for condition, code in pairs if condition), otherwise))
+    found = jnp.asarray(otherwise, jnp.int32)
+    for condition, code in reversed(pairs):
+        found = jnp.where(condition, jnp.int32(code), found)
+    return found
+
+
 def stop_gradient(tree: State) -> State:
     if is_direct():
         return tree
@@ -151,3 +161,7 @@ def softplus(x: ArrayLike) -> Array:
 
 def sigmoid(x: ArrayLike) -> Array:
     return expit(x) if is_direct() else jax.nn.sigmoid(x)
+
+
+def normal_quantile(share: ArrayLike) -> Array:
+    return ndtri(share) if is_direct() else jax.scipy.special.ndtri(share)

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurv._numerics.arrays import is_direct
@@ -41,3 +42,18 @@ def folded(combine: Callable, x: Float[Array, " n"], identity: float) -> Float[A
         return x
     padded = jnp.pad(x, (0, -x.size % _FOLDS), constant_values=identity)
     return functools.reduce(combine, padded.reshape(_FOLDS, padded.size // _FOLDS))
+
+
+def sums_and_maxima(sums: list[Array], maxima: list[Array]) -> tuple[Array, ...]:
+    """Sums, then maxima (of at least 0), in one pass. Apart, each would cost XLA three kernels."""
+    if is_direct():
+        return (*map(np.add.reduce, sums), *[np.maximum.reduce(x, initial=0) for x in maxima])
+    count, terms = len(sums), (*sums, *maxima)
+
+    def combine(a: tuple, b: tuple) -> tuple:
+        both = enumerate(zip(a, b, strict=True))
+        return tuple(x + y if i < count else jnp.maximum(x, y) for i, (x, y) in both)
+
+    totals = jax.lax.reduce(terms, (jnp.zeros((), terms[0].dtype),) * len(terms), combine, (0,))
+    # XLA leaves out the initial value when there is only one entry.
+    return (*totals[:count], *(jnp.maximum(total, 0) for total in totals[count:]))

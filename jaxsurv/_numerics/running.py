@@ -50,3 +50,12 @@ def least_ahead(values: Shaped[Array, " n"]) -> Shaped[Array, " n"]:
     if is_direct():
         return xp.asarray(np.minimum.accumulate(values[::-1])[::-1])
     return _running(jax.lax.min, jax.lax.cummin, values, values[-1], reverse=True)
+
+
+def rising_totals(increments: Array) -> Array:
+    """Along the last axis, which is short."""
+    if is_direct():
+        return xp.cumsum(increments, axis=-1)
+    # Unlike in XLA's `cumsum`, every total adds in one order, so rounding cannot make one fall.
+    earlier = np.tri(increments.shape[-1], dtype=bool)
+    return xp.sum(xp.where(earlier, increments[..., None, :], 0), axis=-1)

@@ -98,7 +98,7 @@ def finish(
 ) -> Axes:
     forecast, fit, parts = forecasts[0], forecasts[0].fit, [title]
     if forecast.evaluator.kind != "none":
-        method = steps.band_method(fit) if fit.baseline == "step" else "pointwise"
+        method = fit.fitted._band_method if fit.baseline == "step" else "pointwise"
         parts.append(f"{percent(forecast.level)} {method} band")
     name = "survival" + " free of every cause" * bool(fit.encoder.causes)
     name = f"survival on {chosen}" if (chosen := getattr(fit.fitted, "chosen", None)) else name

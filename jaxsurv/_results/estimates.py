@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv._engine.resampling import Bootstrap, Jackknife
+from jaxsurv._engine.resampling import Jackknife
 from jaxsurv._engine.solution import Status
+from jaxsurv._engine.uncertainty import name_of
 from jaxsurv._errors import DataError
 from jaxsurv._formulas.encoder import Encoder
 from jaxsurv._formulas.rows import Rows
@@ -132,8 +133,7 @@ class Estimates:
     def of(cls, record: FitRecord) -> "Estimates":
         solution, law, errors = record.solution, record.uncertainty, None
         if law is not None:
-            resampled = isinstance(record.se, Bootstrap | Jackknife)
-            method = type(record.se).__name__.lower() if resampled else str(record.se)
+            method = str(name_of(record.se))
             centre = record.se.centre if isinstance(record.se, Jackknife) else "mean"
             counts = int(law.failed), float(law.df)
             errors = Errors(method, law.se, law.root, law.draws, *counts, centre)

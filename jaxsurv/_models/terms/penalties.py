@@ -16,7 +16,7 @@ from jaxsurv._models.baselines.penalised import PenalisedSpline
 from jaxsurv._models.terms.base import Term
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._models.terms.smooth import Curved
-from jaxsurv._numerics.arrays import is_direct, stop_gradient, xp
+from jaxsurv._numerics.arrays import stop_gradient, xp
 from jaxsurv._numerics.linalg import inverse_root
 from jaxsurv._numerics.pytrees import Module
 
@@ -237,12 +237,7 @@ class Penalty(Module):
         return replace(self, roughness=replace(self.roughness, strengths=strengths))
 
     def value(self, point: Point) -> Float[Array, ""]:
-        if self.is_zero:
-            return xp.zeros((), point.dtype)
-        if is_direct():
-            return self.expansion(point).value
-        others = (x.term.penalty(x.chart(x.own(point))) for x in self.others)
-        return self.roughness.expansion(point).value + sum(others)
+        return xp.zeros((), point.dtype) if self.is_zero else self.expansion(point).value
 
     def expansion(self, point: Point) -> Expansion:
         value, gradient, hessian = self.roughness.expansion(point)

@@ -4,11 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike
-from scipy import sparse
 
 from jaxsurv._models.data import Data
-
-Vector = np.ndarray
+from jaxsurv._nonparametric.search import JumpSums, Vector
 
 
 class Ranges(NamedTuple):
@@ -30,29 +28,14 @@ class Ranges(NamedTuple):
         return Ranges(*(x[(self.cause == cause) | (self.cause == 0)] for x in self))
 
 
-class MassSums:
-    """A weighted sum of masses for each row, held as a few terms in their running total."""
-
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        self.matrix, self.transposed = matrix, matrix.T.tocsr()
-        self.squares = self.transposed.power(2)
-
-    def __call__(self, masses: Vector) -> Vector:
-        return self.matrix @ np.cumsum(masses)
-
-    def pull(self, rows: Vector) -> Vector:
-        """The transpose: from a value for each row to one for each cell."""
-        return np.cumsum((self.transposed @ rows)[::-1])[::-1]
-
-
 class Cells(NamedTuple):
     """By cause and then time. A row's probability is `seen(masses) / sampled(masses)`."""
 
     cause: Vector  # from 0
     opens: Vector
     closes: Vector
-    seen: MassSums
-    sampled: MassSums
+    seen: JumpSums
+    sampled: JumpSums
 
     @classmethod
     def of(cls, data: Data, rows: Vector, causes: int) -> "Cells":
@@ -108,22 +91,13 @@ def _candidates(seen: Ranges, sampled: Ranges) -> Vector:
     return np.stack([times[at], times[at + 1]])
 
 
-def _sums(ranges: Ranges, closes: list[Vector], count: int) -> MassSums:
-    starts = np.cumsum([0, *map(len, closes)])
-    each = (
-        _matrix(ranges.of_cause(k + 1), own, count, starts[k], starts[-1])
-        for k, own in enumerate(closes)
-    )
-    matrix = sum(each, sparse.csr_array((count, starts[-1])))
-    matrix.eliminate_zeros()
-    return MassSums(matrix)
-
-
-def _matrix(ranges: Ranges, closes: Vector, count: int, start: int, size: int) -> sparse.csr_array:
-    """For one cause's cells, which begin at `start` among `size`."""
-    last = np.searchsorted(closes, ranges.high, "right")
-    before = np.searchsorted(closes, ranges.low, "right") - (ranges.low == ranges.high)
-    column = start - 1 + np.concatenate([last, before])
-    values, kept = np.concatenate([ranges.factor, -ranges.factor]), column >= 0
-    places = np.tile(ranges.row, 2)[kept], column[kept]
-    return sparse.csr_array((values[kept], places), (count, size))
+def _sums(ranges: Ranges, closes: list[Vector], count: int) -> JumpSums:
+    """`closes` has the cells of each cause, which follow one another."""
+    starts, entries = np.cumsum([0, *map(len, closes)]), []
+    for k, ends in enumerate(closes):
+        own = ranges.of_cause(k + 1)
+        first = np.searchsorted(ends, own.low, "right") - (own.low == own.high)
+        last = np.searchsorted(ends, own.high, "right")
+        entries.append((own.row, starts[k] + first, starts[k] + last, own.factor))
+    row, first, last, factor = map(np.concatenate, zip(*entries, strict=True))
+    return JumpSums.of(row, first, last, factor, (count, starts[-1]))

@@ -1,19 +1,16 @@
 """Fitted masses, as curves."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxsurv._models.data import Covariates, predicting
+from jaxsurv._models.data import Covariates
 from jaxsurv._models.families.base import Wording
-from jaxsurv._models.families.links import Link
-from jaxsurv._models.families.names import LINKS
-from jaxsurv._models.fitted import Fitted
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._models.terms.strata import Strata
-from jaxsurv._nonparametric.step.curves import Support
+from jaxsurv._nonparametric.curves import JumpCurves, Support
 from jaxsurv._numerics.pytrees import Module
 
 Vector = np.ndarray
@@ -37,12 +34,8 @@ class Query(NamedTuple):
     given: Vector
 
 
-class MassCurves(Fitted):
-    """`params["masses"]` has a value for each cell, and perhaps a leading axis of refits.
-
-    Curves put each cell's mass at its right end; `envelope` gives the range of all that fit equally
-    well. Times have shape `(times,)` or `(rows, times)`; `given` conditions on survival until then.
-    """
+class MassCurves(JumpCurves):
+    """`params["masses"]` has a value for each cell, and perhaps a leading axis of refits."""
 
     predictor: Predictor
     strata: Strata | None
@@ -53,16 +46,8 @@ class MassCurves(Fitted):
     needs_rows: ClassVar[bool] = False
     _has_own_bands: ClassVar[bool] = False
 
-    def log_survival(  # type: ignore[override]
-        self,
-        params: PyTree,
-        times: ArrayLike,
-        covariates: Covariates,
-        given: ArrayLike | None = None,
-    ) -> Vector:
-        with predicting(covariates) as columns:
-            at = self._query(times, columns, 0.0 if given is None else given)
-        masses = params["masses"]
+    def _log_survival(self, params: PyTree, *asked: PyTree) -> Any:
+        at, masses = self._query(*asked), params["masses"]
         return _log_ratio(self._after(masses, at, at.times), self._after(masses, at, at.given))
 
     def incidence(
@@ -75,23 +60,16 @@ class MassCurves(Fitted):
         with np.errstate(invalid="ignore"):
             return np.stack(falls / self._after(masses, at, at.given), axis=-2)
 
-    def envelope(
-        self, params: PyTree, times: ArrayLike, covariates: Covariates, given: ArrayLike = 0.0
-    ) -> tuple[Vector, Vector]:
-        """The least and the greatest log survival. They differ where the estimate is undefined."""
-        at, masses, cells = self._query(times, covariates, given), params["masses"], self.jumps
+    def _envelope(self, params: PyTree, *asked: PyTree) -> tuple[Any, Any]:
+        at, masses, cells = self._query(*asked), params["masses"], self.jumps
         soonest = np.minimum(np.nextafter(cells.opens, np.inf), cells.closes)
         lower = self._after(masses, at, at.times, soonest), self._after(masses, at, at.given)
         upper = self._after(masses, at, at.times), self._after(masses, at, at.given, soonest)
         return np.where(at.times > at.given, _log_ratio(*lower), 0), _log_ratio(*upper)
 
     def support(self) -> Support:
-        """The intervals that carry mass; the last may be open-ended."""
         cells = self.jumps
         return Support(*(x[cells.used] for x in (cells.stratum, cells.opens, cells.closes)))
-
-    def breaks(self) -> list[tuple[int, float]]:
-        return []
 
     @property
     def _wording(self) -> Wording:
@@ -102,9 +80,8 @@ class MassCurves(Fitted):
         return [self.jumps.opens, self.jumps.closes]
 
     @property
-    def _link(self) -> Link:
-        """With no terms, any gives the same curves."""
-        return LINKS["cox"]
+    def _band_method(self) -> str:
+        return "bootstrap percentile"
 
     @property
     def _last_cutoff(self) -> Array | None:

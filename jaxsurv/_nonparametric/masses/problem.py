@@ -16,13 +16,29 @@ from jaxsurv._models.data import Data, weights_of
 from jaxsurv._models.estimator import Specification
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._models.terms.strata import Strata
-from jaxsurv._nonparametric.masses.cells import Cells, Vector
+from jaxsurv._nonparametric.masses.cells import Cells
 from jaxsurv._nonparametric.masses.curves import MassCurves, Places
-from jaxsurv._nonparametric.masses.search import MAX_ROUNDS, Search
+from jaxsurv._nonparametric.search import MAX_ROUNDS, JumpSearch, Trial, Vector
 from jaxsurv._numerics.arrays import is_direct, xp
 
 # A chance of being sampled that only a search on its way to zero reaches.
 _VANISHING = 1e-6
+
+
+class _MassSearch(JumpSearch):
+    """A row's chance is the ratio of its two sums. Their total is free, and is kept at 1."""
+
+    def at(self, sizes: Vector) -> Trial:
+        masses = sizes / sizes.sum()
+        seen, sampled = self.seen(masses), self.sampled(masses)
+        loglik = self.weights @ np.log(seen / sampled) if seen.min() > 0 else -np.inf
+        return Trial(masses, seen, sampled, float(loglik))
+
+    def slopes(self, point: Trial) -> tuple[Vector, Vector]:
+        return 1 / point.seen, 1 / point.sampled
+
+    def bends(self, point: Trial) -> tuple[Vector, Vector, float]:
+        return point.seen**-2, point.sampled**-2, self.weights.sum()
 
 
 class _Strata:
@@ -56,10 +72,11 @@ class MassProblem(Problem):
         starts = np.split(start, np.cumsum(self.strata.sizes)[:-1])
         each = zip(self.strata.cells, self.strata.rows, starts, strict=True)
         found = [
-            Search(cells, np.asarray(self.weights)[rows]).maximum(own) for cells, rows, own in each
+            _MassSearch(cells.seen, cells.sampled, np.asarray(self.weights)[rows]).maximum(own)
+            for cells, rows, own in each
         ]
         points, rounds = [point for point, _ in found], max(rounds for _, rounds in found)
-        masses, loglik = xp.concatenate([x.masses for x in points]), sum(x.loglik for x in points)
+        masses, loglik = xp.concatenate([x.sizes for x in points]), sum(x.loglik for x in points)
         status = first_failure(
             (not np.isfinite(loglik), Status.NOT_FINITE),
             (min(x.sampled.min() for x in points) < _VANISHING, Status.NUISANCE_DIVERGES),

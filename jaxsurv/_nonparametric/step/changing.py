@@ -17,12 +17,12 @@ from jaxsurv._models.terms.base import TIME
 from jaxsurv._models.terms.penalties import Penalty
 from jaxsurv._models.terms.predictor import Predictor, TimeGrid
 from jaxsurv._models.terms.strata import Strata
+from jaxsurv._nonparametric.curves import Support
 from jaxsurv._nonparametric.step.candidates import Ends
 from jaxsurv._nonparametric.step.exposure import (
     Exposure,
     Exposures,
     Numbers,
-    Support,
     solver,
     spread,
     stretches_of,

@@ -2,18 +2,16 @@
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxsurv._compile.direct import routed
 from jaxsurv._engine.chart import Point
-from jaxsurv._models.data import Covariates, as_floats, predicting
-from jaxsurv._models.families.base import Wording
+from jaxsurv._models.data import Covariates
 from jaxsurv._models.families.links import Link
-from jaxsurv._models.families.transformation import Transformation
-from jaxsurv._models.fitted import Fitted, Surface
+from jaxsurv._models.fitted import Surface
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._models.terms.strata import Strata
-from jaxsurv._nonparametric.step.exposure import Support
+from jaxsurv._nonparametric.curves import JumpCurves, Support
 from jaxsurv._nonparametric.step.scales import Cumulative, Scale
 from jaxsurv._numerics.arrays import fori_loop, xp
 from jaxsurv._numerics.indexing import following, previous, take
@@ -77,12 +75,8 @@ class Jumps(Module):
         return closed + (take(following(self.opens, xp.inf), closed) < times)
 
 
-class StepCurves(Fitted):
+class StepCurves(JumpCurves):
     """A transformation model with a step baseline.
-
-    The data say how much mass each support interval holds, and not where within it. Curves put it
-    at the right end; `envelope` gives the range of all curves that fit equally well. Times have
-    shape `(times,)` or `(rows, times)`, and `given` conditions on survival to that time.
 
     Attributes:
         point: The estimate, in the coordinates of the terms' chart.
@@ -101,16 +95,6 @@ class StepCurves(Fitted):
     needs_rows: Bool[Array, ""]
     dof: Float[Array, ""]
 
-    def log_survival(
-        self,
-        params: PyTree,
-        times: ArrayLike,
-        covariates: Covariates,
-        given: ArrayLike | None = None,
-    ) -> Surface:
-        with predicting(covariates) as columns:
-            return self._log_survival(params, *_as_arrays(times, columns, given))
-
     @property
     def _free_jumps(self) -> Array:
         """The baseline's share of `dof`."""
@@ -124,16 +108,6 @@ class StepCurves(Fitted):
         start, end = (self.jumps.find(stratum, x) for x in (since, times))
         log_s = self._between(eta, start, end, self.jumps.fatal)
         return xp.where(times == xp.inf, -xp.inf, log_s) + self._unknown(stratum, times)
-
-    def envelope(
-        self,
-        params: PyTree,
-        times: ArrayLike,
-        covariates: Covariates,
-        given: ArrayLike | None = None,
-    ) -> tuple[Surface, Surface]:
-        """The least and the greatest log survival. They differ where the estimate is undefined."""
-        return self._envelope(params, *_as_arrays(times, covariates, given))
 
     @routed
     def _envelope(
@@ -149,14 +123,12 @@ class StepCurves(Fitted):
         return lower + unknown, upper + unknown
 
     def support(self) -> Support:
-        """The intervals that carry mass; the last may be open-ended. It cannot be traced."""
         jumps = jax.tree.map(np.asarray, self.jumps)
         rises = np.pad(jumps.levels[1:] > jumps.levels[:-1], (1, 0)) & ~jumps.restart
         kept = (rises | jumps.fatal | jumps.unseen) & np.isfinite(jumps.opens)
         return Support(jumps.stratum[kept], jumps.opens[kept], jumps.closes[kept])
 
     def breaks(self) -> list[tuple[int, float]]:
-        """Each stratum and time at which follow-up resumes with no link to what came before."""
         jumps = jax.tree.map(np.asarray, self.jumps)
         marked = (jumps.fatal | jumps.unseen) & np.append(np.diff(jumps.stratum) == 0, False)
         if isinstance(self.scale, Cumulative):
@@ -172,8 +144,8 @@ class StepCurves(Fitted):
         return [self.jumps.opens, self.jumps.closes]
 
     @property
-    def _wording(self) -> Wording:
-        return Transformation(self.scale.link)._description.wording
+    def _band_method(self) -> str:
+        return "likelihood-ratio" if self.needs_rows else "Greenwood-type"
 
     @property
     def _levels(self) -> int:
@@ -209,10 +181,3 @@ class StepCurves(Fitted):
         before, after = self.scale.hazard(levels, ends, eta).value
         deaths = take(running_sum(xp.asarray(fatal)), ends)
         return xp.where(deaths[1] > deaths[0], -xp.inf, before - after)
-
-
-def _as_arrays(
-    times: ArrayLike, covariates: Covariates, given: ArrayLike | None
-) -> tuple[Array, Covariates, Array]:
-    columns = {name: as_floats(values) for name, values in covariates.items()}
-    return as_floats(times), columns, as_floats(0.0 if given is None else given)

@@ -6,12 +6,15 @@ All of this is NumPy.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsurv._models.changes import Changes
+from jaxsurv._nonparametric.curves import Support
+from jaxsurv._nonparametric.search import MAX_ROUNDS, JumpSearch, JumpSums, Trial
 from jaxsurv._nonparametric.step.candidates import Ends
 
 if TYPE_CHECKING:
@@ -20,17 +23,7 @@ if TYPE_CHECKING:
 Numbers = Float[np.ndarray, " n"]
 Places = Int[np.ndarray, " n"]
 
-_MOST_STEPS = 200
-_SETTLED = 1e-11  # the gain that a step promises, for each unit of weight
 _RIDGE = 1e-10  # of the information's diagonal: two jumps may lie in just the same brackets
-
-
-class Support(NamedTuple):
-    """The intervals `(left, right]` that carry mass. An exact time has `left == right`."""
-
-    stratum: np.ndarray
-    left: np.ndarray
-    right: np.ndarray
 
 
 class Exposures(NamedTuple):
@@ -152,30 +145,16 @@ class Exposure(NamedTuple):
         return csc_array((values, (owner[which], jump)), (self.weights.size, jumps.size))
 
     def best(self, sizes: Numbers | None) -> tuple[Numbers, bool]:
-        """The jumps that maximise the likelihood, which is concave in them; and whether they do.
-
-        Newton's steps are taken in the present jumps and in the best newcomer between each two
-        (Groeneboom, Jongbloed and Wellner, 2008).
-        """
+        """The jumps that maximise the likelihood, which is concave in them; and whether they do."""
         if sizes is None or not np.isfinite(self.loglik(sizes)):
             sizes = self._first_sizes()
-        value = self.loglik(sizes)
-        for _ in range(_MOST_STEPS):
-            odds = self.odds(sizes)
-            gain, cost = self.pulls(odds)
-            jumps = _working(sizes, np.where(cost > 0, gain / cost - 1, -1))
-            root, step = self.brackets(odds, jumps), np.zeros(sizes.size)
-            step[jumps] = _newton(root.T @ root, (gain - cost)[jumps], sizes[jumps])
-            promise, length = (gain - cost) @ step, 1.0
-            while (
-                not (trial := self.loglik(sizes + length * step)) >= value + length * promise / 1e4
-            ):
-                if (length := length / 2) < 1e-10:
-                    return sizes, bool(promise < 1e4 * _SETTLED * self.weights.sum())
-            sizes, value = sizes + length * step, trial
-            if promise < _SETTLED * self.weights.sum():
-                return sizes, True
-        return sizes, False
+        (owner, _, first, middle, last), shape = self.stretches, (self.weights.size, sizes.size)
+        ranges = (middle, last), (first, middle)
+        within, before = (JumpSums.of(owner, *ends, self.ratio, shape) for ends in ranges)
+        found, rounds = _HazardSearch(within, before, self.weights, self.bracketed).maximum(sizes)
+        # The likelihood does not read a jump that is endless, or that comes after all follow-up.
+        is_read = over_jumps(middle, last, np.ones(owner.size), sizes.size) > 0
+        return found.sizes * is_read, rounds <= MAX_ROUNDS
 
     def _first_sizes(self) -> Numbers:
         """As few jumps as leave one in every bracket, after some self-consistent steps."""
@@ -192,11 +171,22 @@ class Exposure(NamedTuple):
         return sizes
 
 
-def _working(sizes: Numbers, excess: Numbers) -> Places:
-    wanted = np.flatnonzero((sizes == 0) & (excess > 1e-9))
-    wanted = wanted[np.argsort(-excess[wanted])]
-    best = np.unique(np.cumsum(sizes > 0)[wanted], return_index=True)[1]
-    return np.union1d(np.flatnonzero(sizes > 0), wanted[best])
+@dataclass(frozen=True)
+class _HazardSearch(JumpSearch):
+    """The two sums are a subject's cumulative hazard within its bracket, and before it."""
+
+    bracketed: Bool[np.ndarray, " n"]
+
+    def at(self, sizes: Numbers) -> Trial:
+        within, before = np.where(self.bracketed, self.seen(sizes), np.inf), self.sampled(sizes)
+        return Trial(sizes, within, before, self.weights @ (np.log(-np.expm1(-within)) - before))
+
+    def slopes(self, point: Trial) -> tuple[Numbers, Numbers]:
+        return 1 / np.expm1(point.seen), np.ones_like(point.sampled)
+
+    def bends(self, point: Trial) -> tuple[Numbers, Numbers, float]:
+        odds = self.slopes(point)[0]
+        return odds * (1 + odds), np.zeros_like(odds), 0.0
 
 
 def solver(information: "csc_array") -> Callable[[np.ndarray], np.ndarray]:
@@ -207,20 +197,3 @@ def solver(information: "csc_array") -> Callable[[np.ndarray], np.ndarray]:
         return np.asarray
     ridge = diags_array(_RIDGE * information.diagonal() + 1e-100)
     return splu(csc_array(information + ridge), "NATURAL", 0).solve
-
-
-def _newton(information: "csc_array", gradient: Numbers, sizes: Numbers) -> Numbers:
-    """A step that raises the quadratic expansion, and takes no jump below zero.
-
-    It heads for the peak; a jump that reaches zero on the way stays there, and the rest head on.
-    """
-    free, step = np.arange(sizes.size), np.zeros(sizes.size)
-    while free.size:
-        move = solver(information[free][:, free])((gradient - information @ step)[free])
-        room = np.where(move < 0, (sizes + step)[free] / -move, np.inf)
-        step[free] += min(room.min(), 1) * move
-        if room.min() >= 1:
-            break
-        step[free[room <= room.min()]] = -sizes[free[room <= room.min()]]
-        free = free[room > room.min()]
-    return np.maximum(step, -sizes)

@@ -12,16 +12,12 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from jaxsurv._compile.direct import directly, to_numpy
 from jaxsurv._engine.chart import Chart
 from jaxsurv._models.changes import Changes, Covariates, History, aligned, periods
-from jaxsurv._models.data import predicting
-from jaxsurv._models.families.base import Wording
-from jaxsurv._models.families.links import Link
-from jaxsurv._models.families.names import LINKS
-from jaxsurv._models.families.transformation import Transformation
-from jaxsurv._models.fitted import Fitted, Surface
+from jaxsurv._models.fitted import Surface
 from jaxsurv._models.terms.base import TIME
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._models.terms.strata import Strata
-from jaxsurv._nonparametric.step.exposure import Numbers, Support, solver
+from jaxsurv._nonparametric.curves import JumpCurves, Support
+from jaxsurv._nonparametric.step.exposure import Numbers, solver
 from jaxsurv._nonparametric.step.likelihood import slopes_of
 from jaxsurv._numerics.arrays import xp
 
@@ -40,8 +36,8 @@ class _Subjects(NamedTuple):
     since: Float[np.ndarray, "rows 1"]
 
 
-class PathCurves(Fitted):
-    """Its methods are those of `StepCurves`, and take `changes` too. They cannot be traced.
+class PathCurves(JumpCurves):
+    """Each jump counts with the hazard ratio in force at it. Its methods cannot be traced.
 
     Attributes:
         stratum, opens, closes, sizes: Of the jumps, in order of time. A size may be infinite.
@@ -102,27 +98,11 @@ class PathCurves(Fitted):
         """The baseline's share of `dof`: the jumps that the information is about."""
         return np.unique(self.places).size
 
-    def log_survival(
-        self,
-        params: PyTree,
-        times: ArrayLike,
-        covariates: Covariates,
-        given: ArrayLike | None = None,
-        changes: History = None,
-    ) -> Surface:
-        with predicting(covariates) as columns:
-            return self._curves(params, times, columns, given, changes)[0]
+    def _log_survival(self, params: PyTree, *asked: PyTree) -> Surface:
+        return self._curves(params, *asked)[0]
 
-    def envelope(
-        self,
-        params: PyTree,
-        times: ArrayLike,
-        covariates: Covariates,
-        given: ArrayLike | None = None,
-        changes: History = None,
-    ) -> tuple[Surface, Surface]:
-        """The least and the greatest log survival, as each jump moves within its interval."""
-        _, lower, upper = self._curves(params, times, covariates, given, changes)
+    def _envelope(self, params: PyTree, *asked: PyTree) -> tuple[Surface, Surface]:
+        _, lower, upper = self._curves(params, *asked)
         return lower, upper
 
     def band(
@@ -174,16 +154,12 @@ class PathCurves(Fitted):
         return [(int(stratum[k]), float(closes[k])) for k, finite in pairs if finite.any()]
 
     @property
-    def _link(self) -> Link:
-        return LINKS["cox"]
-
-    @property
     def _corners(self) -> list[Numbers]:
         return [self.opens, self.closes]
 
     @property
-    def _wording(self) -> Wording:
-        return Transformation(self._link)._description.wording
+    def _band_method(self) -> str:
+        return "Wald"
 
     def _curves(self, params: PyTree, *query: PyTree) -> Array:
         """The log survival, and the ends of its envelope."""

@@ -7,9 +7,8 @@ from itertools import chain
 import jax
 import numpy as np
 
-from jaxsurv._engine.resampling import Bootstrap, Jackknife
 from jaxsurv._engine.solution import Solution, Status
-from jaxsurv._engine.uncertainty import Method, Uncertainty, uncertainty
+from jaxsurv._engine.uncertainty import Method, Uncertainty, name_of, uncertainty
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._linear.fitted import LinearCurves
 from jaxsurv._models.data import Data
@@ -190,7 +189,7 @@ def _unbounded(rows: Rows, model: Model, solution: Solution, spread: Uncertainty
 
 def _failed_refits(spread: Uncertainty, method: Method | None) -> Iterator[str]:
     total, failed = len(jax.tree.leaves(spread.draws)[0]), int(spread.failed)
-    if isinstance(method, Jackknife):  # it has no more blocks than there are rows or clusters
+    if name_of(method) == "jackknife":  # it has no more blocks than there are rows or clusters
         total = int(spread.df) + 1 + failed
     if failed <= _FAILED_SHARE * total:
         return
@@ -226,7 +225,7 @@ def _discordant_errors(
         least, most = min(least, low), max(most, high)
     if (apart := (ratios < least) | (ratios > most)).any():
         names = [name for name, flag in zip(rows.encoder.coef_names, apart, strict=False) if flag]
-        other = "sandwich" if isinstance(method, Bootstrap) else "bootstrap"
+        other = "sandwich" if name_of(method) == "bootstrap" else "bootstrap"
         yield (
             f"The standard error of {listing(names)} is "
             f"{max(ratios[apart], key=lambda x: abs(np.log(x))):.2g} times that of the "

@@ -8,9 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxsurv._engine.resampling import Jackknife
 from jaxsurv._engine.solution import Solution
-from jaxsurv._engine.uncertainty import Method, Uncertainty, uncertainty
+from jaxsurv._engine.uncertainty import Method, Uncertainty, name_of, uncertainty
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._results.predictions.effects import TESTED
 from jaxsurv._results.spans import by_stay, members, within
@@ -25,7 +24,7 @@ _ROUNDING = 1e-10
 
 def few_clusters(rows: Rows, method: Method | None) -> Iterator[str]:
     """In all, behind a coefficient, or in a stratum."""
-    if rows.cluster is None or isinstance(method, Jackknife):
+    if rows.cluster is None or name_of(method) == "jackknife":
         return
     count = rows.cluster.max() + 1
     if count < _FEW_CLUSTERS:
@@ -86,7 +85,7 @@ def with_design_effects(
     The mean over the curve's directions is steady (Rao and Scott, 1984).
     """
     curves = {term.key: term for term in rows.encoder.all_terms if term.kind in TESTED}
-    if not curves or method in ("information", "profile") or isinstance(method, Jackknife):
+    if not curves or name_of(method) in ("information", "profile", "jackknife"):
         return spread
     information = uncertainty(solution, "information").root
     for key, term in curves.items():

@@ -201,14 +201,6 @@ class MassForecast(StepForecast):
     _cautions, _log_survival = Forecast._cautions, masses.log_survival
 
 
-def band_method(fit: Estimates) -> str:
-    if not fit.fitted._has_own_bands:
-        return "bootstrap percentile"
-    if fit.fitted._follows_paths:
-        return "Wald"
-    return "likelihood-ratio" if fit.fitted.needs_rows else "Greenwood-type"
-
-
 def forecast(
     fit: Estimates, source: FittedData, subjects: Subjects, given: Any, level: float | None
 ) -> Forecast:

@@ -10,7 +10,7 @@ from jaxsurv._engine.solution import Status
 from jaxsurv._results import coefficients
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.fitted_data import FittedData
-from jaxsurv._results.predictions import effects, frailties, groups, steps
+from jaxsurv._results.predictions import effects, frailties, groups
 from jaxsurv._results.summary.tables import Summary
 from jaxsurv._text import label, plural
 
@@ -60,7 +60,7 @@ def summarise(fit: Estimates, source: FittedData, level: float) -> Summary:
     if fit.encoder.loading_names:
         notes.append("Loadings have unit length; their effect is the curve fit.effect('index').")
     if fit.baseline == "step" and fit.errors is not None:
-        notes.append(f"Survival curves have {steps.band_method(fit)} bands.")
+        notes.append(f"Survival curves have {fit.fitted._band_method} bands.")
     columns = groups.columns(fit, source, level)
     if any(np.isinf(x).any() for x in columns.values()):
         notes.append("NR: not reached within follow-up.")
