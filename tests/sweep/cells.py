@@ -143,7 +143,10 @@ def _further():
             # One look at each subject cannot tell the cured from those of little frailty.
             is_weak = "frailty" in extra and model[0] in CURES
             models.append((*model, "truncated" if is_weak else kinds[k % len(kinds)]))
-        yield from (Cell(extra, *model, se) for model in models for se in ERRORS)
+        for model in models:
+            # Acceleration reads the baseline anew at every node, so each refit takes a minute.
+            is_slow = model[:2] == ("aft", "default") and extra in ("normal-frailty", "causes")
+            yield from (Cell(extra, *model, se) for se in ERRORS[: 2 if is_slow else None])
 
 
 BUILT_IN = [name for name in FAMILIES if name not in OWN_FAMILIES]
@@ -192,7 +195,7 @@ def _extra_exists(cell):
         if cell.extra in ("cutoff", "imperfect", "causes"):
             return cell.term == "none" and cell.se in ("default", "bootstrap")
         return cell.extra in ("changing", "varying") and cell.family == "cox"
-    lacking = {"normal-frailty": ("additive", "aft"), "causes": ("aft", *CURES)}
+    lacking = {"normal-frailty": ("additive",), "causes": CURES}
     return cell.family not in lacking.get(cell.extra, ())
 
 
