@@ -75,14 +75,16 @@ _ADVICE = {
     "can all hold, and start where they do.",
     Status.SADDLE: "The gradient is zero, but this is not a maximum. Start somewhere else.",
     Status.INVALID_DATA: "A row is impossible or incomplete: right below left, a negative time or "
-    "weight, an event at or before entry, or a missing value. jaxsurv.fit names such rows.",
+    "weight, an event at or before entry, a missing value, or weights that differ within a unit. "
+    "jaxsurv.fit names such rows.",
     Status.NO_EVENTS: "No row has an event, or none is ever seen event-free, so there is nothing "
     "to estimate. Check the coding of the response.",
     Status.COLLINEAR: "A covariate is constant, or a combination of the others. Leave it out.",
     Status.SMOOTHING_UNSETTLED: "The choice of smoothness did not settle. Give the term a df or a "
     "penalty.",
     Status.BUFFER_FULL: "A traced fit needs more room than it was given: more jumps than "
-    "Step(jumps=), or more rows in a unit than most_rows. Raise it; jaxsurv.fit does so itself.",
+    "Step(jumps=), or a unit whose rows do not suit the response's most_rows. Set that; "
+    "jaxsurv.fit needs neither.",
     Status.NO_ROOT: "The estimating equation has no zero crossing near its starting value. Check "
     "that the thresholds overlap the responses, or use a likelihood family.",
     Status.PRECISION_EXHAUSTED: "Precision ran out before the maximum: rounding hides the "
@@ -90,7 +92,8 @@ _ADVICE = {
     "use float64, by jax.config.update('jax_enable_x64', True).",
     Status.INEXACT: "An integral in the likelihood is not accurate enough. Under jit, give it more "
     "points, as in Frailty(points=100) or Data(points=48). Otherwise the data may allow an "
-    "infinite variance of the frailty, or a curve that falls all at once.",
+    "infinite variance of the frailty, or a curve that falls all at once; or your own integrand "
+    "has a narrow peak, and its limits should lie closer to that.",
 }
 
 

@@ -436,10 +436,13 @@ class Fit:
         *,
         given: float | None = None,
         level: float | None = 0.95,
+        subject: str | None = None,
+        since: str | None = None,
     ) -> pd.DataFrame:
         """In a cure model, `survival` among those who are not cured."""
         rest = Fit._restored(cure.uncured(self._curves), self._source)
-        return rest.survival(times, table, given=given, level=level)
+        cure.warn_unless_mixture(self._curves, has_path=subject is not None)
+        return rest.survival(times, table, given=given, level=level, subject=subject, since=since)
 
     # ---- Competing risks
 
@@ -458,6 +461,7 @@ class Fit:
         It is the integral of the cause's hazard times `survival`, which is from all causes. So the
         incidences and `survival` add up to one.
         """
+        incidence.check_causes(self._estimates)
         forecast, at = self._forecast_at(times, table, Path(subject, since), given, level)
         return incidence.frame(forecast, at)
 
@@ -509,12 +513,14 @@ class Fit:
         given: object = None,
         level: float | None = 0.95,
         ax: "Axes | None" = None,
+        subject: str | None = None,
+        since: str | None = None,
     ) -> "Axes":
         """Draws `incidence` for each row of a table; with `by` or no table, its average."""
         from jaxsurv._plots.incidence import plot
         from jaxsurv._plots.survival import row_names
 
-        subjects = self._population(table, Path(None, None), given)
+        subjects = self._population(table, Path(subject, since), given)
         if table is None or by is not None:
             curves = self._standardized(np.zeros(1), subjects, by, None, given, level)
             return plot({f"{by} = {key}" * bool(by): x for key, x in curves.items()}, ax)
@@ -578,11 +584,13 @@ class Fit:
 
     # ---- Plots
 
-    def plot(self, *, level: float = 0.95, rug: bool = True, axes: Any = None) -> np.ndarray:
+    def plot(
+        self, *, level: float = 0.95, rug: bool = True, axes: Any = None, curve: str | None = None
+    ) -> np.ndarray:
         """Draws survival at the covariates' means, then every curve. Returns an array of axes."""
         from jaxsurv._plots.effects import overview
 
-        return overview(self._curves, self._source, level, rug, axes)
+        return overview(self.curve(curve)._curves, self._source, level, rug, axes)
 
     def plot_survival(
         self,

@@ -15,9 +15,19 @@ from jaxsurv._formulas.response import read_since
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._formulas.syntax import Node
 from jaxsurv._models.changes import Changes
+from jaxsurv._models.responses.base import Response
+from jaxsurv._models.responses.declarations import reads_other_times
 from jaxsurv._text import label, listing, plural
 
 Covariates = dict[str, np.ndarray]
+
+_REMEDIES = {
+    "subject": "Only covariates may change; repeat everything else on each of a subject's rows. "
+    "For a start-stop table, write Surv(stop, event, entry=start) with since='start', or use "
+    "intervals_from_visits.",
+    "unit": "A weight, a cluster, a frailty and the covariates of a response's own parameters "
+    "belong to the whole unit. Give all of its rows one value.",
+}
 
 
 def check_pair(subject: object, since: object) -> None:
@@ -30,8 +40,10 @@ def check_pair(subject: object, since: object) -> None:
         raise TypeError(f"since= is the name of a column, not a {type(since).__name__}.")
 
 
-def check_constant(columns: list[Column], subject: Column, table: Table) -> None:
-    """Refuses a column that differs between the rows of one subject."""
+def check_constant(
+    columns: list[Column], subject: Column, table: Table, noun: str = "subject"
+) -> None:
+    """Refuses a column that differs between the rows of one subject, or of one unit."""
     codes, distinct = pd.factorize(subject.values, use_na_sentinel=False)
     first = np.empty(len(distinct), np.intp)
     first[codes[::-1]] = np.arange(len(codes))[::-1]
@@ -39,18 +51,22 @@ def check_constant(columns: list[Column], subject: Column, table: Table) -> None
         differs = column.values != column.values[first][codes]
         if (differs := differs & ~np.isnan(column.values)).any():
             raise DataError(
-                f"{column.name} differs between the rows of {_subjects(subject, differs)}: see "
-                f"{table.rows(differs)}. Only covariates may change; repeat everything else on "
-                "each of a subject's rows. For a start-stop table, write Surv(stop, event, "
-                "entry=start) with since='start', or use intervals_from_visits."
+                f"{column.name} differs between the rows of {_subjects(subject, differs, noun)}: "
+                f"see {table.rows(differs)}. {_REMEDIES[noun]}"
             )
 
 
-def by_subject(rows: Rows, subject: Column, since: Column) -> Rows:
-    """Joins each subject's rows. A row's covariates hold from `since` until the next row's."""
+def by_subject(rows: Rows, subject: Column, since: Column, response: Response | None) -> Rows:
+    """Joins each subject's rows. A row's covariates hold from `since` until the next row's.
+
+    Periods outside follow-up are left out, unless the likelihood reads them: a frailty is
+    conditioned on the whole history before entry.
+    """
     order = in_order(subject, since, rows.table)
-    response = rows.encoder.parsed.response
-    if response is not None and response.parts.get("entry") == Node("column", since.name):
+    parsed = rows.encoder.parsed
+    if parsed.response is not None and parsed.response.parts.get("entry") == Node(
+        "column", since.name
+    ):
         rows = _from_start_stop(rows, subject, since, order)
     entry = np.zeros(rows.n) if rows.entry is None else rows.entry
     seen = {} if rows.observed is None else rows.observed.columns
@@ -64,12 +80,17 @@ def by_subject(rows: Rows, subject: Column, since: Column) -> Rows:
     last = np.where(np.isinf(rows.right), rows.left, rows.right)
     if (cutoff := rows.details.get("cutoff")) is not None:  # the chance of being sampled reads on
         last = np.where(cutoff < np.inf, cutoff, last)
-    order = _during(order, entry, last, subject, since, rows.table)
+    _check_known(order, entry, subject, since, rows.table)
+    reads_anywhere = response is not None and reads_other_times(response)
+    first = 0 * entry if reads_anywhere or parsed.frailty is not None else entry
+    order = _during(order, first, last + (np.inf if reads_anywhere else 0), subject, since)
     check_design(rows.encoder, {k: x[order] for k, x in rows.covariates.items()})
     heads, changes = _joined(order, rows.covariates, subject, since)
     note = f"The {plural(rows.n, 'row')} are periods of {plural(len(heads), 'subject')}"
     unused = rows.n - len(order)
     note += f"; {unused:,} of them lie outside follow-up and play no part." if unused else "."
+    if (since.values[heads] > first[heads]).any():
+        note += " Before a subject's first row, its covariates are taken to be those of that row."
     return replace(
         rows,
         table=rows.table.take(heads),
@@ -96,8 +117,11 @@ def paths(
     for column in (ids, starts):
         if (missing := np.isnan(column.values)).any():
             raise DataError(f"{column.name!r} is missing in {table.rows(missing)}.")
-    span = np.full(table.size, start), np.full(table.size, np.inf)
-    order = _during(in_order(ids, starts, table), *span, ids, starts, table)
+    order, entry = in_order(ids, starts, table), np.full(table.size, start)
+    _check_known(order, entry, ids, starts, table)
+    # Under a frailty, what a subject has survived tells of its frailty, and so of its future.
+    first = entry if encoder.parsed.frailty is None else 0 * entry
+    order = _during(order, first, np.full(table.size, np.inf), ids, starts)
     covariates = encoder.covariates(table)
     heads, changes = _joined(order, covariates, ids, starts)
     return heads, {name: x[heads] for name, x in covariates.items()}, changes
@@ -152,25 +176,26 @@ def _from_start_stop(rows: Rows, subject: Column, start: Column, order: np.ndarr
     return replace(rows, **ends, entry=entry if entry.any() else None, cause=cause)
 
 
-def _during(
-    order: np.ndarray,
-    entry: np.ndarray,
-    last: np.ndarray,
-    subject: Column,
-    since: Column,
-    table: Table,
-) -> np.ndarray:
-    """Those of the ordered rows that overlap their subject's follow-up."""
-    starts, follows, entry = since.values[order], _follows(subject, order), entry[order]
-    if (late := ~follows & (starts > entry)).any():
+def _check_known(
+    order: np.ndarray, entry: np.ndarray, subject: Column, since: Column, table: Table
+) -> None:
+    starts = since.values[order]
+    if (late := ~_follows(subject, order) & (starts > entry[order])).any():
         where = _in_table(late, order)
         raise DataError(
             f"The covariates of {_subjects(subject, where)} are unknown when follow-up starts: "
             f"{since.name!r} begins later in {table.rows(where)}, for example at "
             f"{label(starts[late][0])}. Add a row at time 0, or at the entry time."
         )
+
+
+def _during(
+    order: np.ndarray, first: np.ndarray, last: np.ndarray, subject: Column, since: Column
+) -> np.ndarray:
+    """Those of the ordered rows that overlap their subject's span from `first` to `last`."""
+    starts, follows, first = since.values[order], _follows(subject, order), first[order]
     ends = np.roll(np.where(follows, starts, np.inf), -1)
-    return order[(ends > entry) & ((starts < last[order]) | (starts <= entry))]
+    return order[(ends > first) & ((starts < last[order]) | (starts <= first) | ~follows)]
 
 
 def _joined(
@@ -201,6 +226,6 @@ def _in_table(mask: np.ndarray, order: np.ndarray) -> np.ndarray:
     return found
 
 
-def _subjects(subject: Column, mask: np.ndarray) -> str:
+def _subjects(subject: Column, mask: np.ndarray, noun: str = "subject") -> str:
     values = np.unique(subject.values[mask])
-    return f"subject{'s' * (len(values) > 1)} {listing(map(subject.label, values))}"
+    return f"{noun}{'s' * (len(values) > 1)} {listing(map(subject.label, values))}"

@@ -168,8 +168,9 @@ def _part(tokens: list[Token], others: list[str]) -> tuple[str, Formula]:
         raise DataError(f"In the part for {name!r}: {error}") from None
     if part.strata:
         raise DataError(
-            f"The part for {name!r} cannot hold strata(), which splits the baseline, and a part "
-            f"has none. Use C({part.strata[0]}) there to give each level its own value."
+            f"The part for {name!r} cannot hold strata(), which splits every baseline and so "
+            f"belongs before the first ';'. Use C({part.strata[0]}) in the part to give each level "
+            "its own value."
         )
     if part.frailty:
         raise DataError(f"frailty() belongs before the first ';', not in the part for {name!r}.")

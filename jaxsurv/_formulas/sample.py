@@ -99,7 +99,8 @@ def usable(sample: TableSample, formula: str, extra: tuple[str, ...], missing: s
         if zero.all():
             raise DataError(f"{sample.weights.name!r} is zero in every row.")
         if (whole := sample.unit or sample.subject) is not None:
-            histories.check_constant([sample.weights], whole, sample.table)
+            noun = "unit" if sample.unit else "subject"
+            histories.check_constant([sample.weights], whole, sample.table, noun)
         sample = replace(sample.without(zero), weightless=int(zero.sum()))
     masks = {k: mask for k, mask in _gaps(sample, parsed, extra).items() if mask.any()}
     return _without_gaps(sample, masks, missing) if masks else sample
@@ -221,7 +222,7 @@ def encode(sample: TableSample, formula: str, extra: tuple[str, ...], origin: fl
         check_design(encoder, covariates)
         return rows
     starts = Column(str(sample.since), "number", times.since)
-    return histories.by_subject(rows, sample.subject, starts)
+    return histories.by_subject(rows, sample.subject, starts, sample.response)
 
 
 def _check_entries(sample: TableSample, entry: np.ndarray, last: np.ndarray) -> None:
@@ -243,7 +244,7 @@ def _check_units(sample: TableSample, unit: Column, parsed: Formula) -> None:
     own += [
         table[name] for key in further if key in parsed.parts for name in parsed.parts[key].columns
     ]
-    histories.check_constant([column for column in own if column is not None], unit, table)
+    histories.check_constant([column for column in own if column is not None], unit, table, "unit")
     if sample.subject is not None:
         histories.check_constant([unit], sample.subject, table)
 

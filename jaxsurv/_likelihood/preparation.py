@@ -18,13 +18,13 @@ from jaxsurv._models.baselines.splines import Spline
 from jaxsurv._models.cutoffs import last_cutoffs
 from jaxsurv._models.data import Data
 from jaxsurv._models.estimator import Specification
-from jaxsurv._models.families.base import Scalar, accelerates
+from jaxsurv._models.families.base import Scalar, accelerates, is_bounded
 from jaxsurv._models.families.cure import horizon_of, with_horizon
 from jaxsurv._models.frailty import FIRST_VARIANCE, LAWS, VARIANCE
 from jaxsurv._models.further import Further, declared
 from jaxsurv._models.responses.base import Evidence
 from jaxsurv._models.responses.choice import response_of
-from jaxsurv._models.terms.base import Renamed, of_kind, renamed
+from jaxsurv._models.terms.base import Renamed, Term, of_kind, renamed
 from jaxsurv._models.terms.index import Index
 from jaxsurv._models.terms.linear import Level
 from jaxsurv._models.terms.penalties import penalised
@@ -53,6 +53,12 @@ def prepared(model: Specification, data: Data) -> Setup:
         )
     response = model.response or response_of(data)
     sample = Sample.of(response, data, max(len(names), 1), model._frailty)
+    if sample.reads.shifts and (bounded := [x for x, _ in model._curves.values() if is_bounded(x)]):
+        raise ValueError(
+            f"{type(response).__name__} calls curve.shifted, but in "
+            f"{bounded[0]._description.title} a shift could break the bound on the hazard. Use "
+            "curve.scaled, or model='cox'."
+        )
     places = [Place(name, k if causes else 0, causes) for k, name in enumerate(names)] or [Place()]
     drafts = [_draft(model, data, sample, place) for place in places]
     first = {x.form.place.key("intercept"): x.guess.intercept for x in drafts}
@@ -98,10 +104,7 @@ def _predictor(model: Specification, sample: Sample, drafts: list[_Draft]) -> Pr
         if name is None:
             predictor = own
             continue
-        terms = (renamed(t, f"{name}~{t.name}") for t in own.terms)
-        terms = (
-            t if t.name.startswith(f"{name}~") else Renamed(t, f"{name}~{t.name}") for t in terms
-        )
+        terms = (_of_curve(term, name) for term in own.terms)
         units = (predictor.units or {}) | {name: crude.unit}
         predictor = replace(predictor.with_part(name, *terms), units=units)
     for form, further, evidence, crude in drafts:
@@ -120,6 +123,13 @@ def _predictor(model: Specification, sample: Sample, drafts: list[_Draft]) -> Pr
             level = Level(f"{part}~intercept", each.to_predictor(first), unit=size)
             predictor = predictor.with_part(part, level, *own.terms)
     return predictor
+
+
+def _of_curve(term: Term, curve: str) -> Term:
+    """Under a key that starts with the curve's name, as those of a formula's terms already do."""
+    key = f"{curve}~{term.name.removeprefix(f'{curve}~')}"
+    term = renamed(term, key)
+    return term if term.name == key else Renamed(term, key)
 
 
 def _with_baselines(setup: Setup, drafts: list[_Draft], data: Data) -> Setup:

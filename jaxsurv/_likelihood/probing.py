@@ -23,13 +23,14 @@ from jaxsurv._models.responses.declarations import (
     usable_width,
 )
 from jaxsurv._numerics.arrays import stop_gradient, xp
-from jaxsurv._numerics.quadrature import Rule, integrating_by
+from jaxsurv._numerics.quadrature import Rule, integrating_by, is_in_integral
 
 
 class Sensitivities(NamedTuple):
     """Each row's log-likelihood, and its derivatives by log S and the log hazard at its times.
 
-    A curve that is read between those times counts as read at the nearest. Several curves count
+    A curve that is read between those times counts as read at the nearest, but in an integral
+    as straight between them, so that a hazard there is no sign of a density. Several curves count
     together, and a row of a unit stands in one made of copies of itself.
     """
 
@@ -85,7 +86,16 @@ def _sensitivities(response: Response, rows: Row) -> list[PerRow]:
             row = {name: jnp.full(width, x) for name, x in (row | {PRESENT: 1.0}).items()}
 
         def loglik(nudges: Float[Array, "2 times"]) -> Scalar:
+            def between(time: Array) -> Array:
+                knots = jnp.append(jnp.where(is_read, times, 0), 0)
+                order = jnp.argsort(knots)
+                return jnp.interp(time, knots[order], jnp.append(nudges[0] * is_read, 0)[order])
+
             def formula(time: Array, position: int | None) -> tuple[Array, Array]:
+                if position is None and is_in_integral():
+                    slope = jnp.ones_like(time)
+                    log_s, fall = jax.jvp(lambda t: between(t) - t / last, (time,), (slope,))
+                    return log_s, jnp.log(-fall)
                 nearest = jnp.argmin(jnp.where(is_read, abs(times - time[..., None]), jnp.inf), -1)
                 own = nudges[:, nearest if position is None or len(names) > 1 else position]
                 return own[0] - time / last, own[1] - jnp.log(last) + 0 * time

@@ -14,6 +14,7 @@ from jaxsurv._models.families.base import Family, accelerates
 from jaxsurv._models.frailty import VARIANCE, Frailty
 from jaxsurv._models.further import declared
 from jaxsurv._models.responses.base import Response
+from jaxsurv._models.responses.declarations import check_order
 from jaxsurv._models.terms.base import of_kind
 from jaxsurv._models.terms.index import Index
 from jaxsurv._models.terms.linear import Linear
@@ -42,6 +43,8 @@ def check_model(model: Specification) -> None:
             _check_baseline(family, baseline, model)
         if model._frailty is not None:
             model._frailty._check(family if is_smooth else None)
+    if model.response is not None:
+        check_order(model.response)
     if model._causes:
         _check_causes(model)
     if model._estimator is not None:
@@ -93,7 +96,7 @@ def _check_names(model: Specification) -> None:
             if isinstance(term, Linear | Strata | Frailty | Causes):
                 continue
             is_prefixed = part in curves or (part and isinstance(term, Smooth | Index | Varying))
-            key = f"{part}~{term.name}" if is_prefixed else term.name
+            key = f"{part}~{term.name.removeprefix(f'{part}~')}" if is_prefixed else term.name
             if key in keys:
                 raise ValueError(f"The name {term.name!r} is taken in params. Rename the term.")
             keys.append(key)

@@ -377,6 +377,10 @@ def _is_valid(model: Model, data: Data, valid: Array) -> Array:
     valid &= xp.all(usable) & xp.any(weights > 0)
     if (changes := changes_of(data)) is not None:
         valid &= changes.valid
+    if (column := unit_of(model.response)) is not None:
+        labels = xp.where(weights != 0, data.covariates[column], xp.nan)
+        order = xp.argsort(labels)
+        valid &= ~xp.any((xp.diff(labels[order]) == 0) & (xp.diff(weights[order]) != 0))
     if data.cause is not None:
         valid &= xp.all(xp.isin(data.cause, np.arange(len(model._causes)) + 1) | ~data.event)
     if model._strata is not None:

@@ -46,6 +46,7 @@ class Rule(Module):
 class _InUse(NamedTuple):
     rule: Rule
     calls: list[str]
+    is_over_time: bool = False
 
 
 _in_use: contextvars.ContextVar[_InUse | None] = contextvars.ContextVar("rule", default=None)
@@ -62,6 +63,22 @@ def integrating_by(rule: Rule) -> Iterator[list[str]]:
         _in_use.reset(token)
 
 
+def is_in_integral() -> bool:
+    """Whether the caller is part of a function that a likelihood has given to `integrate`."""
+    return (state := _in_use.get()) is not None and state.is_over_time
+
+
+@contextmanager
+def _over_time() -> Iterator[None]:
+    token = _in_use.set(
+        None if (state := _in_use.get()) is None else state._replace(is_over_time=True)
+    )
+    try:
+        yield
+    finally:
+        _in_use.reset(token)
+
+
 def _rule(caller: str) -> Rule:
     if (state := _in_use.get()) is None:
         return Rule()
@@ -72,8 +89,9 @@ def _rule(caller: str) -> Rule:
 def integrate(f: Integrand, a: ArrayLike, b: ArrayLike) -> Array:
     """The integral of `f` from `a` to `b`, by Gauss-Legendre quadrature.
 
-    In a likelihood, the fit adds nodes until more would move no estimate. They are spaced in the
-    cube root of time, which suits a hazard that is infinite at time 0.
+    In a likelihood, the fit adds nodes until more would move no estimate; elsewhere there are 64,
+    and no check. They are spaced in the cube root of time, which suits a hazard that is infinite at
+    time 0.
 
     Args:
         f: A JAX function of one time. In a unit, the time has an entry for each row if the limits
@@ -89,6 +107,8 @@ def integrate(f: Integrand, a: ArrayLike, b: ArrayLike) -> Array:
     """
     rule = _rule("integrate")
     a, b = jnp.broadcast_arrays(jnp.asarray(a, float), jnp.asarray(b, float))
+    if _in_use.get() is None:
+        rule = replace(rule, scale=_typical_delay(f, a))
     edges = _cut(a, b, rule.corners)
     times, weights = _nodes(edges[:-1], edges[1:], _in_a_piece(rule), rule.scale)
     times, weights = (x.reshape(-1, *a.shape) for x in (times, weights))
@@ -98,7 +118,17 @@ def integrate(f: Integrand, a: ArrayLike, b: ArrayLike) -> Array:
     spare = jnp.where(
         counted.any(axis=0), spare, jnp.where(jnp.isfinite(a) & (a != 0), a, rule.scale)
     )
-    return jnp.sum(jax.vmap(lambda t, w: w * f(t))(jnp.where(counted, times, spare), weights), 0)
+    with _over_time():
+        terms = jax.vmap(lambda t, w: w * f(t))(jnp.where(counted, times, spare), weights)
+    return jnp.sum(terms, axis=0)
+
+
+def _typical_delay(f: Integrand, a: Array) -> Array:
+    """The power of 2 after `a` at which `f` adds most to its integral. A fit has its own scale."""
+    delays = jnp.asarray(2.0 ** np.arange(-40, 41), a.dtype)
+    sizes = jax.vmap(lambda delay: jnp.abs(delay * f(a + delay)))(delays)
+    sizes = jnp.where(jnp.isfinite(sizes), sizes, 0).reshape(len(delays), -1, *a.shape)
+    return delays[jnp.argmax(sizes.max(axis=1), axis=0)]
 
 
 def average(f: Integrand, a: Array, b: Array) -> Array:

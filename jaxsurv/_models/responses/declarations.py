@@ -36,11 +36,13 @@ class MadeUpCurve(Curve):
         self._formula, self._asked, self._log_factor = formula, asked, log_factor
 
     def shifted(self, z: ArrayLike) -> Curve:
-        self._asked.add((None, "changed"))
-        return MadeUpCurve(self._times, self._formula, self._asked, self._log_factor + z)
+        self._asked.add((None, "shifted"))
+        return self.scaled(jnp.exp(z))
 
     def scaled(self, factor: ArrayLike) -> Curve:
-        return self.shifted(jnp.log(factor))
+        self._asked.add((None, "scaled"))
+        log_factor = self._log_factor + jnp.log(factor)
+        return MadeUpCurve(self._times, self._formula, self._asked, log_factor)
 
     def _at_declared(self, position: int, quantity: Quantity) -> Array:
         return self._at_any(self._times[position], quantity, position)
@@ -81,6 +83,7 @@ class Reads(NamedTuple):
         integrates: Whether it takes an integral or an expectation.
         selects: Whether its likelihood is conditional on being sampled.
         padded: Whether it asks which of a unit's rows are present.
+        shifts: Whether it adds to a curve's predictor.
     """
 
     hazards: tuple[int, ...]
@@ -88,6 +91,7 @@ class Reads(NamedTuple):
     integrates: bool
     selects: bool
     padded: bool
+    shifts: bool
 
 
 class _WatchedRows(dict):
@@ -128,7 +132,7 @@ def _traced_reads(
     hazards = sorted({k for k, quantity in asked if k is not None and quantity != "log_survival"})
     only_declared = all(position is not None for position, _ in asked) and not integrals
     flags = only_declared, bool(integrals), bool(sampled), rows.is_present_read
-    return Reads(tuple(hazards), *flags)
+    return Reads(tuple(hazards), *flags, (None, "shifted") in asked)
 
 
 def log_sampled(
@@ -158,6 +162,26 @@ def curves_of(response: Response | None) -> tuple[str, ...]:
             f"'/' in them, such as ('ill', 'dead'); not {names!r}."
         )
     return tuple(names)
+
+
+def check_order(response: Response) -> None:
+    """Curves are passed by position, so an argument with a curve's name must be in its place."""
+    names = curves_of(response)
+    arguments = list(inspect.signature(response.loglik).parameters)[1:]
+    if any(own != name and own in names for own, name in zip(arguments, names, strict=False)):
+        raise TypeError(
+            f"{type(response).__name__}.loglik gets its curves in the order of `curves`, {names}, "
+            f"but calls them {tuple(arguments[: len(names)])}. Put both in one order."
+        )
+
+
+def reads_other_times(response: Response) -> bool:
+    """Whether it may read its curves at other times than its own, and so need all of a history."""
+    width = None if unit_of(response) is None else usable_width(response, (1, 2, 3, 4))
+    kinds = tuple((name, False) for name in response.columns)
+    return (
+        bool(entry_method(response)) or not _traced_reads(response, kinds, 1, width).only_declared
+    )
 
 
 def are_curve_names(names: Sequence[object]) -> bool:

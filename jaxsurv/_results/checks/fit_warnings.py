@@ -14,10 +14,11 @@ from jaxsurv._linear.fitted import LinearCurves
 from jaxsurv._models.data import Data
 from jaxsurv._models.estimator import Estimator
 from jaxsurv._models.families.cure import as_cure
+from jaxsurv._models.frailty import VARIANCE
 from jaxsurv._models.model import Model
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._results import cutoffs, identification
-from jaxsurv._results.checks import bound, data_warnings, own_code, robust_errors
+from jaxsurv._results.checks import bound, data_warnings, own_code, own_response, robust_errors
 from jaxsurv._results.hypotheses.likelihood import Profile
 from jaxsurv._results.layout import Layout
 from jaxsurv._results.predictions import cure
@@ -62,7 +63,8 @@ def judge(
         *data_warnings.warnings(rows),
         *data_warnings.recurrences(rows),
         *cutoffs.unlinked(solution),
-        *own_code.conditions_under_frailty(rows, model, solution),
+        *own_response.conditions_under_frailty(rows, model, solution),
+        *own_response.unconditioned_entry(rows, model, solution),
     ]
     notes = [*rows.notes, *data_warnings.notes(rows), *cutoffs.notes(rows.encoder, solution.fitted)]
     if held := bound.held_rows(solution):
@@ -241,8 +243,9 @@ def _with_few_events(rows: Rows, solution: Solution, spread: Uncertainty) -> Unc
     events become ample. `benchmarks/null` checks them.
     """
     curves = solution.fitted
-    is_cured_law = any(as_cure(x.family) and x.baseline is None for x in curves.each)
-    is_loose = is_cured_law or rows.encoder.loading_names or isinstance(curves, LinearCurves)
+    laws = [x for x in curves.each if x.baseline is None]
+    has_shapes = any(as_cure(x.family) or len({*x.further} - {VARIANCE}) > 1 for x in laws)
+    is_loose = has_shapes or rows.encoder.loading_names or isinstance(curves, LinearCurves)
     if not is_loose or spread.draws is not None or rows.observed is not None:
         return spread
     events, dof = rows.weights @ np.isfinite(rows.right), float(curves.dof)

@@ -1,15 +1,10 @@
 """Mistakes in a user's own family or response, found from a fit and named."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import PyTree
 
-from jaxsurv._compile.direct import alone, start_of
-from jaxsurv._engine.parameters import constrain
 from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._errors import DataError
 from jaxsurv._formulas.rows import Rows
@@ -18,14 +13,12 @@ from jaxsurv._likelihood.curves import Curves, SmoothFit
 from jaxsurv._likelihood.probing import Sensitivities
 from jaxsurv._models.families.cure import horizon_of
 from jaxsurv._models.model import Model
-from jaxsurv._models.responses.base import Response, Row, called
-from jaxsurv._models.responses.declarations import MadeUpCurve, curves_of, log_sampled, times_in
-from jaxsurv._numerics.quadrature import Rule, integrating_by
+from jaxsurv._models.responses.declarations import curves_of
+from jaxsurv._results.checks.own_response import check_response
 from jaxsurv._text import label
 
 _SUBJECTS, _TIMES = 64, 32
 _ROUNDING = 1e-9
-_SHARES = np.linspace(0, 1, 4)  # of the second curve, in mixtures of two
 
 
 def check_own_code(rows: Rows, model: Model, solution: Solution) -> None:
@@ -46,6 +39,7 @@ def check_own_code(rows: Rows, model: Model, solution: Solution) -> None:
                 f"The event comes after the horizon, {label(float(end))}, in "
                 f"{rows.table.rows(late)}. Give Cure a later horizon, or none."
             )
+    check_response(rows, model, likelihood.sample)
     if any(map(is_own, each)) or curves_of(model.response):
         _check_curves_are_read(likelihood, each)
     if solution.status == Status.NOT_FINITE and (any(map(is_own, each)) or model.response):
@@ -85,52 +79,6 @@ def not_a_survival(rows: Rows, curves: Curves, params: PyTree) -> str | None:
             time = label(float(f"{times[where.any(axis=0).argmax()]:.4g}"))
             return f"{_code(curves).__name__}.log_survival {problem} at time {time}"
     return None
-
-
-def conditions_under_frailty(rows: Rows, model: Model, solution: Solution) -> Iterator[str]:
-    """Whether a response divides by a chance of being sampled, and has not declared it.
-
-    A probability is linear in a mixture of curves, and a conditional one is a ratio of two such.
-    """
-    if (response := model.response) is None or model._frailty is None:
-        return
-    sample = solution._problem.likelihood.sample  # type: ignore[attr-defined]
-    if sample.units is not None or len(solution.fitted.each) > 1:
-        return
-    further = {name: jnp.asarray(x, float) for name, x in constrain(start_of(response)).items()}
-    chances = alone(
-        _chances_of_mixtures, response, sample.seen, further, np.nanquantile(rows.times, 0.9)
-    )
-    with np.errstate(all="ignore"):
-        first, second, third = _SHARES[1:, None] / (chances[1:] - chances[0])
-        is_ratio = np.abs(first - 2 * second + third) < 1e-5 * np.abs(second)
-        divided = is_ratio & (np.abs(third - first) > 1e-3 * np.abs(second))
-    if divided.any() and is_ratio[np.abs(chances[-1] / chances[0] - 1) > 1e-3].all():
-        yield (
-            f"{type(response).__name__}.loglik is conditional on being sampled in "
-            f"{rows.table.rows(divided)}, in a way that the class does not declare. The frailty's "
-            "law is then taken to hold among those who were sampled, and not in the population. "
-            "Define log_sampled, the logarithm of the chance that loglik is divided by."
-        )
-
-
-def _chances_of_mixtures(
-    response: Response, rows: Row, further: dict[str, Array], unit: Array
-) -> Float[Array, "shares n"]:
-    """Each row's chance of being sampled and seen so, under mixtures of two exponential laws."""
-
-    def chance(row: Row, share: Array) -> Array:
-        def formula(time: Array, _: int | None) -> tuple[Array, Array]:
-            rates = jnp.array([0.5, 1.5]) / unit
-            parts = jnp.stack([1 - share, share]) * jnp.exp(-time[..., None] * rates)
-            return jnp.log(parts.sum(axis=-1)), jnp.log(parts @ rates / parts.sum(axis=-1))
-
-        curve = MadeUpCurve(times_in(response, row, None), formula, set())
-        declared = log_sampled(response, row, [curve], further)
-        return jnp.exp(called(response.loglik, row, curve, **further) + declared)
-
-    with integrating_by(Rule(6, 8)):
-        return jax.vmap(jax.vmap(chance, (0, None)), (None, 0))(rows, jnp.asarray(_SHARES))
 
 
 def _check_curves_are_read(likelihood: ModelLikelihood, each: tuple[Curves, ...]) -> None:

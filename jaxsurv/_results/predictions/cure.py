@@ -19,7 +19,7 @@ from jaxsurv._numerics.arrays import xp
 from jaxsurv._results import coefficients
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.significance import check_level, critical_value
-from jaxsurv._results.subjects import Subjects, read_rows
+from jaxsurv._results.subjects import Subjects, read_rows, warn
 
 AnyForm = TypeVar("AnyForm", bound=Form)
 
@@ -40,6 +40,15 @@ def uncured(fit: Estimates) -> Estimates:
     return replace(fit, fitted=fit.fitted.with_forms(_uncured))
 
 
+def warn_unless_mixture(fit: Estimates, *, has_path: bool = False) -> None:
+    if has_path or fit.fitted.predicted[0].predictor.grid is not None:
+        warn(
+            "Where covariates or effects change over time, the hazard at each time is that of a "
+            "cure model with the predictors then in force. So survival is no mixture of this cured "
+            "share and this curve of the uncured. Its plateau is survival(np.inf)."
+        )
+
+
 def _uncured(form: AnyForm) -> AnyForm:
     return replace(form, family=families.uncured(form.family))
 
@@ -50,6 +59,7 @@ def _with_cure(solution: Solution) -> list[Curves]:
 
 def cured_share(fit: Estimates, table: object, level: float | None) -> pd.DataFrame:
     (curve,) = uncured(fit).fitted.predicted
+    warn_unless_mixture(fit)
     further = next(each for each in curve.further if each.name == "cured")
     linked, part = curve.is_linked(further), curve.place.part("cured")
     subjects = _of_part(fit, part, table) if linked or table is not None else Subjects.made_up({})

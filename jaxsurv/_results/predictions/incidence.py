@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxsurv._errors import DataError
 from jaxsurv._results.bands import Band, Uncertain
+from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.predictions import functionals, masses
 from jaxsurv._results.predictions.forecast import Forecast
 from jaxsurv._results.subjects import Subjects
@@ -18,15 +19,20 @@ _GROWTH = 1.05  # of the steps beyond follow-up
 _STEP = 1e-5  # in standard errors, of the differences that give the delta method's slopes
 
 
-def names(forecast: Forecast) -> list[str | int]:
-    """The causes as the table has them: whole numbers stay numbers."""
-    if not (causes := forecast.fit.encoder.causes):
+def check_causes(fit: Estimates) -> None:
+    if not fit.encoder.causes:
         raise DataError(
             "This fit has no competing risks. Name the causes in the response, as in "
             "Surv(time, event, cause=kind); for one event, incidence is 1 less survival."
         )
-    if getattr(forecast.fit.fitted, "chosen", None):
+    if getattr(fit.fitted, "chosen", None):
         raise DataError("An incidence depends on every cause. Ask the whole fit, not one curve.")
+
+
+def names(forecast: Forecast) -> list[str | int]:
+    """The causes as the table has them: whole numbers stay numbers."""
+    check_causes(forecast.fit)
+    causes = forecast.fit.encoder.causes
     whole = all(name.removeprefix("-").isdecimal() and name == str(int(name)) for name in causes)
     return [int(name) if whole else name for name in causes]
 
