@@ -203,3 +203,33 @@ def test_a_cured_share_says_when_it_is_not_the_plateau():
     formula = "Surv(time, event) ~ varying(x, knots=[1], degree=0)"
     with pytest.warns(js.FitWarning, match="Its plateau is survival"):
         js.fit(formula, table, js.Cure("exponential")).cured()
+
+
+@pytest.mark.parametrize(
+    ("read", "said"), [((), "does not read"), (("start",), "does not seem to be conditional")]
+)
+def test_the_name_of_a_column_does_not_condition_on_entry(trial, read, said):
+    class Named(Exact):
+        columns, entry = (*Exact.columns, *read), "start"
+
+    with pytest.warns(js.FitWarning, match=said):
+        js.fit("~ x", trial.assign(start=trial["time"] / 4), "exponential", response=Named())
+
+
+def test_a_unit_is_the_name_of_one_column(trial):
+    class InATuple(Together):
+        unit = ("pair",)
+
+    with pytest.raises(TypeError, match="Set `unit` to the name of one column"):
+        js.fit("~ x", trial, "exponential", response=InATuple())
+
+
+def test_a_curve_has_no_hazard_before_time_zero(trial):
+    class WithAnEarlierHazard(Exact):
+        def loglik(self, row, curve):
+            before = curve.at(-row["time"])
+            nothing = before.hazard + jnp.exp(before.log_hazard) + before.log_survival
+            return Exact.loglik(self, row, curve) - nothing
+
+    found = js.fit("~ x", trial, "weibull", response=WithAnEarlierHazard())
+    assert found.loglik == approx(js.fit("Surv(time, event) ~ x", trial, "weibull").loglik)

@@ -200,6 +200,12 @@ def _as_times(method: str, times: Sequence[ArrayLike]) -> list[Scalar]:
 
 
 def unknown_column(method: str, error: KeyError, response: Response) -> TypeError:
+    if error.args == (PRESENT,):
+        return TypeError(
+            f"{method} reads {error}, which only the rows of a unit have. Set `unit` to the name "
+            "of one column, as in unit = 'id'; or, if the table has a column of that name, add it "
+            "to `columns`."
+        )
     return TypeError(
         f"{method} reads {error}, which its columns, {tuple(response.columns)}, lack. Add it."
     )

@@ -42,11 +42,11 @@ class Curve(Values, abc.ABC):
         super().__init__(self._at_all_declared)
 
     def at(self, time: ArrayLike) -> Values:
-        """The curve at a time, or at an array of times."""
+        """The curve at a time, or at an array of times. Before time 0 its hazard is 0."""
         for position, declared in enumerate(self._times):
             if time is declared:
                 return Values(functools.partial(self._at_declared, position))
-        return Values(functools.partial(self._at_any, jnp.asarray(time, float)))
+        return Values(functools.partial(self._at_other, jnp.asarray(time, float)))
 
     @abc.abstractmethod
     def shifted(self, z: ArrayLike) -> "Curve":
@@ -58,6 +58,10 @@ class Curve(Values, abc.ABC):
 
     @abc.abstractmethod
     def _at_any(self, time: Array, quantity: Quantity) -> Array: ...
+
+    def _at_other(self, time: Array, quantity: Quantity) -> Array:
+        before = -jnp.inf if quantity == "log_hazard" else 0
+        return jnp.where(time < 0, before, self._at_any(time, quantity))
 
     def _at_declared(self, position: int, quantity: Quantity) -> Array:
         return self._at_any(self._times[position], quantity)

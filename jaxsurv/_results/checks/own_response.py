@@ -57,11 +57,22 @@ def unconditioned_entry(rows: Rows, model: Model, solution: Solution) -> Iterato
 
     Such a likelihood holds each curve's survival as a whole factor.
     """
-    if (response := model.response) is None or not entry_method(response) or rows.entry is None:
+    if (response := model.response) is None:
+        return
+    column = ENTRY if entry_method(response) else getattr(response, "entry", None)
+    if not isinstance(column, str):
         return
     places, seen = _some(solution._problem.likelihood.sample)  # type: ignore[attr-defined]
+    if column not in seen:
+        if column in rows.table.names:
+            yield (
+                f"{type(response).__name__}.entry names the column {column!r}, which the class "
+                "does not read, so the estimates take no account of late entry. Add it to "
+                "`columns`, return it from a method entry(row), and condition loglik on it."
+            )
+        return
     powers = alone(_under_exponential, response, seen, _typical_time(rows))[1]
-    late = (seen[ENTRY].reshape(len(places), -1) > 0).all(axis=1) & np.isfinite(powers)
+    late = (seen[column].reshape(len(places), -1) > 0).all(axis=1) & np.isfinite(powers)
     if late.any() and np.allclose(powers[late], np.maximum(np.round(powers[late]), 1)):
         yield (
             f"{type(response).__name__} declares an entry, but its loglik does not seem to be "
