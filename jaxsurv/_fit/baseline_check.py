@@ -5,12 +5,15 @@ score test first lets nearly every sound fit pass.
 """
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import chdtri
 
 from jaxsurv._compile.direct import start_of
 from jaxsurv._engine.solution import Solution
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._likelihood.form import Place
+from jaxsurv._likelihood.shape_scores import Knots, shape_scores
+from jaxsurv._likelihood.unit_likelihood import UnitLikelihood
 from jaxsurv._models.baselines.penalised import reaching_knots, rich_size
 from jaxsurv._models.baselines.splines import Spline
 from jaxsurv._models.data import Data
@@ -35,11 +38,10 @@ def rejections(rows: Rows, model: Model, data: Data, solution: Solution) -> list
     if not solution.converged or (rival := _rival(model)) is None:
         return []
     inflation = 1.0
-    if all(part is None for part in (rows.observed, rows.changes, rows.cause, rows.onset)):
-        scores = _scores(rows, solution)
-        weighted = scores * rows.weights
-        statistic = _statistic(weighted.sum(axis=1), weighted @ scores.T)
-        if statistic < len(scores) + _DOUBTFUL:
+    if (by_curve := _scores(rows, solution)) is not None:
+        statistics = [_statistic(x @ rows.weights, x * rows.weights @ x.T) for x in by_curve]
+        statistic, weighted = max(statistics), by_curve[np.argmax(statistics)] * rows.weights
+        if statistic < len(weighted) + _DOUBTFUL:
             return []
         if rows.cluster is not None:
             sums = sum_by(xp.asarray(rows.cluster), xp.asarray(weighted.T), rows.cluster.max() + 1)
@@ -99,12 +101,26 @@ def _freed(model: Model, family: Family, baseline: object) -> Family | None:
     return FAMILIES["cox"] if as_cure(free) is None else Cure("cox")
 
 
-def _scores(rows: Rows, solution: Solution) -> np.ndarray:
-    """The rows' scores for adding each of some tents in log time to the log cumulative hazard."""
-    curves, seen, exact = solution.fitted, rows.times, rows.left == rows.right
-    events = rows.weights @ np.isfinite(rows.right)
+def _scores(rows: Rows, solution: Solution) -> Float[np.ndarray, "curves tents n"] | None:
+    """The rows' scores for adding each of some tents in log time to a log cumulative hazard.
+
+    None where the second fit costs less than they would.
+    """
+    seen, likelihood = rows.times, solution._problem.likelihood  # type: ignore[attr-defined]
+    events = rows.weights @ (np.isfinite(rows.right) | (rows.observed is not None))
     pieces = min(rich_size(events, 1), _MOST_DIRECTIONS) - 1
     knots = reaching_knots(xp.log(seen[seen > 0]), pieces, logarithmic=True)
+    if all(part is None for part in (rows.observed, rows.changes, rows.cause, rows.onset)):
+        return _plain_scores(rows, solution, knots)[None]
+    if not isinstance(likelihood, UnitLikelihood):
+        return None
+    scores = np.asarray(shape_scores(likelihood, solution._point, knots))[: rows.n]
+    return np.moveaxis(scores, 0, -1) if np.isfinite(scores).all() else None
+
+
+def _plain_scores(rows: Rows, solution: Solution, knots: Knots) -> Float[np.ndarray, "tents n"]:
+    """For plain intervals they have a closed form, and nothing need be compiled."""
+    curves, exact = solution.fitted, rows.left == rows.right
 
     def read(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cumulative hazard, and the log of a time that is usable."""

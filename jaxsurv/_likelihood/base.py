@@ -39,7 +39,7 @@ class ModelLikelihood(Likelihood):
     def is_smooth(self, point: Point) -> Bool[Array, " n"]:
         """Whether the derivatives of each row's log-likelihood are finite."""
 
-    def searching(self, is_on: bool) -> Self:
+    def searching(self) -> Self:
         """For one search, with one set of weights, in which the Hessian may be approximate."""
         return self
 

@@ -7,31 +7,33 @@ import numpy as np
 from jaxsurv._engine.chart import Point
 from jaxsurv._engine.jacobians import Matrix
 
-_MISMATCH = 0.1  # each step with a kept Hessian then still gains a digit
+_MISMATCH = 0.25  # a gradient is far cheaper; and a curvature that fades away is out by more
 
 
 class RecentHessian:
     """It is worked out anew when it fails to predict the last step's change in the gradient.
 
-    This holds state, so it belongs to one search on the direct route.
+    This holds state, so it belongs to one search on the direct route. A search by a finer rule of
+    integration begins with the last Hessian of the `earlier` one.
     """
 
-    def __init__(self) -> None:
-        self._last: tuple[Point, Point, Matrix] | None = None
+    def __init__(self, earlier: "RecentHessian | None" = None) -> None:
+        self._hessian: Matrix | None = None if earlier is None else earlier._hessian
+        self._last: tuple[Point, Point] | None = None
 
     def at(self, point: Point, gradient: Point, exact: Callable[[], Matrix]) -> Matrix:
-        if self._last is not None and not np.isfinite(gradient).all():
-            return self._last[2]  # the search will not accept this point
-        is_sound = self._last is not None and _predicts(*self._last, point, gradient)
-        hessian = self._last[2] if self._last is not None and is_sound else exact()
-        self._last = point, gradient, hessian
-        return hessian
+        if self._hessian is not None and not np.isfinite(gradient).all():
+            return self._hessian  # the search will not accept this point
+        last, self._last = self._last, (point, gradient)
+        if self._hessian is None or (last and not _predicts(*last, self._hessian, point, gradient)):
+            self._hessian = exact()
+        return self._hessian
 
 
 def _predicts(start: Point, before: Point, hessian: Matrix, end: Point, after: Point) -> bool:
     step, sizes = end - start, np.sqrt(np.abs(np.diagonal(hessian))) + np.finfo(end.dtype).tiny
     expected = hessian @ step
     error = after - before - expected
-    along = abs(step @ error) <= _MISMATCH * (step @ expected)
+    along = abs(step @ error) <= _MISMATCH * abs(step @ expected)
     across = np.linalg.norm(error / sizes) <= _MISMATCH * np.linalg.norm(expected / sizes)
     return bool(along and across)

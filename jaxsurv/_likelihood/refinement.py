@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsurv._engine.jacobians import Matrix
 from jaxsurv._engine.likelihood import weighted_sum
 from jaxsurv._engine.newton import Result
 from jaxsurv._engine.solution import Status, first_failure
@@ -32,17 +31,18 @@ def refined(problem: ModelOptimum, result: Result) -> tuple[ModelOptimum, Result
     likelihood, weights = problem.likelihood, problem.weights
     if not isinstance(likelihood, UnitLikelihood):
         return problem, result
-    sample, error = likelihood.sample, xp.zeros(())
-    if sample.clusters is not None:
-        result = result._replace(hessian=_steep_at_zero(likelihood, result))
+    sample, correction, error = likelihood.sample, likelihood.correction, xp.zeros(())
     if sample.clusters is not None or sample.reads.integrates:
         correction, error = _errors(*stop_gradient((likelihood, problem, result)))
         if not may_hold(error <= 1) and likelihood.function.rule.points < _MOST_POINTS:
             return refined(*searched(replace(problem, likelihood=likelihood.finer()), result.point))
-        problem = replace(problem, likelihood=replace(likelihood, correction=correction))
-        result = result._replace(
-            value=result.value - weighted_sum(correction, weights) / xp.sum(weights)
-        )
+    problem = replace(problem, likelihood=replace(likelihood, correction=correction, recent=None))
+    if likelihood.recent is not None:
+        exact = problem._local(result.point, result.multipliers, weights).hessian
+        result = result._replace(hessian=exact)
+    result = _steep_at_zero(likelihood, result)._replace(
+        value=result.value - weighted_sum(correction, weights) / xp.sum(weights)
+    )
     failures = (~sample.fits_its_units, Status.BUFFER_FULL), (error > _TOLERATED, Status.INEXACT)
     return problem, result._replace(status=first_failure(*failures, otherwise=result.status))
 
@@ -52,15 +52,12 @@ def _errors(
 ) -> tuple[Float[Array, " n"], Float[Array, ""]]:
     """What the finer rule adds to each row, and how far it is from this one, in tolerances."""
     weights = problem.weights
-    coarse, fine = (
-        each.sums(result.point, weights)
-        for each in (likelihood, likelihood.finer(has_hessian=False))
-    )
+    coarse, fine = (each.sums(result.point, weights) for each in (likelihood, likelihood.finer()))
     correction = xp.where(fine.rows == coarse.rows, 0, fine.rows - coarse.rows)
     change = xp.abs(weighted_sum(correction, weights)) / xp.maximum(xp.sum(weights) / 1000, 1)
     # A coordinate that a bound holds, or that runs to infinity, is not moved by a slope.
     is_held = likelihood.chart.on_bound(result.point) | (result.drift != 0)
-    information = problem.information(problem.solution(result))
+    information = problem.information(problem.solution(_steep_at_zero(likelihood, result)))
     root = inverse_root(xp.where(is_held | is_held[:, None], 0, information))[0]
     errors = xp.linalg.norm(root, axis=0)
     moves = xp.abs(root @ (fine.gradient - coarse.gradient) @ root) / xp.where(
@@ -71,13 +68,13 @@ def _errors(
     return xp.nan_to_num(correction), xp.nan_to_num(error)
 
 
-def _steep_at_zero(likelihood: UnitLikelihood, result: Result) -> Matrix | None:
+def _steep_at_zero(likelihood: UnitLikelihood, result: Result) -> Result:
     """At a variance of 0 the log-likelihood may fall with no curvature to give an interval.
 
     With a slope of `g` it has fallen by 2 at `2 / g`, so the standard error is at most `1 / g`.
     """
-    if (hessian := result.hessian) is None:
-        return None
+    if (hessian := result.hessian) is None or likelihood.sample.clusters is None:
+        return result
     own, on_bound = (
         likelihood.chart.select([VARIANCE.name]),
         likelihood.chart.on_bound(result.point),
@@ -87,4 +84,4 @@ def _steep_at_zero(likelihood: UnitLikelihood, result: Result) -> Matrix | None:
     column = hessian[np.argmax(own)]
     curvature = column[np.argmax(own)] - xp.sum((root @ column) ** 2)
     lacking = xp.maximum(xp.sum(likelihood.sample.weights) * slope**2 - curvature, 0)
-    return hessian + xp.diag(own * on_bound * lacking)
+    return result._replace(hessian=hessian + xp.diag(own * on_bound * lacking))

@@ -104,22 +104,13 @@ def with_strengths(problem: ModelOptimum, strengths: Strengths) -> ModelOptimum:
 
 
 def searched(problem: ModelOptimum, near: Array | None = None) -> tuple[ModelOptimum, Result]:
-    """The maximum, perhaps from `near` it. The search may use an approximate Hessian."""
-    exact = problem.likelihood
-    if (quick := exact.searching(True)) is exact:
-        return _in_rounds(problem, near)
-    problem, result = _in_rounds(replace(problem, likelihood=quick), near)
-    problem = replace(problem, likelihood=problem.likelihood.searching(False))  # type: ignore[attr-defined]
-    hessian = problem._local(result.point, result.multipliers, problem.weights).hessian
-    return problem, result._replace(hessian=hessian)
-
-
-def _in_rounds(problem: ModelOptimum, near: Array | None) -> tuple[ModelOptimum, Result]:
     """Alternate fits with updates of the smoothness. An index keeps its direction in the first.
 
-    Returns the problem at the chosen smoothness too. Derivatives hold that smoothness fixed.
+    Returns the problem at the chosen smoothness too. Derivatives hold that smoothness fixed. The
+    Hessian may be approximate, until `refinement.refined` ends the search.
     """
-    likelihood = problem.likelihood
+    likelihood = problem.likelihood.searching()
+    problem = replace(problem, likelihood=likelihood)
     chart, roughness = likelihood.chart, likelihood.penalty.roughness
     indices, tuned = likelihood.predictor.indices, np.array(roughness.tuned, bool)
     if not indices and not tuned.any():

@@ -4,7 +4,7 @@ The inputs are the parameters that all rows share, and the predictors of each ro
 gives every derivative in those. On the direct route only this is compiled.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from jaxsurv._likelihood.paths import PathCurve, Periods, Predictors
 from jaxsurv._models.families.base import Scalar
 from jaxsurv._models.frailty import VARIANCE, Law
 from jaxsurv._models.responses.base import Response, Row, called
+from jaxsurv._models.responses.curve import Curve
 from jaxsurv._models.responses.declarations import curves_of, log_sampled, times_in
 from jaxsurv._numerics.pytrees import Module
 from jaxsurv._numerics.quadrature import Integrand, Rule, integrating_by, log_expectation, posterior
@@ -119,10 +120,10 @@ class UnitFunction(Module):
 
         return jax.vmap(one)(block.seen, block.periods, predictors, frailties)  # type: ignore[arg-type]
 
-    def _loglik(self, seen: Row, curves: list[PathCurve], further: dict[str, Scalar]) -> Scalar:
+    def _loglik(self, seen: Row, curves: Sequence[Curve], further: dict[str, Scalar]) -> Scalar:
         return called(self.response.loglik, seen, *curves, **further)
 
-    def _log_sampled(self, seen: Row, curves: list[PathCurve], further: dict) -> Scalar:
+    def _log_sampled(self, seen: Row, curves: Sequence[Curve], further: dict) -> Scalar:
         return log_sampled(self.response, seen, curves, further)
 
     def _log_chance(self, *unit: PyTree) -> Scalar:

@@ -96,7 +96,7 @@ class UnitLikelihood(ModelLikelihood):
         shared: The chart of the parameters that the function reads itself; `picks` finds them.
         stacks: For each coordinate, its place among stacked baselines; -1 if every row reads it.
         correction: What a finer rule of integration adds to each row, at the estimate.
-        has_hessian: False if only gradients will be asked for, which is less to compile.
+        needs_hessian: If so, its program gives gradients too. If not, it is compiled on demand.
         recent: While a search may make do with the Hessian of an earlier step.
     """
 
@@ -111,7 +111,7 @@ class UnitLikelihood(ModelLikelihood):
     bounds: Affine
     constraints: tuple[Constraints, ...]
     correction: PerRow
-    has_hessian: bool = eqx.field(static=True, default=True)
+    needs_hessian: bool = eqx.field(static=True, default=True)
     recent: RecentHessian | None = eqx.field(static=True, default=None)
 
     @classmethod
@@ -165,13 +165,13 @@ class UnitLikelihood(ModelLikelihood):
             else xp.unique(labels, return_inverse=True)[1]
         )
 
-    def searching(self, is_on: bool) -> "UnitLikelihood":
-        return replace(self, recent=RecentHessian() if is_on else None) if is_direct() else self
+    def searching(self) -> "UnitLikelihood":
+        return replace(self, recent=RecentHessian(self.recent)) if is_direct() else self
 
-    def finer(self, *, has_hessian: bool = True) -> "UnitLikelihood":
+    def finer(self) -> "UnitLikelihood":
         """With twice the nodes."""
         function = replace(self.function, rule=self.function.rule.finer())
-        return replace(self, function=function, has_hessian=has_hessian)
+        return replace(self, function=function, needs_hessian=False)
 
     def with_terms(self, predictor: Predictor, chart: Chart) -> "UnitLikelihood":
         def changed(outer: _Outer) -> _Outer:
@@ -346,7 +346,7 @@ class UnitLikelihood(ModelLikelihood):
     ) -> list[tuple[Float[Array, "d p"] | None, int]]:
         """Stacks of moves along the coordinates that a block reads, and how many each one has."""
         size, strata = self.stacks.size, self.function.forms[0].strata
-        if not second and not (is_direct() and self.has_hessian):
+        if not second and not (is_direct() and self.needs_hessian):
             return [(None, 0)]
         codes = -1 if strata is None else strata._codes(block.periods.covariates)
         needed = where_needed(((self.stacks < 0) | xp.isin(self.stacks, codes)) & second)[0]
