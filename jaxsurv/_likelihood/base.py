@@ -43,6 +43,10 @@ class ModelLikelihood(Likelihood):
         """For one search, with one set of weights, in which the Hessian may be approximate."""
         return self
 
+    def drop_hessian(self, point: Point) -> bool:
+        """Whether the search's Hessian at this point was approximate. The next will be exact."""
+        return False
+
     def penalty_at(self, point: Point) -> Scalar:
         return self.penalty.value(point)
 
@@ -54,3 +58,11 @@ class ModelLikelihood(Likelihood):
 
 
 ModelOptimum = Optimum[ModelLikelihood]
+
+
+def with_exact_hessian(problem: ModelOptimum, result: Result) -> Result:
+    """An approximate one may guide steps, but no standard error and no choice of smoothness."""
+    if not problem.likelihood.drop_hessian(result.point):
+        return result
+    local = problem._local(result.point, result.multipliers, problem.weights)
+    return result._replace(hessian=local.hessian)

@@ -20,14 +20,22 @@ class RecentHessian:
     def __init__(self, earlier: "RecentHessian | None" = None) -> None:
         self._hessian: Matrix | None = None if earlier is None else earlier._hessian
         self._last: tuple[Point, Point] | None = None
+        self._exact_at: Point | None = None
 
     def at(self, point: Point, gradient: Point, exact: Callable[[], Matrix]) -> Matrix:
         if self._hessian is not None and not np.isfinite(gradient).all():
             return self._hessian  # the search will not accept this point
         last, self._last = self._last, (point, gradient)
         if self._hessian is None or (last and not _predicts(*last, self._hessian, point, gradient)):
-            self._hessian = exact()
+            self._hessian, self._exact_at = exact(), point
         return self._hessian
+
+    def drop_unless_at(self, point: Point) -> bool:
+        """Whether it was another point's. The next one is then worked out anew."""
+        if self._exact_at is not None and np.array_equal(point, self._exact_at):
+            return False
+        self._hessian = None
+        return True
 
 
 def _predicts(start: Point, before: Point, hessian: Matrix, end: Point, after: Point) -> bool:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxsurv._engine.likelihood import weighted_sum
 from jaxsurv._engine.newton import Result
 from jaxsurv._engine.solution import Status, first_failure
-from jaxsurv._likelihood.base import ModelOptimum
+from jaxsurv._likelihood.base import ModelOptimum, with_exact_hessian
 from jaxsurv._likelihood.tuning import searched
 from jaxsurv._likelihood.unit_likelihood import UnitLikelihood
 from jaxsurv._models.frailty import VARIANCE
@@ -36,10 +36,8 @@ def refined(problem: ModelOptimum, result: Result) -> tuple[ModelOptimum, Result
         correction, error = _errors(*stop_gradient((likelihood, problem, result)))
         if not may_hold(error <= 1) and likelihood.function.rule.points < _MOST_POINTS:
             return refined(*searched(replace(problem, likelihood=likelihood.finer()), result.point))
+    result = with_exact_hessian(problem, result)
     problem = replace(problem, likelihood=replace(likelihood, correction=correction, recent=None))
-    if likelihood.recent is not None:
-        exact = problem._local(result.point, result.multipliers, weights).hessian
-        result = result._replace(hessian=exact)
     result = _steep_at_zero(likelihood, result)._replace(
         value=result.value - weighted_sum(correction, weights) / xp.sum(weights)
     )

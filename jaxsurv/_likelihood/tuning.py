@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxsurv._engine.implicit import differentiable
 from jaxsurv._engine.newton import Result
 from jaxsurv._engine.solution import Pin, Status, first_failure
-from jaxsurv._likelihood.base import ModelOptimum
+from jaxsurv._likelihood.base import ModelOptimum, with_exact_hessian
 from jaxsurv._models.terms.penalties import Roughness, Strengths
 from jaxsurv._numerics.arrays import is_direct, scan, stop_gradient, while_loop, xp
 
@@ -124,6 +124,7 @@ def searched(problem: ModelOptimum, near: Array | None = None) -> tuple[ModelOpt
         solution = current.solve(point, pin, warm=~is_cold)
         if not tuned.any():
             return solution._state, 0 * strengths, 0 * strengths
+        solution = replace(solution, _state=with_exact_hessian(current, solution._state))
         root = current.covariance(solution).root
         new, change = _retuned(replace(frozen, strengths=strengths), root, solution._point)
         return solution._state, xp.log(xp.where(tuned, new / strengths, 1)), change

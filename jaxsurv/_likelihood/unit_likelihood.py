@@ -168,6 +168,9 @@ class UnitLikelihood(ModelLikelihood):
     def searching(self) -> "UnitLikelihood":
         return replace(self, recent=RecentHessian(self.recent)) if is_direct() else self
 
+    def drop_hessian(self, point: Point) -> bool:
+        return self.recent is not None and self.recent.drop_unless_at(point)
+
     def finer(self) -> "UnitLikelihood":
         """With twice the nodes."""
         function = replace(self.function, rule=self.function.rule.finer())

@@ -1,6 +1,7 @@
 """A fit of every feature, with the numbers that it gave before the assemblers were joined.
 
 `python -m tests.recorded` adds those of new entries to `fits.json`, and changes none that it has.
+The entry "causes" is with eight times the default nodes, which left its log-likelihood 0.02 off.
 """
 
 import json
