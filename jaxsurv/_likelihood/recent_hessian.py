@@ -11,7 +11,7 @@ _MISMATCH = 0.25  # a gradient is far cheaper; and a curvature that fades away i
 
 
 class RecentHessian:
-    """It is worked out anew when it fails to predict the last step's change in the gradient.
+    """It is corrected by each step's change in the gradient, or worked out anew if far off.
 
     This holds state, so it belongs to one search on the direct route. A search by a finer rule of
     integration begins with the last Hessian of the `earlier` one.
@@ -26,7 +26,9 @@ class RecentHessian:
         if self._hessian is not None and not np.isfinite(gradient).all():
             return self._hessian  # the search will not accept this point
         last, self._last = self._last, (point, gradient)
-        if self._hessian is None or (last and not _predicts(*last, self._hessian, point, gradient)):
+        if self._hessian is not None and last is not None:
+            self._hessian = _corrected(self._hessian, point - last[0], gradient - last[1])
+        if self._hessian is None:
             self._hessian, self._exact_at = exact(), point
         return self._hessian
 
@@ -38,10 +40,17 @@ class RecentHessian:
         return True
 
 
-def _predicts(start: Point, before: Point, hessian: Matrix, end: Point, after: Point) -> bool:
-    step, sizes = end - start, np.sqrt(np.abs(np.diagonal(hessian))) + np.finfo(end.dtype).tiny
+def _corrected(hessian: Matrix, step: Point, change: Point) -> Matrix | None:
+    """The nearest matrix that gives this change in the gradient (Powell, 1970); None if far off."""
+    sizes = np.sqrt(np.abs(np.diagonal(hessian))) + np.finfo(step.dtype).tiny
     expected = hessian @ step
-    error = after - before - expected
+    error = change - expected
     along = abs(step @ error) <= _MISMATCH * abs(step @ expected)
     across = np.linalg.norm(error / sizes) <= _MISMATCH * np.linalg.norm(expected / sizes)
-    return bool(along and across)
+    if not (along and across):
+        return None
+    if (length := np.sum((sizes * step) ** 2)) == 0:
+        return hessian
+    dual = sizes**2 * step / length
+    half = np.outer(error - dual * (step @ error) / 2, dual)
+    return hessian + half + half.T

@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv._models.families.additive import Additive
 
 ROWS = js.Data(np.ones(400), np.ones(400))
 
@@ -22,7 +21,7 @@ def select(values):
             converged=~jnp.isnan(bic),
             fitted=SimpleNamespace(dof=df),
         )
-        return SimpleNamespace(family=Additive(), fit=lambda data: fit)
+        return SimpleNamespace(_is_regression=False, fit=lambda data: fit)
 
     return js.select_by_bic(model_for, ROWS, sizes=range(4, 8), keep=lambda s: s.fitted.dof)
 
@@ -50,7 +49,7 @@ def test_the_default_sizes_are_the_papers():
     def model_for(df):
         tried.append(df)
         fit = SimpleNamespace(loglik=9.0 * df, converged=np.True_, fitted=SimpleNamespace(dof=df))
-        return SimpleNamespace(family=Additive(), fit=lambda data: fit)
+        return SimpleNamespace(_is_regression=False, fit=lambda data: fit)
 
     js.select_by_bic(model_for, js.Data(np.ones(3125), np.ones(3125)), keep=lambda s: None)
     assert tried == list(range(5, 21))
