@@ -50,3 +50,16 @@ def test_the_command_prints_a_line_for_each_count_and_the_details(monkeypatch, c
     printed = capsys.readouterr()
     assert "| toss | weibull | 30 |" in printed.out
     assert "hump visits" in printed.err
+
+
+@pytest.mark.parametrize("hazard", ["Weibull", "cured"])
+def test_illness_and_death_with_self_tuned_baselines_agrees_with_fixed_ones(hazard):
+    """Death after illness is entered late, so its level is all but free, and its curvature weak."""
+    case = CASES["own-curves"]
+    formula, table = draw(Job("toss", "own-curves", 300, 1), Source(hazard, case.ways[0]), 0)
+    with warnings.catch_warnings(action="error", category=js.FitWarning):
+        tuned = js.fit(formula, table, **case.options)
+    with warnings.catch_warnings(action="ignore", category=js.FitWarning):
+        fixed = js.fit(formula, table, baseline=js.PiecewiseConstant(4), **case.options)
+    assert (abs(tuned.coef - fixed.coef) < fixed.se / 2).all()
+    assert tuned.se.to_numpy() == pytest.approx(fixed.se.to_numpy(), rel=0.2)

@@ -9,6 +9,7 @@ import pandas as pd
 import jaxsurv as js
 from benchmarks.null import rows
 from benchmarks.null.subjects import AWKWARD, TURN
+from tests.units import Clayton, IllnessAndDeath
 
 Test = Callable[["Case", str, pd.DataFrame], bool]
 
@@ -73,7 +74,7 @@ class Case(NamedTuple):
     unit: float = 1.0
     rest: str = ""
     interval: Callable[..., np.ndarray] = coefficient("toss")
-    options: Mapping[str, str] = {}
+    options: Mapping[str, Any] = {}
     fewest: int = 0
 
 
@@ -153,6 +154,16 @@ TERMS = {
     "normal-frailty": Case(terms="toss + frailty(litter, 'normal')", rest="normal"),
     "part": Case("weibull", terms="1; scale ~ toss", rejects=wald("scale~toss"), law=None),
 }
+COMBINED = {
+    "causes-with-frailty": RESPONSES["causes"]._replace(terms="toss + frailty(litter)", law=None),
+    "own-curves": Case(
+        ways=(rows.illness,),
+        rejects=wald("ill~toss"),
+        law=None,
+        options={"response": IllnessAndDeath()},
+    ),
+    "own-unit": Case(ways=(rows.pairs,), law=None, options={"response": Clayton()}),
+}
 TESTS = {
     "likelihood-ratio": Case(rejects=likelihood_ratio("toss"), law=None),
     "aft-likelihood-ratio": Case("aft", "spline", rejects=likelihood_ratio("toss"), law=None),
@@ -165,4 +176,4 @@ TESTS = {
         baseline="step", terms="strata(toss)", rejects=restricted_means, law=None
     ),
 }
-CASES = FAMILIES | BASELINES | RESPONSES | TERMS | TESTS
+CASES = FAMILIES | BASELINES | RESPONSES | TERMS | COMBINED | TESTS

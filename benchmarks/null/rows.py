@@ -95,6 +95,22 @@ def changing(random: np.random.Generator, table: pd.DataFrame) -> Seen:
     return response, table.assign(again=random.integers(2, size=len(table)))
 
 
+def illness(random: np.random.Generator, table: pd.DataFrame) -> Seen:
+    """The event is an illness, found at visits until a death, which it makes twice as likely."""
+    lifetime = random.exponential(2 * reach(table), len(table))
+    death = np.minimum(lifetime, (lifetime + table["right"]) / 2)
+    time, table = np.minimum(death, table["end"]), table.assign(dead=death < table["end"])
+    seen = random.uniform(0.07, 0.27, (len(table), 15)).cumsum(axis=1) * reach(table)
+    seen = np.where(seen < time.to_numpy()[:, None], seen, 0)
+    return "", _at(seen, table).assign(entry=0.0, time=time)
+
+
+def pairs(random: np.random.Generator, table: pd.DataFrame) -> Seen:
+    """The two of a pair have like times, by no copula's rule."""
+    table = table.sort_values("u").head(len(table) // 2 * 2)
+    return "", visits(random, table)[1].assign(id=np.arange(len(table)) // 2)
+
+
 Way = Callable[[np.random.Generator, pd.DataFrame], Seen]
 PLAIN: tuple[Way, ...] = (as_given, visits, current_status)
 # How many subjects to draw for each that is to be seen.

@@ -85,8 +85,12 @@ class Sample(Module):
         return xp.all((sizes == 0) | ((sizes >= least) & (sizes <= self.width)))
 
     def is_on_ridge(self, family: Family) -> bool:
-        """Whether late entry lets the level of its baseline rise as the slope shrinks."""
-        return self.entry is not None and family.baseline == "transformation"
+        """Whether late entry may let the level of its baseline rise as the slope shrinks.
+
+        One of several curves may always be entered late, as that of death after an illness is.
+        """
+        is_late = self.entry is not None or len(curves_of(self.response)) > 1
+        return is_late and family.baseline == "transformation"
 
     def times(self, curve: str | None) -> Times:
         return times_of_rows(self.response, self.seen, curve if curves_of(self.response) else None)

@@ -57,24 +57,24 @@ def undersmoothed(solution: Solution, root: Float[Array, "r p"], keys: tuple[str
     assert isinstance(problem, Optimum)
     roughness, point, root = stop_gradient((roughness_of(problem), solution._point, root))
     values, roughness = roughness.values(point), roughness.near(point)
-    lighter, changes, tilts = [roughness.strengths[: len(roughness.names)]], [], []
+    lighter, lightened = [roughness.strengths[: len(roughness.names)]], []
     for bends in roughness.baselines:
         strengths = weaker = roughness.by_stratum(bends, roughness.strengths)
         if bends.key in keys:
-            gained, lacking = _from_data(roughness.covariance(bends, root), strengths)
+            gained = _from_data(roughness.covariance(bends, root), strengths)[0]
             weaker = 1 / (_WIDER / strengths + 1 / _spare_strength(gained))
-            # Where the likelihood curves the wrong way, the penalty that makes up for it must stay.
-            identity = xp.eye(strengths.shape[1], dtype=root.dtype)
-            change = lacking + identity * (weaker - strengths)[:, None]
-            contrasts = roughness.by_stratum(bends, roughness.contrasts)
-            flat = contrasts.reshape(bends.count, -1)
-            changes.append(flat.T @ (change @ contrasts).reshape(flat.shape))
-            tilts.append(
-                ((weaker - strengths) * roughness.by_stratum(bends, values)).ravel() @ flat
-            )
+            own = (roughness.by_stratum(bends, x) for x in (roughness.contrasts, values))
+            lightened.append([x.reshape(-1, *x.shape[2:]) for x in (*own, strengths, weaker)])
         lighter.append(weaker.ravel())
+    contrasts, values, strengths, weaker = map(xp.concatenate, zip(*lightened, strict=True))
+    # Where the likelihood curves the wrong way, the penalty that makes up for it must stay. That
+    # may be along several curves at once.
+    spread = contrasts @ root.T
+    lacking = _from_data((spread @ spread.T)[None], strengths[None])[1][0]
+    change = contrasts.T @ (lacking + xp.diag(weaker - strengths)) @ contrasts
+    tilt = ((weaker - strengths) * values) @ contrasts
     parts = {field.name: getattr(problem, field.name) for field in fields(problem)}
-    parts |= {"lighter": xp.concatenate(lighter), "change": sum(changes), "tilt": sum(tilts)}
+    parts |= {"lighter": xp.concatenate(lighter), "change": change, "tilt": tilt}
     return replace(solution, _problem=Undersmoothed(**parts, keys=keys))
 
 
