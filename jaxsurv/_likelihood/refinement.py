@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsurv._engine.implicit import held_root, stiffness
 from jaxsurv._engine.likelihood import weighted_sum
 from jaxsurv._engine.newton import Result
 from jaxsurv._engine.solution import Status, first_failure
@@ -24,6 +25,7 @@ _CHANGE = 0.01  # in the log-likelihood of up to 1,000 rows
 # Where nodes cannot be added, a fit is called inexact only if it is out by this many times those.
 _TOLERATED = 5.0
 _MOST_POINTS = 192
+_LAST_STEP = 1e-3  # a longer one lies along a flat direction, and would outdate the Hessian
 
 
 def refined(problem: ModelOptimum, result: Result) -> tuple[ModelOptimum, Result]:
@@ -36,13 +38,26 @@ def refined(problem: ModelOptimum, result: Result) -> tuple[ModelOptimum, Result
         correction, error = _errors(*stop_gradient((likelihood, problem, result)))
         if not may_hold(error <= 1) and likelihood.function.rule.points < _MOST_POINTS:
             return refined(*searched(replace(problem, likelihood=likelihood.finer()), result.point))
-    result = with_exact_hessian(problem, result)
+    if likelihood.recent is not None:
+        result = _polished(problem, with_exact_hessian(problem, result))
     problem = replace(problem, likelihood=replace(likelihood, correction=correction, recent=None))
     result = _steep_at_zero(likelihood, result)._replace(
         value=result.value - weighted_sum(correction, weights) / xp.sum(weights)
     )
     failures = (~sample.fits_its_units, Status.BUFFER_FULL), (error > _TOLERATED, Status.INEXACT)
     return problem, result._replace(status=first_failure(*failures, otherwise=result.status))
+
+
+def _polished(problem: ModelOptimum, result: Result) -> Result:
+    """A search counts on its last step to square the error, which takes the exact Hessian."""
+    likelihood = problem.likelihood
+    at = problem._local(result.point, result.multipliers, problem.weights)
+    springs = stiffness(at, result)
+    root = held_root(at, springs, None)
+    step = (root @ (at.normals.pull(result.multipliers * (springs > 0)) - at.gradient)) @ root
+    point = xp.clip(result.point + step, likelihood.chart.lower, likelihood.chart.upper)
+    is_safe = (abs(step) < _LAST_STEP).all() and (likelihood.slacks(point) >= 0).all()
+    return result._replace(point=point) if is_safe and result.status == Status.CONVERGED else result
 
 
 def _errors(
