@@ -51,7 +51,7 @@ def test_only_a_warning_about_its_fault_excuses_a_cell():
 def test_a_few_refits_show_a_standard_error_of_the_wrong_size(monkeypatch, factor):
     right, cell = js.Bootstrap._refit, Cell(*MODELS[2].split(), "bootstrap")
     monkeypatch.setattr(js.Bootstrap, "_refit", lambda *a: right(*a)._replace(factor=factor**2))
-    monkeypatch.setattr("jaxsurv._results.checks.fit_warnings._discordant_errors", lambda *_: [])
+    monkeypatch.setattr("jaxsurv._results.checks.agreement.discordant_errors", lambda *_: [])
     verdict, reason = attempt([cell])[cell]
     assert verdict == "broken" and "by default" in reason
 

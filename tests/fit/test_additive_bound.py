@@ -100,7 +100,10 @@ def test_a_fading_hazard_is_warned_of_and_the_remedies_work():
     assert "has moved 'x'" in text and "js.Additive(valid='rows')" in text and "'cox'" in text
     assert "held at its bound" in str(fit.summary().notes)
     weaker, text = said(js.fit, formula, table, js.Additive(valid="rows"), six)
-    assert only_the_shape(weaker) and weaker.converged and weaker.loglik > fit.loglik
+    # The effects are not additive, and the bootstrap's error of x is 1.6 times the information's.
+    narrow, shape = weaker.summary().warnings
+    assert "'x' may be too small" in narrow and "reject the shape" in shape
+    assert weaker.converged and weaker.loglik > fit.loglik
     curve = said(weaker.standardized_survival, [0.5, 1, 2, 6])[0]
     assert (np.diff(curve.estimate) <= 0).all() and (curve.upper - curve.lower < 0.2).all()
     cox, text = said(js.fit, formula, table, "cox", six)

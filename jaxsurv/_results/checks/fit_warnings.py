@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxsurv._engine.solution import Solution, Status
-from jaxsurv._engine.uncertainty import Method, Uncertainty, name_of, uncertainty
+from jaxsurv._engine.uncertainty import Method, Uncertainty, name_of
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._linear.fitted import LinearCurves
 from jaxsurv._models.data import Data
@@ -18,7 +18,14 @@ from jaxsurv._models.frailty import VARIANCE
 from jaxsurv._models.model import Model
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._results import cutoffs, identification
-from jaxsurv._results.checks import bound, data_warnings, own_code, own_response, robust_errors
+from jaxsurv._results.checks import (
+    agreement,
+    bound,
+    data_warnings,
+    own_code,
+    own_response,
+    robust_errors,
+)
 from jaxsurv._results.hypotheses.likelihood import Profile
 from jaxsurv._results.layout import Layout
 from jaxsurv._results.predictions import cure
@@ -32,8 +39,6 @@ _FOLLOWED = 20  # subjects followed from time 0, who fix the level of the baseli
 _FAR = 10
 _CHI_SQUARE = 3.84
 _INDEX_LEVEL = 0.005
-_CONCORDANT = 0.5, 1.5  # a standard error over the information's, for independent rows
-_BY_CHANCE = 1e-4
 _AMPLE_EACH, _AMPLE = 20, 100  # events: for each parameter, or in all
 # A coefficient's SE, times its column's own SD and the root of the number of events, is 1 to 5
 # in an ordinary fit of a transformation model.
@@ -116,7 +121,7 @@ def judge(
         if spread.draws is None and np.isnan(spread.se["coef"]).any():
             warnings.append("The standard errors could not be computed. Try se='bootstrap'.")
         warnings += robust_errors.few_clusters(rows, method)
-        warnings += _discordant_errors(rows, solution, spread, method)
+        warnings += agreement.discordant_errors(rows, solution, spread, method)
     if spread is not None and (status.converged or status == Status.SMOOTHING_UNSETTLED):
         warnings += _flat_index(rows, solution, spread)
     if spread is not None and status.converged:
@@ -205,35 +210,6 @@ def _failed_refits(spread: Uncertainty, method: Method | None) -> Iterator[str]:
         f"{failed:,} of {total:,} {type(method).__name__.lower()} refits failed and were left out, "
         f"so {effect}. The causes: {causes}. {order[0].advice} Or use se='sandwich'."
     )
-
-
-def _discordant_errors(
-    rows: Rows, solution: Solution, spread: Uncertainty, method: Method | None
-) -> Iterator[str]:
-    """Two methods agree roughly, if the model is about right and its likelihood near quadratic."""
-    has_information = solution._problem.default_method == "information"
-    if method == "information" or rows.cluster is not None or not has_information:
-        return
-    if isinstance(solution.fitted, LinearCurves):
-        return
-    from scipy.special import chdtri
-
-    own, information = spread.se["coef"], uncertainty(solution, "information").se["coef"]
-    ratios = np.where(np.isfinite(own + information), own / information, 1)
-    least, most = _CONCORDANT
-    if spread.draws is not None:  # a few refits give a noisy error
-        df = max(min(float(spread.df), len(spread.draws["coef"]) - int(spread.failed) - 1), 1)
-        low, high = np.sqrt(chdtri(df, [1 - _BY_CHANCE, _BY_CHANCE]) / df)
-        least, most = min(least, low), max(most, high)
-    if (apart := (ratios < least) | (ratios > most)).any():
-        names = [name for name, flag in zip(rows.encoder.coef_names, apart, strict=False) if flag]
-        other = "sandwich" if name_of(method) == "bootstrap" else "bootstrap"
-        yield (
-            f"The standard error of {listing(names)} is "
-            f"{max(ratios[apart], key=lambda x: abs(np.log(x))):.2g} times that of the "
-            "information. Either the model is far wrong, or the likelihood is far from quadratic, "
-            f"as when a baseline is barely identified. Compare se={other!r}."
-        )
 
 
 def _with_few_events(rows: Rows, solution: Solution, spread: Uncertainty) -> Uncertainty:

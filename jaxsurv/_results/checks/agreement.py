@@ -1,0 +1,100 @@
+"""Whether two methods agree on the standard errors, as they do if the model is about right."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxsurv._engine.solution import Solution
+from jaxsurv._engine.uncertainty import Method, Uncertainty, name_of, uncertainty
+from jaxsurv._formulas.rows import Rows
+from jaxsurv._linear.fitted import LinearCurves
+from jaxsurv._numerics.arrays import sum_by
+from jaxsurv._text import listing
+
+_CONCORDANT = 0.5, 1.5  # a standard error over the information's, for independent rows
+_TOO_NARROW = 1.15  # with errors too small by this factor, a test at 5% rejects in 9%
+_BY_CHANCE = 1e-4
+_MOST_SCORES = 5_000_000  # rows times parameters; more would outweigh the fit's own memory
+
+
+def discordant_errors(
+    rows: Rows, solution: Solution, spread: Uncertainty, method: Method | None
+) -> Iterator[str]:
+    """The chosen errors are set against the information's, and those against the sandwich."""
+    has_information = solution._problem.default_method == "information"
+    if rows.cluster is not None or not has_information or not rows.encoder.coef_names:
+        return
+    if isinstance(solution.fitted, LinearCurves):
+        return
+    if method != "information":
+        yield from _against_information(rows, solution, spread, method)
+    if method in ("information", "profile"):
+        yield from _against_sandwich(rows, solution, spread)
+
+
+def _against_information(
+    rows: Rows, solution: Solution, spread: Uncertainty, method: Method | None
+) -> Iterator[str]:
+    from scipy.special import chdtri
+
+    own, usual = spread.se["coef"], uncertainty(solution, "information").se["coef"]
+    ratios = np.where(np.isfinite(own + usual), own / usual, 1)
+    least, most = _CONCORDANT
+    if spread.draws is not None:  # a few refits give a noisy error
+        df = max(min(float(spread.df), len(spread.draws["coef"]) - int(spread.failed) - 1), 1)
+        low, high = np.sqrt(chdtri(df, [1 - _BY_CHANCE, _BY_CHANCE]) / df)
+        least, most = min(least, low), max(most, high)
+    if (apart := (ratios < least) | (ratios > most)).any():
+        other = "sandwich" if name_of(method) == "bootstrap" else "bootstrap"
+        yield (
+            f"The standard error of {_named(rows, apart)} is "
+            f"{max(ratios[apart], key=lambda x: abs(np.log(x))):.2g} times that of the "
+            "information. Either the model is far wrong, or the likelihood is far from quadratic, "
+            f"as when a baseline is barely identified. Compare se={other!r}."
+        )
+
+
+def _against_sandwich(rows: Rows, solution: Solution, spread: Uncertainty) -> Iterator[str]:
+    """The information matrix test (White, 1982), for each coefficient and on one side."""
+    from scipy.special import ndtri
+
+    if solution._problem.weights.size * solution._point.size > _MOST_SCORES:
+        return
+    robust, noise = _sandwich_variances(solution)
+    claimed = np.where(spread.se["coef"] > 0, spread.se["coef"] ** 2, np.inf)
+    ratios = np.sqrt(robust / claimed)
+    # An excess that comes from a few rows swells its own noise, so a large one needs no test.
+    is_beyond_chance = robust - claimed > -ndtri(_BY_CHANCE) * noise
+    if (narrow := ratios > np.where(is_beyond_chance, _TOO_NARROW, _CONCORDANT[1])).any():
+        yield (
+            f"The standard error of {_named(rows, narrow)} may be too small: the sandwich gives up "
+            f"to {ratios[narrow].max():.2f} times as much. The model may be wrong, if only for a "
+            "few rows with extreme values. Transform a skewed covariate, try another model, or "
+            "use se='sandwich'."
+        )
+
+
+def _sandwich_variances(
+    solution: Solution,
+) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, " k"]]:
+    """Each is a sum of squared influences, and comes with that sum's standard error.
+
+    A parameter on its bound is held, since no row moves it. Left free, it gives false alarms.
+    """
+    problem = solution._problem
+    weights, units = problem.weights, problem.units
+    root = problem.covariance(solution, held=True).root
+    directions = root.T @ problem.push(solution._point, root)["coef"]
+    influences = np.where(weights[:, None] > 0, problem.scores(solution), 0) @ directions
+    if units is not None:
+        influences = sum_by(units, weights[:, None] * influences, units.size)
+        weights = sum_by(units, weights, units.size) > 0
+    squares = np.asarray(influences) ** 2
+    total = weights @ squares
+    return np.asarray(total), np.sqrt(weights @ (squares - total / weights.sum()) ** 2)
+
+
+def _named(rows: Rows, chosen: Bool[np.ndarray, " k"]) -> str:
+    names = rows.encoder.coef_names
+    return listing([name for name, flag in zip(names, chosen, strict=False) if flag])

@@ -1,0 +1,75 @@
+"""The default standard errors are set against the sandwich."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxsurv as js
+
+FORMULA = "Interval(time, time) ~ treated"
+
+
+def spread_out(n, shape):
+    """Gamma times, whose coefficient of variation is that of an exponential at a shape of 1."""
+    random = np.random.default_rng(0)
+    return pd.DataFrame({"time": random.gamma(shape, size=n), "treated": np.arange(n) % 2})
+
+
+def by_hand(table):
+    """The sandwich's error over the information's, for exponential times in two equal groups."""
+    times = table.groupby("treated")["time"]
+    return np.sqrt((times.var(ddof=0) / times.mean() ** 2).mean())
+
+
+def reported(formula, table, model="exponential", **options):
+    """The ratio in the warning, or None."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", js.FitWarning)
+        js.fit(formula, table, model, **options)
+    said = " ".join(str(each.message) for each in caught)
+    found = re.search(r"'treated' may be too small: the sandwich gives up to ([\d.]+)", said)
+    return found and float(found[1])
+
+
+@pytest.mark.parametrize("se", ["auto", "profile"])
+def test_errors_that_a_wrong_model_makes_too_small_get_a_warning(se):
+    table = spread_out(2000, 0.5)
+    assert reported(FORMULA, table, se=se) == pytest.approx(by_hand(table), abs=0.01)
+
+
+@pytest.mark.parametrize("shape", [1.0, 3.0])
+def test_errors_that_are_right_or_too_wide_get_none(shape):
+    assert reported(FORMULA, spread_out(2000, shape)) is None
+
+
+def test_the_remedy_gets_none():
+    assert reported(FORMULA, spread_out(2000, 0.5), se="sandwich") is None
+
+
+@pytest.mark.parametrize(("time", "warns"), [(18.0, False), (40.0, True)])
+def test_an_excess_from_one_row_gets_a_warning_only_if_it_is_large(time, warns):
+    table = spread_out(200, 1.0)
+    table.loc[0, "time"] = time
+    assert by_hand(table) > (1.5 if warns else 1.15)
+    assert (reported(FORMULA, table) is not None) == warns
+
+
+def test_a_weight_counts_as_so_many_rows():
+    table = spread_out(100, 0.5).assign(count=30)
+    repeated = reported(FORMULA, table.loc[table.index.repeat(30)].reset_index(drop=True))
+    assert repeated > 1.15
+    assert reported(FORMULA, table, weights="count") == repeated
+
+
+def test_under_a_frailty_it_is_the_sandwich_of_the_clusters():
+    table = spread_out(3000, 0.4).assign(pair=np.arange(3000) // 2)
+    formula = f"{FORMULA} + frailty(pair)"
+    table["time"] *= np.exp(0.5 * np.random.default_rng(1).normal(size=1500))[table["pair"]]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", js.FitWarning)
+        robust, usual = (js.fit(formula, table, "exponential", se=x) for x in ("sandwich", "auto"))
+    ratio = robust.se["treated"] / usual.se["treated"]
+    assert reported(formula, table) == pytest.approx(ratio, abs=0.01)
