@@ -1,9 +1,10 @@
 """Whether two methods agree on the standard errors, as they do if the model is about right."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxsurv._engine.solution import Solution
 from jaxsurv._engine.uncertainty import Method, Uncertainty, name_of, uncertainty
@@ -46,9 +47,10 @@ def _against_information(
         low, high = np.sqrt(chdtri(df, [1 - _BY_CHANCE, _BY_CHANCE]) / df)
         least, most = min(least, low), max(most, high)
     if (apart := (ratios < least) | (ratios > most)).any():
+        names = list(compress(rows.encoder.coef_names, apart))
         other = "sandwich" if name_of(method) == "bootstrap" else "bootstrap"
         yield (
-            f"The standard error of {_named(rows, apart)} is "
+            f"The standard error of {listing(names)} is "
             f"{max(ratios[apart], key=lambda x: abs(np.log(x))):.2g} times that of the "
             "information. Either the model is far wrong, or the likelihood is far from quadratic, "
             f"as when a baseline is barely identified. Compare se={other!r}."
@@ -67,8 +69,9 @@ def _against_sandwich(rows: Rows, solution: Solution, spread: Uncertainty) -> It
     # An excess that comes from a few rows swells its own noise, so a large one needs no test.
     is_beyond_chance = robust - claimed > -ndtri(_BY_CHANCE) * noise
     if (narrow := ratios > np.where(is_beyond_chance, _TOO_NARROW, _CONCORDANT[1])).any():
+        names = list(compress(rows.encoder.coef_names, narrow))
         yield (
-            f"The standard error of {_named(rows, narrow)} may be too small: the sandwich gives up "
+            f"The standard error of {listing(names)} may be too small: the sandwich gives up "
             f"to {ratios[narrow].max():.2f} times as much. The model may be wrong, if only for a "
             "few rows with extreme values. Transform a skewed covariate, try another model, or "
             "use se='sandwich'."
@@ -81,6 +84,7 @@ def _sandwich_variances(
     """Each is a sum of squared influences, and comes with that sum's standard error.
 
     A parameter on its bound is held, since no row moves it. Left free, it gives false alarms.
+    `influence` gives the same numbers, but compiles anew for each number of rows.
     """
     problem = solution._problem
     weights, units = problem.weights, problem.units
@@ -93,8 +97,3 @@ def _sandwich_variances(
     squares = np.asarray(influences) ** 2
     total = weights @ squares
     return np.asarray(total), np.sqrt(weights @ (squares - total / weights.sum()) ** 2)
-
-
-def _named(rows: Rows, chosen: Bool[np.ndarray, " k"]) -> str:
-    names = rows.encoder.coef_names
-    return listing([name for name, flag in zip(names, chosen, strict=False) if flag])

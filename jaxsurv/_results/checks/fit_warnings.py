@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, compress
 
 import jax
 import numpy as np
@@ -161,11 +161,7 @@ def _best_start(breaks: set[float], exits: np.ndarray) -> float:
 
 def _unbounded(rows: Rows, model: Model, solution: Solution, spread: Uncertainty | None) -> Reasons:
     """Coefficients that run to infinity, or along which the likelihood is flat."""
-
-    def named(mask: np.ndarray) -> tuple[str, ...]:
-        return tuple(name for name, bad in zip(rows.encoder.coef_names, mask, strict=False) if bad)
-
-    if found := named(solution.runaway["coef"]):
+    if found := tuple(compress(rows.encoder.coef_names, solution.runaway["coef"])):
         yield (
             found,
             (
@@ -183,7 +179,7 @@ def _unbounded(rows: Rows, model: Model, solution: Solution, spread: Uncertainty
         if (own > 1).any():
             own = own / np.sqrt(np.diag(np.linalg.inv(moments.correlation)))
             flat |= (own > 1) & (own**2 * (rows.weights @ np.isfinite(rows.right)) > _FLAT**2)
-    if found := named(flat):
+    if found := tuple(compress(rows.encoder.coef_names, flat)):
         yield (
             found,
             (

@@ -1,13 +1,13 @@
 """The default standard errors are set against the sandwich."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxsurv as js
+from tests.results.predictions.test_spans import said
 
 FORMULA = "Interval(time, time) ~ treated"
 
@@ -24,13 +24,10 @@ def by_hand(table):
     return np.sqrt((times.var(ddof=0) / times.mean() ** 2).mean())
 
 
-def reported(formula, table, model="exponential", **options):
+def reported(formula, table, **options):
     """The ratio in the warning, or None."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", js.FitWarning)
-        js.fit(formula, table, model, **options)
-    said = " ".join(str(each.message) for each in caught)
-    found = re.search(r"'treated' may be too small: the sandwich gives up to ([\d.]+)", said)
+    text = said(js.fit, formula, table, "exponential", **options)[1]
+    found = re.search(r"'treated' may be too small: the sandwich gives up to ([\d.]+)", text)
     return found and float(found[1])
 
 
@@ -68,8 +65,7 @@ def test_under_a_frailty_it_is_the_sandwich_of_the_clusters():
     table = spread_out(3000, 0.4).assign(pair=np.arange(3000) // 2)
     formula = f"{FORMULA} + frailty(pair)"
     table["time"] *= np.exp(0.5 * np.random.default_rng(1).normal(size=1500))[table["pair"]]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", js.FitWarning)
-        robust, usual = (js.fit(formula, table, "exponential", se=x) for x in ("sandwich", "auto"))
+    robust = said(js.fit, formula, table, "exponential", se="sandwich")[0]
+    usual = said(js.fit, formula, table, "exponential")[0]
     ratio = robust.se["treated"] / usual.se["treated"]
     assert reported(formula, table) == pytest.approx(ratio, abs=0.01)
