@@ -8,14 +8,14 @@ import pytest
 import jaxsurv as js
 from benchmarks.null.__main__ import faults, main
 from benchmarks.null.cases import CASES
-from benchmarks.null.counting import Job, Source, Tally, draw
+from benchmarks.null.counting import Job, Source, Tally, count, draw, is_complete
 
 
 def tally(**wrong):
     """Of 100 silent fits on each table."""
     counts = {
-        (table, "visits"): collections.Counter(wrong=count, right=100 - count)
-        for table, count in wrong.items()
+        (table, "visits"): collections.Counter(wrong=number, right=100 - number)
+        for table, number in wrong.items()
     }
     return Tally(Job("toss", "cox", 300, 400), counts, collections.Counter(), 0.0)
 
@@ -32,6 +32,25 @@ def tally(**wrong):
 def test_what_counts_as_a_fault(counts, fault):
     found = list(faults([counts]))
     assert any(fault in text for text in found) if fault else not found
+
+
+@pytest.mark.parametrize(
+    ("wrong", "tables", "complete"),
+    [(5, 3, False), (5, 4, True), (7, 4, False), (10, 4, False), (12, 4, True), (8, 20, True)],
+)
+def test_a_count_goes_on_while_it_is_near_the_limit_on_either_side(wrong, tables, complete):
+    assert is_complete(tally(**{f"table {i}": wrong for i in range(tables)})) == complete
+
+
+def test_a_count_that_goes_on_from_a_folder_equals_one_made_at_once(tmp_path, monkeypatch):
+    monkeypatch.setattr("jax.config.update", lambda *setting: None)
+    monkeypatch.setattr("jaxsurv._compile.direct.BLOCK", 0)  # puts back what counting sets
+    job = Job("toss", "logrank", 30, 150)
+    part = count(job._replace(wanted=10), tmp_path)
+    resumed, whole = count(job, tmp_path), count(job)
+    assert part.total.total() < whole.total.total()
+    assert (resumed.counts, resumed.cautions) == (whole.counts, whole.cautions)
+    assert count(job, tmp_path) == resumed
 
 
 @pytest.mark.parametrize("name", ["cox", "cutoff", "causes", "changing", "strata"])

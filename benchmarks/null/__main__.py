@@ -2,51 +2,44 @@
 
 import argparse
 import collections
+import functools
 import multiprocessing
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 
 from scipy import stats
 
 from benchmarks import null
 from benchmarks.null import subjects
 from benchmarks.null.cases import CASES
-from benchmarks.null.counting import Job, Tally, count
+from benchmarks.null.counting import LEVEL, LIMIT, Job, Tally, count, silent
 
-LEVEL, LIMIT = 0.05, 0.085
 _CHANCE = 0.05  # that any table of a run stands out, if every test has its level
 _MOST_WARNED = 0.2  # of the fits to tables that suit the model, from this size on
 _AMPLE = 300
 
 
-def _total(tally: Tally) -> collections.Counter[str]:
-    return sum(tally.counts.values(), collections.Counter[str]())
-
-
-def _silent(counts: collections.Counter[str]) -> int:
-    return counts["right"] + counts["wrong"]
-
-
 def _line(tally: Tally) -> str:
-    total, job = _total(tally), tally.job
-    wrong = total["wrong"] / max(_silent(total), 1)
+    total, job = tally.total, tally.job
+    wrong = total["wrong"] / max(silent(total), 1)
     shares = f"{wrong:.1%} | {total['warned'] / total.total():.0%}"
-    return f"| {job.part} | {job.name} | {job.n:,} | {_silent(total):,} | {shares} |"
+    return f"| {job.part} | {job.name} | {job.n:,} | {silent(total):,} | {shares} |"
 
 
 def faults(tallies: list[Tally]) -> Iterator[str]:
     """A table is judged with each model and size, with Bonferroni's allowance for their number."""
     tables = collections.defaultdict(collections.Counter[str])
     for tally in tallies:
-        job, total = tally.job, _total(tally)
+        job, total = tally.job, tally.total
         name = f"{job.part}, {job.name}, n = {job.n:,}"
         for (table, _), counts in tally.counts.items():
             tables[f"{name}, on {table}"] += counts
             tables[f"{job.part}, every model, on {table}"] += counts
-        if job.part == "toss" and _silent(total) < job.wanted:
-            yield f"{name}: only {_silent(total)} fits were silent."
-        if job.part == "toss" and total["wrong"] > LIMIT * _silent(total):
-            yield f"{name}: {total['wrong']} of {_silent(total)} silent fits reject."
+        if job.part == "toss" and silent(total) < job.wanted:
+            yield f"{name}: only {silent(total)} fits were silent."
+        if job.part == "toss" and total["wrong"] > LIMIT * silent(total):
+            yield f"{name}: {total['wrong']} of {silent(total)} silent fits reject."
         if job.part == "planted":
             tables[name] += total
             if job.n >= _AMPLE and total["warned"] > _MOST_WARNED * total.total():
@@ -54,8 +47,8 @@ def faults(tallies: list[Tally]) -> Iterator[str]:
     for name, counts in tables.items():
         # What is pooled over all models has the power to see a size of 5.5%, which is no fault.
         level = (LEVEL + LIMIT) / 2 if "every model" in name else LEVEL
-        if stats.binom.sf(counts["wrong"] - 1, _silent(counts), level) < _CHANCE / len(tables):
-            yield f"{name}: {counts['wrong']} of {_silent(counts)} silent fits are wrong."
+        if stats.binom.sf(counts["wrong"] - 1, silent(counts), level) < _CHANCE / len(tables):
+            yield f"{name}: {counts['wrong']} of {silent(counts)} silent fits are wrong."
 
 
 def main() -> int:
@@ -66,6 +59,7 @@ def main() -> int:
     parser.add_argument("--planted", type=int, default=100, help="and of the second")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int, default=1, help="processes (default: 1)")
+    parser.add_argument("--keep", type=Path, help="a folder of counts, to go on from and add to")
     parser.add_argument("--details", action="store_true", help="also each table, and the warnings")
     chosen = parser.parse_args()
     jobs = [
@@ -79,11 +73,11 @@ def main() -> int:
     print("| part | model | n | silent fits | wrong | warned |\n" + "| --- " * 6 + "|")
     tallies = []
     with multiprocessing.get_context("spawn").Pool(chosen.workers) as pool:
-        for tally in pool.imap(count, jobs):
+        for tally in pool.imap(functools.partial(count, folder=chosen.keep), jobs):
             tallies.append(tally)
             print(_line(tally), flush=True)
             if chosen.details:
-                each = (f"{' '.join(k)} {v['wrong']}/{_silent(v)}" for k, v in tally.counts.items())
+                each = (f"{' '.join(k)} {v['wrong']}/{silent(v)}" for k, v in tally.counts.items())
                 told = f"{tally.seconds:.0f} s; {', '.join(each)}; {tally.cautions.most_common(4)}"
                 print(f"    {told}", file=sys.stderr, flush=True)
     found = list(faults(tallies))

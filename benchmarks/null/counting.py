@@ -1,10 +1,12 @@
 """Fit one model to many tables, and count."""
 
 import collections
+import json
 import time
 import warnings
 import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -16,9 +18,11 @@ from benchmarks.null import rows, subjects
 from benchmarks.null.cases import CASES, Case
 from jaxsurv._compile import direct
 
+LEVEL, LIMIT = 0.05, 0.085
 # A table is set aside once it has had this many fits, and all have warned.
 _HOPELESS = 4
 _MOST_TRIES = 5  # for each silent fit that is wanted
+_LONGEST = 5  # times the fits that are wanted, for a count that stays near the limit
 
 
 class Job(NamedTuple):
@@ -41,6 +45,14 @@ class Tally(NamedTuple):
     counts: dict[tuple[str, str], collections.Counter[str]]
     cautions: collections.Counter[str]
     seconds: float
+
+    @property
+    def total(self) -> collections.Counter[str]:
+        return sum(self.counts.values(), collections.Counter[str]())
+
+
+def silent(counts: collections.Counter[str]) -> int:
+    return counts["right"] + counts["wrong"]
 
 
 def sources(job: Job) -> list[Source]:
@@ -99,24 +111,54 @@ def _said(caught: list[warnings.WarningMessage]) -> list[str]:
     return [str(each.message) for each in caught if each.category is js.FitWarning]
 
 
-def count(job: Job) -> Tally:
-    """The tables take turns until enough fits have been silent."""
+def is_complete(tally: Tally) -> bool:
+    """A count of tosses goes on while it is within two standard errors of the limit, either way."""
+    job, total = tally.job, tally.total
+    fits = silent(total)
+    if fits < job.wanted:
+        return total.total() >= _MOST_TRIES * job.wanted
+    is_near = abs(total["wrong"] - LIMIT * fits) < 2 * np.sqrt(fits * LIMIT * (1 - LIMIT))
+    return job.part != "toss" or not is_near or fits >= _LONGEST * job.wanted
+
+
+def _file(job: Job, folder: Path) -> Path:
+    return folder / f"{job.part}-{job.name}-{job.n}-{job.seed}.json"
+
+
+def _so_far(job: Job, folder: Path | None) -> Tally:
+    counts = {(each.table, each.way.__name__): collections.Counter[str]() for each in sources(job)}
+    if folder is None or not _file(job, folder).exists():
+        return Tally(job, counts, collections.Counter(), 0.0)
+    kept, cautions, seconds = json.loads(_file(job, folder).read_text())
+    counts |= {tuple(key): collections.Counter(found) for key, found in kept}
+    return Tally(job, counts, collections.Counter(cautions), seconds)
+
+
+def _keep(tally: Tally, folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    draft = _file(tally.job, folder).with_suffix(".draft")
+    draft.write_text(json.dumps([list(tally.counts.items()), tally.cautions, tally.seconds]))
+    draft.replace(_file(tally.job, folder))
+
+
+def count(job: Job, folder: Path | None = None) -> Tally:
+    """The tables take turns until the count is complete. It is kept in `folder` as it grows."""
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     direct.BLOCK = min(1 << (4 * job.n).bit_length(), 2048)  # the same numbers, with less padding
-    case, start, live = CASES[job.name], time.process_time(), sources(job)
+    case, tally = CASES[job.name], _so_far(job, folder)
     is_wrong = case.rejects if job.part == "toss" else _misses
-    counts = {source: collections.Counter[str]() for source in live}
-    total, cautions, number = collections.Counter[str](), collections.Counter[str](), 0
-    while live and total["right"] + total["wrong"] < job.wanted:
+    counts = {each: tally.counts[each.table, each.way.__name__] for each in sources(job)}
+    while not is_complete(tally):
+        live = [each for each, so in counts.items() if silent(so) or so["warned"] < _HOPELESS]
+        if not live:
+            break
+        start = time.process_time()
         for source in live:
-            drawn = draw(job, source, number)
+            drawn = draw(job, source, counts[source].total())
             ending, caution = _ending(lambda drawn=drawn: is_wrong(case, *drawn))
             counts[source][ending] += 1
-            total[ending] += 1
-            cautions.update([" ".join(caution.split()[:8])] if caution else [])
-        number += 1
-        live = [each for each in live if number < _HOPELESS or counts[each]["warned"] < number]
-        if total.total() >= _MOST_TRIES * job.wanted:
-            break
-    named = {(each.table, each.way.__name__): found for each, found in counts.items()}
-    return Tally(job, named, cautions, time.process_time() - start)
+            tally.cautions.update([" ".join(caution.split()[:8])] if caution else [])
+        tally = tally._replace(seconds=tally.seconds + time.process_time() - start)
+        if folder is not None:
+            _keep(tally, folder)
+    return tally
