@@ -45,6 +45,7 @@ def test_a_count_goes_on_while_it_is_near_the_limit_on_either_side(wrong, tables
 def test_a_count_that_goes_on_from_a_folder_equals_one_made_at_once(tmp_path, monkeypatch):
     monkeypatch.setattr("jax.config.update", lambda *setting: None)
     monkeypatch.setattr("jaxsurv._compile.direct.BLOCK", 0)  # puts back what counting sets
+    monkeypatch.setattr("jaxsurv._likelihood.blocks.UNITS", 0)
     job = Job("toss", "logrank", 30, 150)
     part = count(job._replace(wanted=10), tmp_path)
     resumed, whole = count(job, tmp_path), count(job)
@@ -82,3 +83,18 @@ def test_illness_and_death_with_self_tuned_baselines_agrees_with_fixed_ones(haza
         fixed = js.fit(formula, table, baseline=js.PiecewiseConstant(4), **case.options)
     assert (abs(tuned.coef - fixed.coef) < fixed.se / 2).all()
     assert tuned.se.to_numpy() == pytest.approx(fixed.se.to_numpy(), rel=0.2)
+    for name in ("ill", "dead_after"):  # a cliff before the first visit would rise by hundreds
+        assert tuned.solution.params[f"{name}~baseline"][-1] < 100
+
+
+def test_a_fit_made_afresh_by_a_finer_rule_ends_where_one_that_goes_on_does(monkeypatch):
+    formula, table = draw(Job("toss", "origin", 300, 1), Source("hump", CASES["origin"].ways[0]), 0)
+    monkeypatch.setattr("jaxsurv._likelihood.refinement._MOVE", 1e-12)
+    monkeypatch.setattr("jaxsurv._likelihood.refinement._TOLERATED", float("inf"))
+    monkeypatch.setattr("jaxsurv._likelihood.refinement._MOST_POINTS", 24)
+    fits = []
+    for misled in (0.0, float("inf")):
+        monkeypatch.setattr("jaxsurv._likelihood.refinement._MISLED", misled)
+        fits.append(js.fit(formula, table))
+    assert fits[0].solution.steps > fits[1].solution.steps
+    assert fits[0].coef.item() == pytest.approx(fits[1].coef.item(), abs=fits[1].se.item() / 100)

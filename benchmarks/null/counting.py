@@ -17,6 +17,7 @@ import jaxsurv as js
 from benchmarks.null import rows, subjects
 from benchmarks.null.cases import CASES, Case
 from jaxsurv._compile import direct
+from jaxsurv._likelihood import blocks
 
 LEVEL, LIMIT = 0.05, 0.085
 # A table is set aside once it has had this many fits, and all have warned.
@@ -144,7 +145,9 @@ def _keep(tally: Tally, folder: Path) -> None:
 def count(job: Job, folder: Path | None = None) -> Tally:
     """The tables take turns until the count is complete. It is kept in `folder` as it grows."""
     jax.config.update("jax_cpu_enable_async_dispatch", False)
-    direct.BLOCK = min(1 << (4 * job.n).bit_length(), 2048)  # the same numbers, with less padding
+    # The same numbers, with less padding.
+    direct.BLOCK = min(1 << (4 * job.n).bit_length(), 2048)
+    blocks.UNITS = min(1 << job.n.bit_length(), 64 if job.n < 1000 else 256)
     case, tally = CASES[job.name], _so_far(job, folder)
     is_wrong = case.rejects if job.part == "toss" else _misses
     counts = {each: tally.counts[each.table, each.way.__name__] for each in sources(job)}

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -58,6 +58,13 @@ class Likelihood(Module):
 
     @abc.abstractmethod
     def scores(self, point: Point) -> Float[Array, "n p"]: ...
+
+    def scores_along(self, point: Point, moves: Float[Array, "k p"]) -> Float[Array, "n k"]:
+        return self.scores(point) @ moves.T
+
+    def knowing(self, hessian: Matrix | None) -> Self:
+        """For use at one point, where the loss has this Hessian. A costly one is not repeated."""
+        return self
 
     @abc.abstractmethod
     def derivatives(self, point: Point, weights: PerRow) -> Expansion:

@@ -111,7 +111,8 @@ class Optimum(Problem, Generic[Maximised]):
     def covariance(self, solution: Solution, *, held: bool = False) -> Covariance:
         point, result = solution._point, solution._state
         if held:
-            at = self._local(point, result.multipliers, self.weights)
+            known = replace(self, likelihood=self.likelihood.knowing(result.hessian))
+            at = known._local(point, result.multipliers, self.weights)
             root = held_root(at, stiffness(at, result), None) / xp.sqrt(xp.sum(self.weights))
             return Covariance(root, xp.zeros((0, point.size), point.dtype))
         # Every coordinate is left free, which gives the best coverage at the boundary. Only a
@@ -131,6 +132,9 @@ class Optimum(Problem, Generic[Maximised]):
 
     def scores(self, solution: Solution) -> Float[Array, "n p"]:
         return self.likelihood.scores(solution._point)
+
+    def scores_along(self, solution: Solution, moves: Float[Array, "k p"]) -> Float[Array, "n k"]:
+        return self.likelihood.scores_along(solution._point, moves)
 
     def penalty_at(self, solution: Solution) -> ArrayLike:
         return self.likelihood.penalty_at(solution._point)

@@ -175,6 +175,10 @@ class Problem(Module):
     def scores(self, solution: "Solution") -> Float[Array, "n p"]:
         """Each row's score at the solution, unweighted."""
 
+    def scores_along(self, solution: "Solution", moves: Float[Array, "k p"]) -> Float[Array, "n k"]:
+        """Each row's slope along a few moves, which may cost far less than all the scores."""
+        return self.scores(solution) @ moves.T
+
     def information(self, solution: "Solution") -> Float[Array, "p p"]:
         root = self.covariance(solution).root
         return xp.linalg.pinv(root.T @ root, hermitian=True)

@@ -18,7 +18,7 @@ from jaxsurv._numerics.pytrees import Module
 
 Counts = Int[np.ndarray, " groups"]
 
-_UNITS, _PERIODS = 256, 4096  # in a block, at most, unless one cluster has more
+UNITS, _PERIODS = 256, 4096  # in a block, at most, unless one cluster has more
 # Padding with this many periods costs about as much as compiling for another shape.
 _WORTH_A_SHAPE = 50_000
 _SIZES = np.unique(np.outer(2 ** np.arange(31), [1, 3]))
@@ -178,7 +178,7 @@ def _shapes(counts: Counts, widths: Counts, lengths: Counts) -> Int[np.ndarray, 
         is_worth_one = units[k] * (shape.prod() - kinds[k].prod()) > _WORTH_A_SHAPE
         shape = chosen[k] = kinds[k] if is_worth_one else shape
     chosen = chosen[kind.ravel()]
-    usual = np.clip(_PERIODS // chosen.prod(axis=1), 1, _UNITS)
+    usual = np.clip(_PERIODS // chosen.prod(axis=1), 1, UNITS)
     capacity = usual * 4 ** np.ceil(np.log2(np.maximum(counts / usual, 1)) / 2).astype(int)
     if counts.sum() * capacity.max() / capacity.min() < _WORTH_A_SHAPE:
         capacity = np.full_like(capacity, capacity.max()) if len(kinds) == 1 else capacity

@@ -136,7 +136,8 @@ def _with_baselines(setup: Setup, drafts: list[_Draft], data: Data) -> Setup:
     """Causes share one. If the terms move the times, the knots wait for a pilot fit."""
     by_key = {x.form.place.key("baseline"): x for x in drafts if x.form.baseline is not None}
     lines = {key: _line(draft, setup.sample, data) for key, draft in by_key.items()}
-    places = {key: _on_axis(draft.evidence.times, lines[key]) for key, draft in by_key.items()}
+    times = {key: _times_for_knots(draft, data) for key, draft in by_key.items()}
+    places = {key: _on_axis(times[key], lines[key]) for key in by_key}
     moved = [key for key, draft in by_key.items() if accelerates(draft.form.family)]
 
     def placed(setup: Setup, straight: list[str]) -> Setup:
@@ -158,11 +159,16 @@ def _with_baselines(setup: Setup, drafts: list[_Draft], data: Data) -> Setup:
         for key in moved:
             curves = [x for x in straight.fitted.each if key in x.baselines]
             first = setup.sample.times(curves[0].place.name)[0]
-            rows = setup.sample.covariates_at(first), by_key[key].evidence.times
+            rows = setup.sample.covariates_at(first), times[key]
             pilot = Pilot.of(curves, solution, straight.start(), *rows, lines[key])
             places[key], lines[key] = pilot.u, pilot.line
             setup = replace(setup, first=setup.first | pilot.start)
     return placed(setup, [])
+
+
+def _times_for_knots(draft: _Draft, data: Data) -> Array:
+    baseline, evidence = draft.form.baseline, draft.evidence
+    return evidence.with_entries(data) if baseline and baseline._is_tuned else evidence.times
 
 
 def _line(draft: _Draft, sample: Sample, data: Data) -> Line:

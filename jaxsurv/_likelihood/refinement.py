@@ -14,9 +14,10 @@ from jaxsurv._engine.likelihood import weighted_sum
 from jaxsurv._engine.newton import Result
 from jaxsurv._engine.solution import Status, first_failure
 from jaxsurv._likelihood.base import ModelOptimum, with_exact_hessian
-from jaxsurv._likelihood.tuning import searched
+from jaxsurv._likelihood.tuning import searched, with_strengths
 from jaxsurv._likelihood.unit_likelihood import UnitLikelihood
 from jaxsurv._models.frailty import VARIANCE
+from jaxsurv._models.terms.penalties import Strengths
 from jaxsurv._numerics.arrays import may_hold, stop_gradient, xp
 from jaxsurv._numerics.linalg import inverse_root
 
@@ -24,12 +25,17 @@ _MOVE = 0.01  # of a standard error
 _CHANGE = 0.01  # in the log-likelihood of up to 1,000 rows
 # Where nodes cannot be added, a fit is called inexact only if it is out by this many times those.
 _TOLERATED = 5.0
+_MISLED = 300.0
 _MOST_POINTS = 192
 _LAST_STEP = 1e-3  # a longer one lies along a flat direction, and would outdate the Hessian
 
 
-def refined(problem: ModelOptimum, result: Result) -> tuple[ModelOptimum, Result]:
-    """Fitted again by finer rules until one is fine enough, where nodes can be added."""
+def refined(problem: ModelOptimum, result: Result, first: Strengths) -> tuple[ModelOptimum, Result]:
+    """Fitted again by finer rules until one is fine enough, where nodes can be added.
+
+    A supple hazard can gather at the nodes of a rule that is far too coarse, and the tuning then
+    weakens its penalty there. So such a fit is made afresh, from the `first` strengths.
+    """
     likelihood, weights = problem.likelihood, problem.weights
     if not isinstance(likelihood, UnitLikelihood):
         return problem, result
@@ -37,7 +43,10 @@ def refined(problem: ModelOptimum, result: Result) -> tuple[ModelOptimum, Result
     if sample.clusters is not None or sample.reads.integrates:
         correction, error = _errors(*stop_gradient((likelihood, problem, result)))
         if not may_hold(error <= 1) and likelihood.function.rule.points < _MOST_POINTS:
-            return refined(*searched(replace(problem, likelihood=likelihood.finer()), result.point))
+            finer = replace(problem, likelihood=likelihood.finer())
+            if error > _MISLED:
+                return refined(*searched(with_strengths(finer, first)), first)
+            return refined(*searched(finer, result.point), first)
     if likelihood.recent is not None:
         result = _polished(problem, with_exact_hessian(problem, result))
     problem = replace(problem, likelihood=replace(likelihood, correction=correction, recent=None))

@@ -16,7 +16,7 @@ from jaxsurv._engine.newton import Local, Result, Slacks
 from jaxsurv._likelihood.base import ModelLikelihood
 from jaxsurv._likelihood.matrices import Linearized, Matrices
 from jaxsurv._models.terms.predictor import Predictor
-from jaxsurv._numerics.arrays import xp
+from jaxsurv._numerics.arrays import map_over, xp
 
 
 class RowLikelihood(ModelLikelihood):
@@ -34,10 +34,10 @@ class RowLikelihood(ModelLikelihood):
         return self.matrices.slacks(self.chart, point)
 
     def scores(self, point: Point) -> Float[Array, "n p"]:
-        at = self.matrices.linearized(self.chart, point)
-        pairs = zip(self._unweighted(at)[1], at.jacobians, strict=True)
-        lines = reduce(xp.add, (slope * jacobian.matrix for slope, jacobian in pairs))
-        return Jacobian(lines, None, at.jacobians[0].groups).dense.T
+        return self._scores(point).dense.T
+
+    def scores_along(self, point: Point, moves: Float[Array, "k p"]) -> Float[Array, "n k"]:
+        return map_over(self._scores(point).along, moves).T
 
     def predictor_scores(self, point: Point, curve: str | None, part: str | None) -> PerRow:
         at = self.matrices.linearized(self.chart, point, derivatives=False)
@@ -66,6 +66,12 @@ class RowLikelihood(ModelLikelihood):
 
     def on_bound(self, result: Result) -> Bool[Array, " n"]:
         return self.matrices.held_rows(result.slacks, result.multipliers)
+
+    def _scores(self, point: Point) -> Jacobian:
+        at = self.matrices.linearized(self.chart, point)
+        pairs = zip(self._unweighted(at)[1], at.jacobians, strict=True)
+        lines = reduce(xp.add, (slope * jacobian.matrix for slope, jacobian in pairs))
+        return Jacobian(lines, None, at.jacobians[0].groups)
 
     def _unweighted(self, at: Linearized) -> tuple[PerRow, list[PerRow], list[list[PerRow]]]:
         # From the function that the fit has compiled already.

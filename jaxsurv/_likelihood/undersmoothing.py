@@ -39,7 +39,8 @@ class Undersmoothed(Optimum):
         information, total = self.information(solution) + self.change, xp.sum(self.weights)
         state = solution._state._replace(hessian=information / total)
         root, flat = super().covariance(replace(solution, _state=state))
-        at = self.likelihood.local(solution._point, state.multipliers, self.weights)
+        known = self.likelihood.knowing(solution._state.hessian)
+        at = known.local(solution._point, state.multipliers, self.weights)
         own = np.flatnonzero(self.likelihood.chart.select(self.keys))
         truncated = within_constraints(root, information, at.gradient * total + self.tilt, at, own)
         # Far along a ridge, or in a failed fit, the quadratic expansion says nothing of the

@@ -26,7 +26,6 @@ from jaxsurv._numerics.pytrees import Module
 from jaxsurv._numerics.quadrature import Integrand, Rule, integrating_by, log_expectation, posterior
 
 ByUnit = Float[Array, " units"]
-DIRECTIONS_AT_ONCE = 4
 
 
 class Block(NamedTuple):
@@ -191,15 +190,12 @@ def expand(
         return Expanded(*both(inputs), None)
     found, along = jax.linearize(both, inputs)
 
-    def some(chunk: tuple[Array, Inputs]) -> tuple[Array, Inputs]:
-        def blank(_: Inputs) -> tuple[Array, Inputs]:
-            return jax.tree.map(lambda x: jnp.zeros((DIRECTIONS_AT_ONCE, *x.shape), x.dtype), found)
+    # Taken one at a time: across a batch of directions, XLA works out shared values over again.
+    def one(numbered: tuple[Array, Inputs]) -> tuple[Array, Inputs]:
+        number, direction = numbered
+        return jax.lax.cond(
+            number < count, along, lambda _: jax.tree.map(jnp.zeros_like, found), direction
+        )
 
-        return jax.lax.cond(chunk[0] < count, jax.vmap(along), blank, chunk[1])
-
-    size = len(directions.shared)
-    shape = size // DIRECTIONS_AT_ONCE, DIRECTIONS_AT_ONCE
-    chunks = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), directions)
-    slopes = jax.lax.map(some, (jnp.arange(0, size, DIRECTIONS_AT_ONCE), chunks))
-    slopes = jax.tree.map(lambda x: x.reshape(size, *x.shape[2:]), slopes)
+    slopes = jax.lax.map(one, (jnp.arange(len(directions.shared)), directions))
     return Expanded(found[0], found[1], slopes)

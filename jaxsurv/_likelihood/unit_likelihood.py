@@ -29,14 +29,7 @@ from jaxsurv._likelihood.matrices import Bounds, curved_terms, term_curvature
 from jaxsurv._likelihood.paths import ETA, columns_read
 from jaxsurv._likelihood.recent_hessian import RecentHessian
 from jaxsurv._likelihood.sample import Sample
-from jaxsurv._likelihood.unit import (
-    DIRECTIONS_AT_ONCE,
-    Block,
-    Inputs,
-    UnitFunction,
-    expand,
-    posteriors,
-)
+from jaxsurv._likelihood.unit import Block, Inputs, UnitFunction, expand, posteriors
 from jaxsurv._models.responses.base import PRESENT
 from jaxsurv._models.terms.base import Term
 from jaxsurv._models.terms.penalties import Penalty, Placed
@@ -79,14 +72,15 @@ class _Sums(NamedTuple):
 
     Attributes:
         slopes: In each curve's predictors, in each period.
-        hessian, scores: Without the terms' own curvature; and each unit's own gradient.
+        hessian: Its product with some moves, without the terms' own curvature.
+        scores: Each unit's own slope along those moves.
     """
 
     rows: PerRow
     gradient: Point
     slopes: list[dict[str, ByPeriod]]
-    hessian: Matrix
-    scores: Float[Array, "n p"]
+    hessian: Float[Array, "k p"]
+    scores: Float[Array, "n k"]
 
 
 class UnitLikelihood(ModelLikelihood):
@@ -98,6 +92,7 @@ class UnitLikelihood(ModelLikelihood):
         correction: What a finer rule of integration adds to each row, at the estimate.
         needs_hessian: If so, its program gives gradients too. If not, it is compiled on demand.
         recent: While a search may make do with the Hessian of an earlier step.
+        known: The Hessian of the loss, if it is wanted only where that is known.
     """
 
     function: UnitFunction
@@ -113,6 +108,7 @@ class UnitLikelihood(ModelLikelihood):
     correction: PerRow
     needs_hessian: bool = eqx.field(static=True, default=True)
     recent: RecentHessian | None = eqx.field(static=True, default=None)
+    known: Matrix | None = None
 
     @classmethod
     def of(
@@ -167,6 +163,9 @@ class UnitLikelihood(ModelLikelihood):
 
     def searching(self) -> "UnitLikelihood":
         return replace(self, recent=RecentHessian(self.recent)) if is_direct() else self
+
+    def knowing(self, hessian: Matrix | None) -> "UnitLikelihood":
+        return replace(self, known=hessian, recent=None) if is_direct() else self
 
     def drop_hessian(self, point: Point) -> bool:
         return self.recent is not None and self.recent.drop_unless_at(point)
@@ -226,7 +225,10 @@ class UnitLikelihood(ModelLikelihood):
         return xp.concatenate([self.bounds(point), *rest])
 
     def scores(self, point: Point) -> Float[Array, "n p"]:
-        return self.sums(point, self.sample.weights, second=True, scores=True).scores
+        return self.scores_along(point, xp.eye(point.size, dtype=point.dtype))
+
+    def scores_along(self, point: Point, moves: Float[Array, "k p"]) -> Float[Array, "n k"]:
+        return self.sums(point, self.sample.weights, moves, scores=True).scores
 
     def is_smooth(self, point: Point) -> Bool[Array, " n"]:
         slopes = jax.tree.leaves(self.sums(point, self.sample.weights).slopes)
@@ -260,9 +262,15 @@ class UnitLikelihood(ModelLikelihood):
         return xp.any(xp.array([xp.zeros(self.sample.size, bool), *held]), axis=0)
 
     def sums(
-        self, point: Point, weights: PerRow, *, second: bool = False, scores: bool = False
+        self,
+        point: Point,
+        weights: PerRow,
+        along: Float[Array, "k p"] | None = None,
+        *,
+        scores: bool = False,
     ) -> _Sums:
-        outer, size, count = self._outer_at(point), point.size, self.sample.size
+        along = xp.zeros((0, point.size), point.dtype) if along is None else along
+        outer, size, count = self._outer_at(point), len(along), self.sample.size
 
         def add(total: tuple[Point, Matrix], blocks: Blocks) -> tuple[tuple, tuple]:
             numbers, block = self._block(blocks)
@@ -284,16 +292,17 @@ class UnitLikelihood(ModelLikelihood):
                 return Inputs(moves @ self.picks.T, each)
 
             hessian, own_scores = total[1], xp.zeros((own_weights.size, size * scores), point.dtype)
-            for moves, wanted in self._directions(block, second):
-                arguments = block, own_weights, inputs, None if moves is None else pushed(moves)
+            for picks, wanted in self._directions(block, along):
+                moves = None if picks is None else pushed(picks @ along)
+                arguments = block, own_weights, inputs, moves
                 found = alone(expand, self.function, self.shared, *arguments, xp.asarray(wanted))
-                if moves is not None and wanted and found.slopes is not None:
-                    hessian = hessian + moves.T @ pulled(found.slopes[1], (len(moves),))
-                    own_scores = own_scores + found.slopes[0].T @ moves if scores else own_scores
+                if picks is not None and wanted and found.slopes is not None:
+                    hessian = hessian + picks.T @ pulled(found.slopes[1], (len(picks),))
+                    own_scores = own_scores + found.slopes[0].T @ picks if scores else own_scores
             total = total[0] + pulled(found.gradient, ()), hessian
             return total, (found.values, own_scores, numbers, found.gradient.predictors)
 
-        total, parts = (0 * point, xp.zeros((size, size), point.dtype)), []
+        total, parts = (0 * point, xp.zeros_like(along)), []
         for blocks in self.blocks:
             total, (values, own_scores, numbers, slopes) = scan(add, total, blocks)
             slopes = jax.tree.map(
@@ -311,9 +320,12 @@ class UnitLikelihood(ModelLikelihood):
         total = xp.sum(weights)
         bend: Matrix | float = 0.0
         sums = functools.partial(self.sums, point, weights / -total)
-        rows, gradient, slopes, hessian, _ = sums(second=self.recent is None)
+        every = xp.eye(point.size, dtype=point.dtype)
+        is_spared = self.recent is not None or self.known is not None
+        rows, gradient, slopes, hessian, _ = sums(None if is_spared else every)
+        hessian = 0 * every if is_spared else hessian
         if self.recent is not None:
-            hessian = self.recent.at(point, gradient, lambda: sums(second=True).hessian)
+            hessian = self.recent.at(point, gradient, lambda: sums(every).hessian)
         for placed in self.curved:
             pairs = zip(
                 jax.tree.leaves(self.outer, is_leaf=_is_outer), jax.tree.leaves(slopes), strict=True
@@ -324,7 +336,8 @@ class UnitLikelihood(ModelLikelihood):
             both = term_curvature(placed, point, self.histories.covariates, xp.asarray(pull), None)
             hessian, bend = hessian + both[0], bend + both[1]
         loss = Expansion(xp.sum(weigh(rows, weights / -total)), gradient, (hessian + hessian.T) / 2)
-        return self._penalised(loss, point, total), bend
+        loss = self._penalised(loss, point, total)
+        return loss if self.known is None else loss._replace(hessian=self.known), bend
 
     def _outer_at(self, point: Point) -> list[dict[str, _Outer]]:
         return _each(self.outer, lambda x: x.at(self.chart, point, self.histories))
@@ -345,18 +358,19 @@ class UnitLikelihood(ModelLikelihood):
         return numbers, Block(seen, periods, blocks.cluster, counts)
 
     def _directions(
-        self, block: Block, second: bool
-    ) -> list[tuple[Float[Array, "d p"] | None, int]]:
-        """Stacks of moves along the coordinates that a block reads, and how many each one has."""
-        size, strata = self.stacks.size, self.function.forms[0].strata
-        if not second and not (is_direct() and self.needs_hessian):
+        self, block: Block, moves: Float[Array, "k p"]
+    ) -> list[tuple[Float[Array, "d k"] | None, int]]:
+        """Stacks that pick out the moves that a block would feel, and how many each one has."""
+        size, strata = len(moves), self.function.forms[0].strata
+        if not size and not (is_direct() and self.needs_hessian):
             return [(None, 0)]
         codes = -1 if strata is None else strata._codes(block.periods.covariates)
-        needed = where_needed(((self.stacks < 0) | xp.isin(self.stacks, codes)) & second)[0]
-        most = _DIRECTIONS if is_direct() else -(-size // DIRECTIONS_AT_ONCE) * DIRECTIONS_AT_ONCE
+        is_read = (self.stacks < 0) | xp.isin(self.stacks, codes)
+        needed = where_needed(xp.any((moves != 0) & is_read, axis=1))[0]
+        most = _DIRECTIONS if is_direct() else size
         stacks = [needed[first : first + most] for first in range(0, max(needed.size, 1), most)]
-        moves = [(x[:, None] == np.arange(size)).astype(self.picks.dtype) for x in stacks]
-        return [(xp.pad(x, ((0, most - len(x)), (0, 0))), len(x)) for x in moves]
+        picks = [(x[:, None] == np.arange(size)).astype(moves.dtype) for x in stacks]
+        return [(xp.pad(x, ((0, most - len(x)), (0, 0))), len(x)) for x in picks]
 
     def _by_curve(self, values: Slacks) -> list[Slacks]:
         sizes = [self.bounds.offset.size, *(each.size for each in self.constraints)]

@@ -322,10 +322,9 @@ def _adapted(
 ) -> Baseline:
     evidence = evidence_of(model.response or response_of(data), family, data, name)
     evidence = evidence.until(horizon_of(with_horizon(family, evidence.last_event)))
-    times = np.asarray(evidence.times)[np.asarray(evidence.weights) > 0]
-    # No default exceeds 100 increments, so the first rows nearly always settle it.
-    distinct = np.unique(times[:1000]).size
-    distinct = distinct if distinct > 100 else np.unique(times).size
+    evidence = evidence._replace(times=xp.where(evidence.weights > 0, evidence.times, xp.nan))
+    seen = _distinct(evidence.times)
+    distinct = _distinct(evidence.with_entries(data)) if baseline._is_tuned else seen
     identified = distinct - (family.baseline == "transformation")
     total = float(np.sum(weights_of(data)))
     events, count = float(evidence.share * np.sum(evidence.weights)), 1
@@ -335,8 +334,15 @@ def _adapted(
         ends = np.asarray(evidence.times).reshape(-1, codes.size)
         events, count = events_at_densest(ends, codes, events * sizes / total), sizes.size
     # Acceleration moves the times across the knots, so there the curve must stay smooth.
-    room = Room(total, float(np.nan_to_num(events)), count, identified, not accelerates(family))
+    has_corners = distinct == seen and not accelerates(family)
+    room = Room(total, float(np.nan_to_num(events)), count, identified, has_corners)
     return baseline._sized(room)
+
+
+def _distinct(times: Array) -> int:
+    """No default exceeds 100 increments, so the first rows nearly always settle the count."""
+    known = np.asarray(times)[~np.isnan(times)]
+    return first if (first := np.unique(known[:1000]).size) > 100 else np.unique(known).size
 
 
 def _fit(model: Model, data: Data, solver: Descent | None) -> Solution:

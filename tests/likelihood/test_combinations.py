@@ -91,6 +91,10 @@ def test_the_assembled_derivatives_are_those_of_jax(features):
         point = point + random.uniform(0, 0.05, point.size)
         weights = np.asarray(likelihood.sample.weights)
         assembled = likelihood.derivatives(point, weights)
+        moves = random.normal(size=(2, point.size))
+        slopes = likelihood.scores_along(point, moves)
+        assert_allclose(slopes, likelihood.scores(point) @ moves.T, atol=1e-9)
+        assert_allclose(-weights @ slopes / weights.sum(), moves @ assembled.gradient, atol=1e-9)
 
     def loss(point, likelihood):
         return -jnp.sum(weights * likelihood.loglik(likelihood.chart(point))) / weights.sum()

@@ -24,6 +24,10 @@ _LEAST_STRENGTH = 250.0
 # A ratio of slopes is bounded, so alone it would let the curve steepen without limit before the
 # first event. This share of the bend itself, in units of the first slope, is added to it.
 _UNDIVIDED = 0.05
+# With late entry, this share of a bend is measured against the first slope, and the rest against
+# the present mean. The first alone is escaped by flattening the whole curve, and the second by a
+# cliff before the first visit, beside which every other bend looks small.
+_PLAIN = 0.3
 # Of the knots' range, for times to move in: at an outer knot the likelihood has a corner.
 _ROOM = 0.1
 _LEAST_SLOPE = 1e-3  # of the mean one, so that no bend is measured against 0
@@ -36,8 +40,7 @@ class PenalisedSpline(MonotoneSpline):
         strengths: Of each bend's penalty; after a fit, in each stratum.
         edf: The effective number of B-splines, in all strata together.
         tuned: Whether the data choose the strengths.
-        relative: Whether the bends are measured against the present mean slope, and not the first.
-            With late entry the penalty could otherwise be escaped, by shrinking every slope.
+        relative: Whether the bends are measured against the present slope too, as late entry needs.
         rates: What each stratum's bends are divided by, if its slope is not the common one.
         least: The least strength, if the terms move the times. Their effects are then read from the
             log of the slope, so each bend is measured against the slope beside it, and its width.
@@ -86,12 +89,12 @@ class PenalisedSpline(MonotoneSpline):
         """From the increments to the slope that each bend is measured against, if `relative`."""
         mean = xp.ones_like(self.bends) / (self.slope * (self.knots[-1] - self.knots[0]))
         if self.least is None:
-            return mean
+            return mean / (1 - _PLAIN)
         return (self.slopes[1:] + self.slopes[:-1]) / 2 + _LEAST_SLOPE * mean
 
     @property
     def undivided(self) -> float:
-        return 0.0 if self.least is None else _UNDIVIDED
+        return _PLAIN * self.relative if self.least is None else _UNDIVIDED
 
     def penalty(self, params: Float[Array, "*strata increments"]) -> Float[Array, ""]:
         increments = xp.diff(params, prepend=0)

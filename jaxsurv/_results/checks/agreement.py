@@ -16,7 +16,6 @@ from jaxsurv._text import listing
 _CONCORDANT = 0.5, 1.5  # a standard error over the information's, for independent rows
 _TOO_NARROW = 1.15  # with errors too small by this factor, a test at 5% rejects in 9%
 _BY_CHANCE = 1e-4
-_MOST_SCORES = 5_000_000  # rows times parameters; more would outweigh the fit's own memory
 
 
 def discordant_errors(
@@ -61,8 +60,6 @@ def _against_sandwich(rows: Rows, solution: Solution, spread: Uncertainty) -> It
     """The information matrix test (White, 1982), for each coefficient and on one side."""
     from scipy.special import ndtri
 
-    if solution._problem.weights.size * solution._point.size > _MOST_SCORES:
-        return
     robust, noise = _sandwich_variances(solution)
     claimed = np.where(spread.se["coef"] > 0, spread.se["coef"] ** 2, np.inf)
     ratios = np.sqrt(robust / claimed)
@@ -84,16 +81,15 @@ def _sandwich_variances(
     """Each is a sum of squared influences, and comes with that sum's standard error.
 
     A parameter on its bound is held, since no row moves it. Left free, it gives false alarms.
-    `influence` gives the same numbers, but compiles anew for each number of rows.
     """
     problem = solution._problem
     weights, units = problem.weights, problem.units
     root = problem.covariance(solution, held=True).root
-    directions = root.T @ problem.push(solution._point, root)["coef"]
-    influences = np.where(weights[:, None] > 0, problem.scores(solution), 0) @ directions
+    moves = problem.push(solution._point, root)["coef"].T @ root
+    influences = np.where(weights[:, None] > 0, problem.scores_along(solution, moves), 0)
     if units is not None:
-        influences = sum_by(units, weights[:, None] * influences, units.size)
+        influences = np.asarray(sum_by(units, weights[:, None] * influences, units.size))
         weights = sum_by(units, weights, units.size) > 0
-    squares = np.asarray(influences) ** 2
+    squares = influences**2
     total = weights @ squares
     return np.asarray(total), np.sqrt(weights @ (squares - total / weights.sum()) ** 2)

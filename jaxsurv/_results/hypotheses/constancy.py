@@ -94,5 +94,5 @@ def _departures(solution: Solution, key: str) -> tuple[np.ndarray, np.ndarray]:
     estimates = np.asarray(solution._point)[own] @ directions
     rise = (curve.transform[-1, 1:] - curve.transform[0, 1:]) @ directions @ estimates
     signs = np.where(estimates * rise < 0, -1, 1)
-    influence = problem.scores(solution) @ (root.T @ (root[:, own] @ directions))
+    influence = problem.scores_along(solution, (root[:, own] @ directions).T @ root)
     return estimates * signs, np.asarray(influence) * signs
