@@ -16,6 +16,7 @@ from jaxsurv._text import listing
 _CONCORDANT = 0.5, 1.5  # a standard error over the information's, for independent rows
 _TOO_NARROW = 1.15  # with errors too small by this factor, a test at 5% rejects in 9%
 _BY_CHANCE = 1e-4
+_FALSE_ALARM = 1e-3  # nominal; a sum of squares over its own error is seldom so high
 
 
 def discordant_errors(
@@ -57,15 +58,22 @@ def _against_information(
 
 
 def _against_sandwich(rows: Rows, solution: Solution, spread: Uncertainty) -> Iterator[str]:
-    """The information matrix test (White, 1982), for each coefficient and on one side."""
+    """The information matrix test (White, 1982), for each coefficient and on one side.
+
+    It holds a parameter on its bound, since no row moves it. Left free, it gives false alarms.
+    """
     from scipy.special import ndtri
 
-    robust, noise = _sandwich_variances(solution)
     claimed = np.where(spread.se["coef"] > 0, spread.se["coef"] ** 2, np.inf)
-    ratios = np.sqrt(robust / claimed)
+    expected, robust, noise = _variances(solution, held=True)
+    expected = np.minimum(np.where(expected > 0, expected, np.inf), claimed)
     # An excess that comes from a few rows swells its own noise, so a large one needs no test.
-    is_beyond_chance = robust - claimed > -ndtri(_BY_CHANCE) * noise
-    if (narrow := ratios > np.where(is_beyond_chance, _TOO_NARROW, _CONCORDANT[1])).any():
+    is_beyond_chance = robust - expected > -ndtri(_FALSE_ALARM) * noise
+    narrow = np.sqrt(robust / expected) > np.where(is_beyond_chance, _TOO_NARROW, _CONCORDANT[1])
+    if not narrow.any():
+        return
+    ratios = np.sqrt(_variances(solution, held=False)[1] / claimed)
+    if (narrow := narrow & (ratios > _TOO_NARROW)).any():
         names = list(compress(rows.encoder.coef_names, narrow))
         yield (
             f"The standard error of {listing(names)} may be too small: the sandwich gives up "
@@ -75,21 +83,16 @@ def _against_sandwich(rows: Rows, solution: Solution, spread: Uncertainty) -> It
         )
 
 
-def _sandwich_variances(
-    solution: Solution,
-) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, " k"]]:
-    """Each is a sum of squared influences, and comes with that sum's standard error.
-
-    A parameter on its bound is held, since no row moves it. Left free, it gives false alarms.
-    """
+def _variances(solution: Solution, *, held: bool) -> tuple[Float[np.ndarray, " k"], ...]:
+    """The information's; the sandwich, a sum of squared influences; and that sum's error."""
     problem = solution._problem
     weights, units = problem.weights, problem.units
-    root = problem.covariance(solution, held=True).root
-    moves = problem.push(solution._point, root)["coef"].T @ root
-    influences = np.where(weights[:, None] > 0, problem.scores_along(solution, moves), 0)
+    root = problem.covariance(solution, held=held).root
+    own = np.asarray(problem.push(solution._point, root)["coef"])
+    influences = np.where(weights[:, None] > 0, problem.scores_along(solution, own.T @ root), 0)
     if units is not None:
         influences = np.asarray(sum_by(units, weights[:, None] * influences, units.size))
         weights = sum_by(units, weights, units.size) > 0
     squares = influences**2
-    total = weights @ squares
-    return np.asarray(total), np.sqrt(weights @ (squares - total / weights.sum()) ** 2)
+    total = np.asarray(weights @ squares)
+    return np.sum(own**2, axis=0), total, np.sqrt(weights @ (squares - total / weights.sum()) ** 2)

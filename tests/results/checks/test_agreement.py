@@ -69,3 +69,17 @@ def test_under_a_frailty_it_is_the_sandwich_of_the_clusters():
     usual = said(js.fit, formula, table, "exponential")[0]
     ratio = robust.se["treated"] / usual.se["treated"]
     assert reported(formula, table) == pytest.approx(ratio, abs=0.01)
+
+
+@pytest.mark.parametrize("se", ["auto", "profile"])
+def test_a_baseline_on_its_bound_hides_no_excess_and_the_true_ratio_is_quoted(se):
+    """The hazard is in proportion to a power of a skewed dose."""
+    random = np.random.default_rng(0)
+    dose = random.lognormal(0, 1.5, 600)
+    onset, time = random.exponential(size=600) / dose**0.6, random.uniform(0, 2, 600)
+    table = pd.DataFrame({"time": time, "event": onset <= time, "dose": dose})
+    formula = "CurrentStatus(time, event) ~ dose"
+    fit, text = said(js.fit, formula, table, se=se)
+    ratio = said(js.fit, formula, table, se="sandwich")[0].se.item() / fit.se.item()
+    assert ratio > 2
+    assert f"the sandwich gives up to {ratio:.2f} times" in text
