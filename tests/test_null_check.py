@@ -84,7 +84,7 @@ def test_illness_and_death_with_self_tuned_baselines_agrees_with_fixed_ones(haza
     assert (abs(tuned.coef - fixed.coef) < fixed.se / 2).all()
     assert tuned.se.to_numpy() == pytest.approx(fixed.se.to_numpy(), rel=0.2)
     for name in ("ill", "dead_after"):  # a cliff before the first visit would rise by hundreds
-        assert tuned.solution.params[f"{name}~baseline"][-1] < 100
+        assert tuned.solution.params[f"{name}~baseline"][-1] < 30
 
 
 def test_a_fit_made_afresh_by_a_finer_rule_ends_where_one_that_goes_on_does(monkeypatch):

@@ -24,6 +24,7 @@ from jaxsurv._models.frailty import FIRST_VARIANCE, LAWS, VARIANCE
 from jaxsurv._models.further import Further, declared
 from jaxsurv._models.responses.base import Evidence
 from jaxsurv._models.responses.choice import response_of
+from jaxsurv._models.responses.declarations import curves_of
 from jaxsurv._models.terms.base import Renamed, Term, of_kind, renamed
 from jaxsurv._models.terms.index import Index
 from jaxsurv._models.terms.linear import Level
@@ -179,7 +180,8 @@ def _line(draft: _Draft, sample: Sample, data: Data) -> Line:
     if accelerates(form.family):
         events = evidence.share * xp.sum(evidence.weights)
         line = line._replace(moved_events=events / max(form.place.stacked(strata), 1))
-    return line._replace(on_ridge=sample.is_on_ridge(form.family))
+    several = len(curves_of(sample.response)) > 1
+    return line._replace(on_ridge=sample.is_on_ridge(form.family), is_one_of_several=several)
 
 
 def _on_axis(times: Array, line: Line) -> Array:

@@ -41,7 +41,7 @@ _PARTS = {
     "monotone-spline": ("baselines.monotone:MonotoneSpline", "knots slope degree"),
     "penalised-spline": (
         "baselines.penalised:PenalisedSpline",
-        "knots slope degree strengths edf tuned relative paces=rates? least?",
+        "knots slope degree strengths edf tuned relative paces=rates? least? since?",
     ),
     "predictor": ("terms.predictor:Predictor", "terms unit parts? units?"),
     "moments": ("_numerics.moments:Standardizer", "mean=centre sd=spread correlation"),

@@ -39,6 +39,7 @@ def vaccinated(random, n, early):
 
 
 @pytest.mark.parametrize("n", [40, 600])
+@pytest.mark.filterwarnings("error:.*may be too small")
 def test_a_coin_toss_accelerates_nothing_on_a_plateau(n):
     random = np.random.default_rng(0)
     fits = [js.fit("Surv(time, event) ~ toss", partly_cured(random, n), "aft") for _ in range(60)]

@@ -250,9 +250,9 @@ def test_a_family_that_reads_a_global_is_never_stale():
         def log_survival(self, time, baseline, eta):
             return -jnp.exp(baseline + Scaled.factor * eta)
 
-    first = js.fit(COHORT, cohort(), Scaled()).coef["x"]
+    first = js.fit(COHORT, cohort(), Scaled(), js.Spline(6)).coef["x"]
     Scaled.factor = 2.0
-    assert js.fit(COHORT, cohort(), Scaled()).coef["x"] == approx(first / 2, rel=1e-6)
+    assert js.fit(COHORT, cohort(), Scaled(), js.Spline(6)).coef["x"] == approx(first / 2, rel=1e-6)
 
 
 def family(log_survival, start=None):

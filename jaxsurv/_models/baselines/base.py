@@ -45,6 +45,7 @@ class Line(NamedTuple):
     axis: TimeAxis
     slope: Float[Array, ""]
     on_ridge: bool = False  # whether late entry lets the level rise as the slope shrinks
+    is_one_of_several: bool = False  # so that the first times may say nothing of this curve
     rates: Float[Array, " strata"] | None = None  # each stratum's slope, as a multiple of `slope`
     moved_events: Float[Array, ""] | None = None  # in a stratum, if the terms move their times
 

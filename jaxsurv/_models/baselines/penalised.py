@@ -26,8 +26,12 @@ _LEAST_STRENGTH = 250.0
 _UNDIVIDED = 0.05
 # With late entry, this share of a bend is measured against the first slope, and the rest against
 # the present mean. The first alone is escaped by flattening the whole curve, and the second by a
-# cliff before the first visit, beside which every other bend looks small.
-_PLAIN = 0.3
+# cliff before the first visit, beside which every other bend looks small. A larger share would
+# hide an effect under any link but Cox's, by rewarding flat curves, at which it is not identified.
+_PLAIN = 0.2
+# One of several curves has room for a far wider cliff. So its mean slope leaves out the earliest of
+# this many parts of the times, and no share is measured against the first slope.
+_PARTS = 5
 # Of the knots' range, for times to move in: at an outer knot the likelihood has a corner.
 _ROOM = 0.1
 _LEAST_SLOPE = 1e-3  # of the mean one, so that no bend is measured against 0
@@ -44,6 +48,7 @@ class PenalisedSpline(MonotoneSpline):
         rates: What each stratum's bends are divided by, if its slope is not the common one.
         least: The least strength, if the terms move the times. Their effects are then read from the
             log of the slope, so each bend is measured against the slope beside it, and its width.
+        since: Where the mean slope is taken from, if not from the first knot.
     """
 
     strengths: Float[Array, "*strata bends"]
@@ -52,6 +57,7 @@ class PenalisedSpline(MonotoneSpline):
     relative: bool = eqx.field(static=True)
     rates: Float[Array, " strata"] | None = None
     least: Float[Array, ""] | None = None
+    since: Float[Array, ""] | None = None
 
     @classmethod
     def on(cls, u: Times, line: Line, df: int) -> "PenalisedSpline":
@@ -62,7 +68,8 @@ class PenalisedSpline(MonotoneSpline):
         edf = xp.asarray(df, knots.dtype)
         spline = cls(knots, line.slope, degree, strengths, edf, True, line.on_ridge, line.rates)
         if line.moved_events is None:
-            return spline
+            is_later = line.on_ridge and line.is_one_of_several
+            return replace(spline, since=distinct_quantiles(u, _PARTS)[1] if is_later else None)
         least = _LEAST_STRENGTH / xp.maximum(line.moved_events, 1)
         room = _ROOM * (knots[-1] - knots[0])
         knots = xp.concatenate([knots[:1] - room, knots[1:-1], knots[-1:] + room])
@@ -87,14 +94,18 @@ class PenalisedSpline(MonotoneSpline):
     @property
     def sizes(self) -> Float[Array, "bends increments"]:
         """From the increments to the slope that each bend is measured against, if `relative`."""
-        mean = xp.ones_like(self.bends) / (self.slope * (self.knots[-1] - self.knots[0]))
+        places = greville(self.knots, self.degree)
+        counted = xp.ones_like(self.bends) * (self.since is None or places[1:] > self.since)
+        mean = counted / (self.slope * counted[:1] @ xp.diff(places))
         if self.least is None:
-            return mean / (1 - _PLAIN)
+            return mean / (1 - self.undivided)
         return (self.slopes[1:] + self.slopes[:-1]) / 2 + _LEAST_SLOPE * mean
 
     @property
     def undivided(self) -> float:
-        return _PLAIN * self.relative if self.least is None else _UNDIVIDED
+        if self.least is not None:
+            return _UNDIVIDED
+        return _PLAIN if self.relative and self.since is None else 0.0
 
     def penalty(self, params: Float[Array, "*strata increments"]) -> Float[Array, ""]:
         increments = xp.diff(params, prepend=0)

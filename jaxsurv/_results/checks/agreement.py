@@ -66,6 +66,7 @@ def _against_sandwich(rows: Rows, solution: Solution, spread: Uncertainty) -> It
 
     claimed = np.where(spread.se["coef"] > 0, spread.se["coef"] ** 2, np.inf)
     expected, robust, noise = _variances(solution, held=True)
+    expected = expected * np.asarray(solution._problem.dispersion(solution))
     expected = np.minimum(np.where(expected > 0, expected, np.inf), claimed)
     # An excess that comes from a few rows swells its own noise, so a large one needs no test.
     is_beyond_chance = robust - expected > -ndtri(_FALSE_ALARM) * noise
