@@ -59,8 +59,9 @@ def test_a_likelihood_interval_has_one_finite_end_under_separation():
     assert lower == -np.inf and -10 < upper < 0
 
 
-def test_terms_and_contrasts_do_not_depend_on_the_reference(cox, table):
-    other = js.fit(cases.COHORT.replace("arm", "C(arm, ref='c')"), table)
+def test_terms_and_contrasts_do_not_depend_on_the_reference(table):
+    cox = js.fit(cases.COHORT, table, baseline=js.Spline(6))
+    other = js.fit(cases.COHORT.replace("arm", "C(arm, ref='c')"), table, baseline=js.Spline(6))
     assert other.wald_test("arm").iloc[0].tolist() == approx(
         cox.wald_test("arm").iloc[0].tolist(), rel=1e-5
     )
