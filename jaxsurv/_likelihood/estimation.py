@@ -26,7 +26,7 @@ from jaxsurv._likelihood.starting import Probe, lowest_level, ridge_of
 from jaxsurv._likelihood.tuning import searched
 from jaxsurv._likelihood.undersmoothing import undersmoothed
 from jaxsurv._models.families.base import accelerates
-from jaxsurv._models.terms.penalties import Penalty, Roughness, penalised
+from jaxsurv._models.terms.penalties import Penalty, penalised
 from jaxsurv._models.terms.predictor import Predictor
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._numerics.pytrees import Module
@@ -95,9 +95,7 @@ class Setup(Module):
         ).with_margins()
 
     def newton(self) -> Solution:
-        problem, result = self._solved()
-        first = Roughness.of(problem.likelihood.chart, self.fitted.predictor, self.fitted.baselines)
-        problem, result = refinement.refined(problem, result, first.strengths)
+        problem, result = refinement.refined(*self._solved(), self.fitted.baselines)
         likelihood, setup = problem.likelihood, self
         if self.fitted.predictor.indices:
             # An index may have been reversed; the coordinates mean the same either way.

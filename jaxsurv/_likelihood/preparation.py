@@ -13,10 +13,10 @@ from jaxsurv._likelihood.named_curves import NamedCurves, part_of
 from jaxsurv._likelihood.probing import evidence_of
 from jaxsurv._likelihood.sample import Sample
 from jaxsurv._likelihood.starting import Guess, guess, relative_rates
-from jaxsurv._models.baselines.base import Line, Room
+from jaxsurv._models.baselines.base import Baseline, Line, Room
 from jaxsurv._models.baselines.splines import Spline
 from jaxsurv._models.cutoffs import last_cutoffs
-from jaxsurv._models.data import Data
+from jaxsurv._models.data import Data, weights_of
 from jaxsurv._models.estimator import Specification
 from jaxsurv._models.families.base import Scalar, accelerates, is_bounded
 from jaxsurv._models.families.cure import horizon_of, with_horizon
@@ -24,7 +24,6 @@ from jaxsurv._models.frailty import FIRST_VARIANCE, LAWS, VARIANCE
 from jaxsurv._models.further import Further, declared
 from jaxsurv._models.responses.base import Evidence
 from jaxsurv._models.responses.choice import response_of
-from jaxsurv._models.responses.declarations import curves_of
 from jaxsurv._models.terms.base import Renamed, Term, of_kind, renamed
 from jaxsurv._models.terms.index import Index
 from jaxsurv._models.terms.linear import Level
@@ -137,7 +136,7 @@ def _with_baselines(setup: Setup, drafts: list[_Draft], data: Data) -> Setup:
     """Causes share one. If the terms move the times, the knots wait for a pilot fit."""
     by_key = {x.form.place.key("baseline"): x for x in drafts if x.form.baseline is not None}
     lines = {key: _line(draft, setup.sample, data) for key, draft in by_key.items()}
-    times = {key: _times_for_knots(draft, data) for key, draft in by_key.items()}
+    times = {key: times_for_knots(x.form.baseline, x.evidence, data) for key, x in by_key.items()}
     places = {key: _on_axis(times[key], lines[key]) for key in by_key}
     moved = [key for key, draft in by_key.items() if accelerates(draft.form.family)]
 
@@ -167,9 +166,13 @@ def _with_baselines(setup: Setup, drafts: list[_Draft], data: Data) -> Setup:
     return placed(setup, [])
 
 
-def _times_for_knots(draft: _Draft, data: Data) -> Array:
-    baseline, evidence = draft.form.baseline, draft.evidence
-    return evidence.with_entries(data) if baseline and baseline._is_tuned else evidence.times
+def times_for_knots(baseline: Baseline | None, evidence: Evidence, data: Data) -> Array:
+    """A self-tuned baseline must follow the curve wherever it is read, so at late entry too."""
+    is_tuned = isinstance(baseline, Spline) and baseline.penalty
+    if not is_tuned or data.entry is None or data.onset is not None:
+        return evidence.times
+    is_read = (data.entry > 0) & (data.entry <= evidence.last) & (weights_of(data) > 0)
+    return xp.concatenate([evidence.times, xp.where(is_read, data.entry, xp.nan)])
 
 
 def _line(draft: _Draft, sample: Sample, data: Data) -> Line:
@@ -180,8 +183,8 @@ def _line(draft: _Draft, sample: Sample, data: Data) -> Line:
     if accelerates(form.family):
         events = evidence.share * xp.sum(evidence.weights)
         line = line._replace(moved_events=events / max(form.place.stacked(strata), 1))
-    several = len(curves_of(sample.response)) > 1
-    return line._replace(on_ridge=sample.is_on_ridge(form.family), is_one_of_several=several)
+    on_ridge = sample.is_on_ridge(form.family)
+    return line._replace(on_ridge=on_ridge, is_one_of_several=sample.has_several_curves)
 
 
 def _on_axis(times: Array, line: Line) -> Array:

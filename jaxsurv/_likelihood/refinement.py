@@ -17,7 +17,7 @@ from jaxsurv._likelihood.base import ModelOptimum, with_exact_hessian
 from jaxsurv._likelihood.tuning import searched, with_strengths
 from jaxsurv._likelihood.unit_likelihood import UnitLikelihood
 from jaxsurv._models.frailty import VARIANCE
-from jaxsurv._models.terms.penalties import Strengths
+from jaxsurv._models.terms.penalties import Baselines, Roughness
 from jaxsurv._numerics.arrays import may_hold, stop_gradient, xp
 from jaxsurv._numerics.linalg import inverse_root
 
@@ -25,16 +25,19 @@ _MOVE = 0.01  # of a standard error
 _CHANGE = 0.01  # in the log-likelihood of up to 1,000 rows
 # Where nodes cannot be added, a fit is called inexact only if it is out by this many times those.
 _TOLERATED = 5.0
-_MISLED = 300.0
+_MISLED = 300.0  # times those, beyond which a fit is no start for a finer one
 _MOST_POINTS = 192
 _LAST_STEP = 1e-3  # a longer one lies along a flat direction, and would outdate the Hessian
 
 
-def refined(problem: ModelOptimum, result: Result, first: Strengths) -> tuple[ModelOptimum, Result]:
+def refined(
+    problem: ModelOptimum, result: Result, baselines: Baselines
+) -> tuple[ModelOptimum, Result]:
     """Fitted again by finer rules until one is fine enough, where nodes can be added.
 
     A supple hazard can gather at the nodes of a rule that is far too coarse, and the tuning then
-    weakens its penalty there. So such a fit is made afresh, from the `first` strengths.
+    weakens its penalty there. So such a fit is made afresh, from the strengths that its
+    terms and `baselines` began with.
     """
     likelihood, weights = problem.likelihood, problem.weights
     if not isinstance(likelihood, UnitLikelihood):
@@ -45,8 +48,9 @@ def refined(problem: ModelOptimum, result: Result, first: Strengths) -> tuple[Mo
         if not may_hold(error <= 1) and likelihood.function.rule.points < _MOST_POINTS:
             finer = replace(problem, likelihood=likelihood.finer())
             if error > _MISLED:
-                return refined(*searched(with_strengths(finer, first)), first)
-            return refined(*searched(finer, result.point), first)
+                first = Roughness.of(likelihood.chart, likelihood.predictor, baselines).strengths
+                return refined(*searched(with_strengths(finer, first)), baselines)
+            return refined(*searched(finer, result.point), baselines)
     if likelihood.recent is not None:
         result = _polished(problem, with_exact_hessian(problem, result))
     problem = replace(problem, likelihood=replace(likelihood, correction=correction, recent=None))

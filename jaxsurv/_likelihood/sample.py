@@ -84,12 +84,17 @@ class Sample(Module):
         sizes, least = self.units.sizes, 1 if self.reads.padded else self.width
         return xp.all((sizes == 0) | ((sizes >= least) & (sizes <= self.width)))
 
+    @property
+    def has_several_curves(self) -> bool:
+        """Of its response's own; competing causes do not count."""
+        return len(curves_of(self.response)) > 1
+
     def is_on_ridge(self, family: Family) -> bool:
         """Whether late entry may let the level of its baseline rise as the slope shrinks.
 
         One of several curves may always be entered late, as that of death after an illness is.
         """
-        is_late = self.entry is not None or len(curves_of(self.response)) > 1
+        is_late = self.entry is not None or self.has_several_curves
         return is_late and family.baseline == "transformation"
 
     def times(self, curve: str | None) -> Times:

@@ -16,7 +16,7 @@ from jaxsurv._engine.descent import Descent
 from jaxsurv._engine.labels import labels_of, with_labels
 from jaxsurv._engine.solution import Solution, Status, first_failure
 from jaxsurv._errors import DataError, FitWarning
-from jaxsurv._likelihood.preparation import prepared
+from jaxsurv._likelihood.preparation import prepared, times_for_knots
 from jaxsurv._likelihood.probing import entries_of, evidence_of
 from jaxsurv._likelihood.unconstrained import LogDensity, fit_by_descent, log_density
 from jaxsurv._linear import LinearRegression
@@ -323,8 +323,8 @@ def _adapted(
     evidence = evidence_of(model.response or response_of(data), family, data, name)
     evidence = evidence.until(horizon_of(with_horizon(family, evidence.last_event)))
     evidence = evidence._replace(times=xp.where(evidence.weights > 0, evidence.times, xp.nan))
-    seen = _distinct(evidence.times)
-    distinct = _distinct(evidence.with_entries(data)) if baseline._is_tuned else seen
+    seen, read = _distinct(evidence.times), times_for_knots(baseline, evidence, data)
+    distinct = seen if read is evidence.times else _distinct(read)
     identified = distinct - (family.baseline == "transformation")
     total = float(np.sum(weights_of(data)))
     events, count = float(evidence.share * np.sum(evidence.weights)), 1

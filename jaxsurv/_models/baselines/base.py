@@ -102,11 +102,6 @@ class Baseline(Module):
     # Whether it is linear in its parameters, and written against `xp`.
     _is_linear: ClassVar[bool] = False
 
-    @property
-    def _is_tuned(self) -> bool:
-        """Whether it is to follow any shape. Its knots then reach the times of entry too."""
-        return False
-
     def _sized(self, room: Room) -> "Baseline":
         """With any size that was left to the library settled."""
         return self

@@ -64,10 +64,6 @@ class Spline(_Recipe):
         if self.penalty not in (None, "auto"):
             raise ValueError(f"A Spline's penalty is 'auto' or None, not {self.penalty!r}.")
 
-    @property
-    def _is_tuned(self) -> bool:
-        return self.penalty is not None
-
     def _sized(self, room: Room) -> Baseline:
         identified = room.identified
         if self.df:

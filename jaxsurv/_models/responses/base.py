@@ -61,13 +61,6 @@ class Evidence(NamedTuple):
             last=xp.minimum(self.last, end),
         )
 
-    def with_entries(self, data: Data) -> Float[Array, " times"]:
-        """The times, and those of late entry, at which the likelihood reads the curve too."""
-        if data.entry is None or data.onset is not None:
-            return self.times
-        is_read = (data.entry > 0) & (data.entry <= self.last) & (weights_of(data) > 0)
-        return xp.concatenate([self.times, xp.where(is_read, data.entry, xp.nan)])
-
 
 class Response(Module):
     """What was seen of the event time, and so the likelihood of a row.
