@@ -34,16 +34,20 @@ class Trail(NamedTuple):
 
     newton: Point  # the last step, as it would be with no barrier
     drift: Point  # that step, in the coordinates where it has not collapsed
+    crept: Point  # the way gone since the error should have vanished, and did not
     first_spread: Point
     late_spread: Point  # the largest since the objective all but settled
     damping: Scalar
     left: Scalar  # about how much of the objective is still to be gained
 
-    def extended(self, to: Direction, x: Point, last_x: Point, last_error: Scalar) -> "Trail":
+    def extended(
+        self, to: Direction, x: Point, last_x: Point, last_error: Scalar, is_overdue: Array
+    ) -> "Trail":
         least = xp.maximum(_SHARE_OF_SIZE * (abs(x) + _SMALL), _SHARE_OF_STEP * abs(x - last_x))
         return Trail(
             newton=to.newton,
             drift=xp.where(abs(to.newton) > least, to.newton, 0),
+            crept=(self.crept + x - last_x) * is_overdue,
             first_spread=xp.where(last_error == xp.inf, to.spread, self.first_spread),
             late_spread=xp.maximum(
                 to.spread, xp.where(last_error < _LATE_ERROR, self.late_spread, 0)
@@ -52,12 +56,16 @@ class Trail(NamedTuple):
             left=to.error,
         )
 
-    def arrived(self, step: Point, z: Slacks, before: Matrix, at: Local) -> "Trail":
-        """A last step is drift if the curvature fades along it, or it is too long for its gain."""
+    def arrived(self, x: Point, step: Point, z: Slacks, before: Matrix, at: Local) -> "Trail":
+        """A last step is drift if the curvature fades along it, or it is too long for its gain.
+
+        In a curved valley any one step may be short, so the way that was crept counts too.
+        """
         _, tolerance, least_damping = precision(step.dtype)
         curvature = step @ before @ step
         faded = step @ at.hessian @ step < _FADED * curvature
         drift = xp.where(faded | (self.drift**2 > _TOO_LONG * tolerance), self.drift, 0)
+        drift = xp.where(abs(self.crept) > _SHARE_OF_SIZE * (abs(x) + _SMALL), self.crept, drift)
         # The slope that the step has left is explained if a curvature above rounding has faded.
         explained = faded & (curvature > least_damping * (abs(diagonal(before)) @ step**2))
         slope = at.gradient @ self.newton - z @ at.normals.along(self.newton)

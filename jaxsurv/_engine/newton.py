@@ -132,7 +132,7 @@ def interior_point(
             return _line_from(trial, line, barrier_damping, fixed)
 
         def arrive() -> _Line:
-            trail = line.trail.arrived(line.dx, line.z, state.reached[2], trial.at)
+            trail = line.trail.arrived(trial.x, line.dx, line.z, state.reached[2], trial.at)
             return line._replace(x=trial.x, s=trial.s, trail=trail)
 
         def backtrack() -> _Line:
@@ -172,7 +172,7 @@ def _line_from(trial: _Trial, last: _Line, barrier_damping: Slacks, fixed: Array
     fraction = 1 - xp.minimum(xp.maximum(xp.sqrt(to.error), _LEAST_MARGIN), _MOST_MARGIN)
     to_boundary = fraction / xp.maximum(shrink_s, fraction)
     dual_length = fraction / xp.maximum(shrink_z, fraction)
-    trail = last.trail.extended(to, x, last.x, last.error)
+    trail = last.trail.extended(to, x, last.x, last.error, last.quiet >= _QUIET_STEPS // 2)
     is_quiet = to.error < max(QUIET_ERROR, _QUIET * precision(x.dtype).tolerance)
     return _Line(
         x=x,
@@ -255,5 +255,5 @@ def _first_line(start: Point, constraints: Slacks, gap: ArrayLike) -> _Line:
         error=zero + xp.inf,
         closable=zero,
         quiet=xp.int32(0),
-        trail=Trail(still, still, still, still, zero, zero),
+        trail=Trail(still, still, still, still, still, zero, zero),
     )

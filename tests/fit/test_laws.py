@@ -1,5 +1,7 @@
 """Parametric laws, accelerated time, constant pieces and cure, against likelihoods in SciPy."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -115,6 +117,22 @@ def test_nobody_cured_is_a_result_with_a_one_sided_interval():
     # Every subject had the event, so the likelihood is the plain one times (1 - cured) ** n.
     assert np.isfinite(table["right"]).all()
     assert lower == 0 and upper == approx(-np.expm1(-3.8415 / 2 / len(table)), rel=1e-3)
+
+
+def test_a_shape_that_creeps_to_infinity_is_never_a_silent_estimate():
+    """The law tends to one with a threshold, at which a coin toss has a z of hundreds."""
+    random, said = np.random.default_rng(0), []
+    for _ in range(8):
+        onset = np.where(random.uniform(size=30) < 0.45, np.inf, random.lognormal(-0.7, 0.7, 30))
+        table = pd.DataFrame({"time": np.minimum(onset, 3), "event": onset < 3})
+        table["toss"] = random.integers(2, size=30)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit = js.fit("Surv(time, event) ~ toss", table, "gengamma")
+        if abs(fit.solution.params["shape"]) > 50:
+            said.append(" ".join(str(each.message) for each in caught))
+    assert len(said) >= 4 and all(said)
+    assert any("the other standard errors may be far too small" in each for each in said)
 
 
 def test_short_follow_up_is_warned_of():

@@ -268,10 +268,12 @@ def _further_unbounded(rows: Rows, solution: Solution, spread: Uncertainty | Non
     names += [each.name for each in fitted.constants if bad.get(each.name)]
     if not names:
         return []
+    is_degenerate = any(solution.runaway.get(each.name) for each in fitted.constants)
+    others = ", and the other standard errors may be far too small" * is_degenerate
     return [
         f"{listing(names)} {'is' if len(names) == 1 else 'are'} not identified: the likelihood is "
         "flat there, or has no finite maximum, as when a group has no events. No interval is "
-        "given. Simplify that part of the model, or fix the parameter in the class."
+        f"given{others}. Simplify that part of the model, or fix the parameter in the class."
     ]
 
 
