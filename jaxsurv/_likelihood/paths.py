@@ -22,6 +22,7 @@ from jaxsurv._models.responses.base import called, rate_of
 from jaxsurv._models.responses.curve import Curve, Quantity, with_limits
 from jaxsurv._models.responses.declarations import against_rows
 from jaxsurv._models.terms.base import TIME
+from jaxsurv._numerics.fusion import computed_once
 
 ETA = "eta"  # among the predictors, beside the further parameters by name
 Predictors = dict[str, Float[Array, "*rows periods"]]
@@ -270,7 +271,7 @@ class PathCurve(Curve):
             return jax.vmap(lambda t: row.rate(t, quantity))(times).reshape(time.shape)
 
         read: Callable = jax.vmap(of_row, (0, -1), -1) if self._rows else of_row
-        return read(self._row[2:], against_rows(time, self._rows))
+        return computed_once(read(self._row[2:], against_rows(time, self._rows)))
 
     def _for_each_row(self, value: ArrayLike, method: str) -> Array:
         if jnp.shape(value) not in ((), self._rows):

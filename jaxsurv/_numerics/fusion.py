@@ -20,7 +20,8 @@ def computed_once(tree: Tree) -> Tree:
     """The same arrays of floats, stored before they are used.
 
     Left alone, XLA works them out again in every loop that reads them, and for every entry of an
-    array that they are broadcast to. That costs time to compile, as well as to run.
+    array that they are broadcast to. That costs time to compile, as well as to run. Their
+    derivatives are stored too, in either direction.
     """
     return jax.tree.map(lambda x: _stored(x) if isinstance(x, jax.core.Tracer) else x, tree)
 
@@ -30,6 +31,20 @@ def _stored(values: Array) -> Array:
         return jax.lax.optimization_barrier(values)
     # JAX 0.10 fuses through a barrier on a CPU, but it will not repeat a division.
     return values / jnp.where(jnp.isnan(values), 2, jnp.ones_like(values))
+
+
+def entrywise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """For a function of each entry by itself: a derivative along any direction is one product.
+
+    Otherwise each direction of a Hessian goes through all the function's steps again.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    def slope(x: Array) -> Array:
+        return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+    wrapped.defjvps(lambda move, _, x: entrywise(slope)(x) * move)
+    return wrapped
 
 
 def folded(combine: Callable, x: Float[Array, " n"], identity: float) -> Float[Array, " fewer"]:

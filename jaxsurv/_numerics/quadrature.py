@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsurv._numerics.fusion import computed_once
 from jaxsurv._numerics.pytrees import Module
 
 Integrand = Callable[[Array], Array]
@@ -120,7 +121,7 @@ def integrate(f: Integrand, a: ArrayLike, b: ArrayLike) -> Array:
     )
     with _over_time():
         terms = jax.vmap(lambda t, w: w * f(t))(jnp.where(counted, times, spare), weights)
-    return jnp.sum(terms, axis=0)
+    return computed_once(jnp.sum(terms, axis=0))
 
 
 def _typical_delay(f: Integrand, a: Array) -> Array:

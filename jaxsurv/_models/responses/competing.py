@@ -10,7 +10,7 @@ from jaxsurv._models.responses.base import Row
 from jaxsurv._models.responses.curve import Curve
 from jaxsurv._models.responses.interval import Interval
 from jaxsurv._numerics.arrays import may_hold, xp
-from jaxsurv._numerics.fusion import computed_once
+from jaxsurv._numerics.fusion import computed_once, entrywise
 from jaxsurv._numerics.logs import log_or_impossible
 from jaxsurv._numerics.quadrature import steps
 
@@ -63,10 +63,11 @@ def _log_share(
     own: Bool[Array, " causes"], before: Float[Array, " steps"], rises: Float[Array, "causes steps"]
 ) -> Scalar:
     """From log S at the start of each step, and the rises in the cumulative hazards over it."""
-    falls = jnp.exp(before) * _fall_per_hazard(rises.sum(axis=0))
-    return log_or_impossible(falls @ jnp.where(own[:, None], rises, 0).sum(axis=0))
+    falls = computed_once(jnp.exp(before) * _fall_per_hazard(computed_once(rises.sum(axis=0))))
+    return log_or_impossible(computed_once(falls @ jnp.where(own[:, None], rises, 0).sum(axis=0)))
 
 
+@entrywise
 def _fall_per_hazard(hazard: Array) -> Array:
     """`(1 - exp(-hazard)) / hazard`, with its derivatives at 0."""
     small = jnp.abs(hazard) < 1e-2
