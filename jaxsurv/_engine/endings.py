@@ -56,16 +56,17 @@ class Trail(NamedTuple):
             left=to.error,
         )
 
-    def arrived(self, x: Point, step: Point, z: Slacks, before: Matrix, at: Local) -> "Trail":
+    def arrived(self, step: Point, z: Slacks, before: Matrix, at: Local) -> "Trail":
         """A last step is drift if the curvature fades along it, or it is too long for its gain.
 
-        In a curved valley any one step may be short, so the way that was crept counts too.
+        In a curved valley any one step may be short, so the way that was crept counts too. A search
+        that converges, however slowly, has by then no such way to go.
         """
         _, tolerance, least_damping = precision(step.dtype)
         curvature = step @ before @ step
         faded = step @ at.hessian @ step < _FADED * curvature
         drift = xp.where(faded | (self.drift**2 > _TOO_LONG * tolerance), self.drift, 0)
-        drift = xp.where(abs(self.crept) > _SHARE_OF_SIZE * (abs(x) + _SMALL), self.crept, drift)
+        drift = xp.where(abs(self.crept) > _SMALL, self.crept, drift)
         # The slope that the step has left is explained if a curvature above rounding has faded.
         explained = faded & (curvature > least_damping * (abs(diagonal(before)) @ step**2))
         slope = at.gradient @ self.newton - z @ at.normals.along(self.newton)

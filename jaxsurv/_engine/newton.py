@@ -132,7 +132,7 @@ def interior_point(
             return _line_from(trial, line, barrier_damping, fixed)
 
         def arrive() -> _Line:
-            trail = line.trail.arrived(trial.x, line.dx, line.z, state.reached[2], trial.at)
+            trail = line.trail.arrived(line.dx, line.z, state.reached[2], trial.at)
             return line._replace(x=trial.x, s=trial.s, trail=trail)
 
         def backtrack() -> _Line:

@@ -23,6 +23,7 @@ _SCANNED, _SCANS = 17, 12  # nodes in a search for a posterior's range, and the 
 _REACH = 8.0  # of the first search, in standard deviations
 _DEPTH, _SHALLOW = 20.0, 16.0  # falls in the log posterior: where a range ends, and may end
 _NEGLIGIBLE = 1.6  # a node whose share is below eps to this power is left out
+_TAIL, _TAIL_FROM = 1e-4, 16  # a share of an interval from 0, and the nodes that give it a rule
 
 
 class Rule(Module):
@@ -91,8 +92,8 @@ def integrate(f: Integrand, a: ArrayLike, b: ArrayLike) -> Array:
     """The integral of `f` from `a` to `b`, by Gauss-Legendre quadrature.
 
     In a likelihood, the fit adds nodes until more would move no estimate; elsewhere there are 64,
-    and no check. They are spaced in the cube root of time, which suits a hazard that is infinite at
-    time 0.
+    and no check. They are spaced in the cube root of time, and more closely still next to time 0,
+    where a hazard may be infinite.
 
     Args:
         f: A JAX function of one time. In a unit, the time has an entry for each row if the limits
@@ -172,8 +173,30 @@ def _nodes(a: Array, b: Array, points: int, scale: ArrayLike) -> tuple[AtNodes, 
     a = jnp.where(is_empty, 0, a)
     b = jnp.where(is_open, a + scale, b)
     shares, weights = _graded(a, b, points)
+    if points >= _TAIL_FROM:
+        own = (x.reshape(-1, *[1] * a.ndim) for x in _from_zero(points, a.dtype))
+        shares, weights = jnp.where(a == 0, jnp.stack(list(own)), jnp.stack([shares, weights]))
     stretch = jnp.where(is_open, 1 / (1 - shares), 1)
     return a + (b - a) * shares * stretch, jnp.where(is_empty, 0, (b - a) * weights * stretch**2)
+
+
+def _from_zero(points: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights from 0 to 1, of which a quarter are in the tail, spaced in log(-log t).
+
+    A cumulative hazard that starts as a small power of time gains much of its mass before the first
+    node of any rule that is spaced in a root of time.
+    """
+
+    def between(low: float, high: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+        nodes, masses = np.polynomial.legendre.leggauss(count)
+        return low + (high - low) * (nodes + 1) / 2, (high - low) * masses / 2
+
+    root, root_weights = between(_TAIL ** (1 / 3), 1, points - points // 4)
+    deepest = math.log(jnp.finfo(dtype).max) / 5  # so that second derivatives do not overflow
+    logs, log_weights = between(math.log(deepest), math.log(-math.log(_TAIL)), points // 4)
+    tail = np.exp(-np.exp(logs))
+    weights = np.append(-log_weights * np.exp(logs) * tail, 3 * root**2 * root_weights)
+    return np.append(tail, root**3).astype(dtype), weights.astype(dtype)
 
 
 def _graded(a: Array, b: Array, points: int) -> tuple[AtNodes, AtNodes]:

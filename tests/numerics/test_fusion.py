@@ -5,12 +5,19 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsurv._numerics.fusion import computed_once, folded
+from jaxsurv._numerics.fusion import computed_once, entrywise, folded
 
 
 def test_stored_arrays_keep_every_digit():
     values = np.array([0.1, -np.inf, np.inf, np.nan, 0, 1e-300])
     np.testing.assert_array_equal(jax.jit(computed_once)({"x": values})["x"], values)
+
+
+def test_an_entrywise_function_keeps_its_derivatives():
+    x = np.array([-0.7, 0.0, 2.0])
+    third = jax.jacfwd(jax.hessian(lambda x: entrywise(jnp.sin)(x).sum()))(x)
+    np.testing.assert_allclose(np.einsum("iii->i", third), -np.cos(x), rtol=1e-14)
+    assert np.count_nonzero(third) == 3
 
 
 @pytest.mark.parametrize("size", [0, 1, 8, 403])
