@@ -13,7 +13,7 @@ from scipy import stats
 from benchmarks import null
 from benchmarks.null import subjects
 from benchmarks.null.cases import CASES
-from benchmarks.null.counting import LEVEL, LIMIT, Job, Tally, count, silent
+from benchmarks.null.counting import LEVEL, LIMIT, Job, Tally, count, silent, trace_once
 
 _CHANCE = 0.05  # that any table of a run stands out, if every test has its level
 _MOST_WARNED = 0.2  # of the fits to tables that suit the model, from this size on
@@ -72,7 +72,7 @@ def main() -> int:
     print(f"Real tables: {', '.join(subjects.real_tables())}.\n")
     print("| part | model | n | silent fits | wrong | warned |\n" + "| --- " * 6 + "|")
     tallies = []
-    with multiprocessing.get_context("spawn").Pool(chosen.workers) as pool:
+    with multiprocessing.get_context("spawn").Pool(chosen.workers, trace_once) as pool:
         for tally in pool.imap(functools.partial(count, folder=chosen.keep), jobs):
             tallies.append(tally)
             print(_line(tally), flush=True)

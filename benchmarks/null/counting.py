@@ -16,7 +16,7 @@ import pandas as pd
 import jaxsurv as js
 from benchmarks.null import rows, subjects
 from benchmarks.null.cases import CASES, Case
-from jaxsurv._compile import direct
+from jaxsurv._compile import digest, direct
 from jaxsurv._likelihood import blocks
 
 LEVEL, LIMIT = 0.05, 0.085
@@ -140,6 +140,11 @@ def _keep(tally: Tally, folder: Path) -> None:
     draft = _file(tally.job, folder).with_suffix(".draft")
     draft.write_text(json.dumps([list(tally.counts.items()), tally.cautions, tally.seconds]))
     draft.replace(_file(tally.job, folder))
+
+
+def trace_once() -> None:
+    """For a worker. A user's response is traced in every fit, lest it has changed; ours do not."""
+    digest._LIBRARIES.add("tests")
 
 
 def count(job: Job, folder: Path | None = None) -> Tally:
