@@ -5,12 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxsurv._engine.optimum import Optimum
 from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._engine.uncertainty import Uncertainty, uncertainty
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.frailty import VARIANCE
 from jaxsurv._models.terms.varying import VaryingCurve
 from jaxsurv._numerics.arrays import xp
+from jaxsurv._numerics.linalg import inverse_root
 from jaxsurv._results.estimates import Estimates
 from jaxsurv._results.evaluation import Evaluator
 from jaxsurv._results.subjects import Subjects
@@ -79,7 +81,8 @@ def varying_effects(
         # Refits stay wherever they start on a flat likelihood, so ask its curvature.
         own = spread if spread.draws is None else uncertainty(solution)
         root = own.root[key] / predictor.unit_of(term)
-        lost = lost_effects(term, params, own.se[key], width, times)
+        se = own.se[key] + (np.inf if _is_flat_along(solution, key) else 0)
+        lost = lost_effects(term, params, se, width, times)
         infinite = lost & (np.abs(term.effect(params, times)) * width > _SURELY)
         lost |= np.linalg.norm(term.curve(root, times), axis=0) > _FLAT_EFFECT
         # A direction with no curvature at all is held fixed, and then seems to have no error.
@@ -95,6 +98,18 @@ def varying_effects(
                 "there. Move or remove a knot"
             )
         yield key, f"The effect of {named.name} is not identified at times {span}: {reason}."
+
+
+def _is_flat_along(solution: Solution, key: str) -> bool:
+    """Whether a term takes part in a direction with no curvature, though the baseline may too.
+
+    The covariance may then hold the baseline's share fixed, and the term seems well determined.
+    """
+    if not isinstance(problem := solution._problem, Optimum):
+        return False
+    chart = problem.likelihood.chart
+    flat = inverse_root(problem.information(solution), chart.on_bound(solution._point))[1]
+    return bool(flat[:, chart.select([key])].any())
 
 
 def frailty_variance(rows: Rows, solution: Solution, spread: Uncertainty | None) -> Iterator[str]:

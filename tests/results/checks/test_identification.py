@@ -65,6 +65,17 @@ def test_one_inspection_time_cannot_date_an_effect(subjects, baseline, se):
     assert np.isinf(fit.effect("varying(arm)", [0.5, 1.5])["se"]).all()
 
 
+def test_an_arm_with_no_early_event_has_no_early_interval(subjects):
+    """Each round of tuning goes further out, until no curvature is left to show the drift."""
+    table = subjects.eval("time = first + arm").assign(event=True)
+    formula = "Surv(time, event) ~ varying(arm, knots=[1], degree=0)"
+    for first in range(0, 400, 40):
+        with pytest.warns(js.FitWarning, match=r"varying\(arm\) is not identified at times from 0"):
+            fit = js.fit(formula, table[first : first + 40])
+        early, late = fit.effect("varying(arm)", [0.5, 1.5])["se"]
+        assert early == np.inf and late < 1
+
+
 def test_one_look_at_clusters_of_one_cannot_show_a_frailty(subjects):
     formula = "CurrentStatus(second, first < second) ~ arm + frailty(id)"
     with pytest.warns(js.FitWarning, match="variance is not identified: each 'id' has one row"):
