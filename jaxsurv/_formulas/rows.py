@@ -74,6 +74,11 @@ class Rows:
         return len(self.left)
 
     @property
+    def is_seen_once(self) -> bool:
+        """Whether every row is of current status."""
+        return self.observed is None and bool(((self.left == 0) | (self.right == np.inf)).all())
+
+    @property
     def times(self) -> np.ndarray:
         """A line for each row, of the times at which it was seen; NaN fills the rest."""
         times = (

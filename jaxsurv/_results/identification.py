@@ -119,8 +119,7 @@ def frailty_variance(rows: Rows, solution: Solution, spread: Uncertainty | None)
     variance = float(solution.params[VARIANCE.name])
     se = np.nan if spread is None else float(spread.se[VARIANCE.name])
     is_alone = len(np.unique(np.asarray(solution._problem.units))) == rows.n
-    is_seen_once = rows.observed is None and ((rows.left == 0) | (rows.right == np.inf)).all()
-    if is_alone and curves.baselines and (is_seen_once or not rows.encoder.terms):
+    if is_alone and curves.baselines and (rows.is_seen_once or not rows.encoder.terms):
         reason = (
             f"each {shared.column!r} has one row, so only the assumed form of the baseline and "
             "the effects tells it from none"

@@ -17,6 +17,8 @@ _CONCORDANT = 0.5, 1.5  # a standard error over the information's, for independe
 _TOO_NARROW = 1.15  # with errors too small by this factor, a test at 5% rejects in 9%
 _BY_CHANCE = 1e-4
 _FALSE_ALARM = 1e-3  # nominal; a sum of squares over its own error is seldom so high
+_CRITICAL, _SAFE = 1.96, 8.0  # values of z: significant at 5%, and beyond the reach of a few rows
+_LEFT_OUT, _LEVERAGE = 3, 0.1  # the most rows to refit without, and the least squared score of one
 
 
 def discordant_errors(
@@ -31,7 +33,8 @@ def discordant_errors(
     if method != "information":
         yield from _against_information(rows, solution, spread, method)
     if method in ("information", "profile"):
-        yield from _against_sandwich(rows, solution, spread)
+        found = list(_against_sandwich(rows, solution, spread))
+        yield from found or _overturned(rows, solution, spread)
 
 
 def _against_information(
@@ -82,6 +85,48 @@ def _against_sandwich(rows: Rows, solution: Solution, spread: Uncertainty) -> It
             "few rows with extreme values. Transform a skewed covariate, try another model, or "
             "use se='sandwich'."
         )
+
+
+def _overturned(rows: Rows, solution: Solution, spread: Uncertainty) -> Iterator[str]:
+    """Tests that are significant only if a law's tail is right, which few rows cannot show.
+
+    A coefficient can absorb an extreme time, so that neither the sandwich nor the check of the
+    law's shape sees it. The jackknife does.
+    """
+    if not solution.fitted.each or solution.fitted.baselines or rows.is_seen_once:
+        return
+    se = np.where(spread.se["coef"] > 0, spread.se["coef"], np.inf)
+    z = np.abs(solution.params["coef"]) / se
+    if not (is_open := (z > _CRITICAL) & (z < _SAFE)).any():
+        return
+    ratios = _jackknife_errors(solution) / se
+    if (weak := is_open & (ratios > _TOO_NARROW) & (z < _CRITICAL * ratios)).any():
+        yield (
+            f"The standard error of {listing(list(compress(rows.encoder.coef_names, weak)))} may "
+            f"be too small: leaving out rows gives about {ratios[weak].max():.2f} times as much, "
+            "and the effect is then not significant at 5%. A few extreme times can mislead a "
+            "law. Use se='jackknife', or a model with a spline baseline."
+        )
+
+
+def _jackknife_errors(solution: Solution) -> Float[np.ndarray, " k"]:
+    """From refits without each of the most influential rows, and to first order for the rest."""
+    problem = solution._problem
+    root = problem.covariance(solution, held=True).root
+    weights, units = problem.weights, problem.units
+    scores = np.where(weights[:, None] > 0, problem.scores_along(solution, root), 0)
+    counts, shares = weights, np.minimum(weights, 1)
+    labels = np.arange(weights.size) if units is None else np.asarray(units)
+    if units is not None:
+        scores = np.asarray(sum_by(units, weights[:, None] * scores, units.size))
+        counts, shares = sum_by(units, weights, units.size) > 0, np.asarray(weights)
+    changes = np.array(scores @ problem.push(solution._point, root)["coef"])
+    leverages = np.sum(scores**2, axis=1) * (counts >= 1)
+    for unit in np.argsort(-leverages)[: min(_LEFT_OUT, np.sum(leverages > _LEVERAGE))]:
+        refit = problem.refit(solution, weights - shares * (labels == unit))
+        if refit.converged:
+            changes[unit] = solution.params["coef"] - refit.params["coef"]
+    return np.sqrt(counts @ changes**2)
 
 
 def _variances(solution: Solution, *, held: bool) -> tuple[Float[np.ndarray, " k"], ...]:

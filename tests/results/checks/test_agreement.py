@@ -54,6 +54,23 @@ def test_an_excess_from_one_row_gets_a_warning_only_if_it_is_large(time, warns):
     assert (reported(FORMULA, table) is not None) == warns
 
 
+def test_an_effect_that_rests_on_one_long_time_gets_the_jackknife_s_ratio():
+    quantiles = -np.log((np.arange(40) + 0.5) / 40)
+    table = pd.DataFrame({"time": np.append(quantiles, 1.4 * quantiles)})
+    table["treated"] = np.arange(80) // 40
+    assert not said(js.fit, FORMULA, table.eval("time = time * 1.2**treated"), "exponential")[1]
+    table.loc[40, "time"] = 16.0
+    fit, text = said(js.fit, FORMULA, table, "exponential")
+    assert fit.wald_test("treated")["p"].item() < 0.05
+
+    def effect(rows):
+        return np.diff(np.log(rows.groupby("treated")["time"].mean())).item()
+
+    changes = [effect(table.drop(row)) - effect(table) for row in table.index]
+    ratio = float(re.search(r"leaving out rows gives about ([\d.]+) times", text)[1])
+    assert ratio == pytest.approx(np.linalg.norm(changes) / fit.se["treated"], rel=0.02)
+
+
 def test_a_weight_counts_as_so_many_rows():
     table = spread_out(100, 0.5).assign(count=30)
     repeated = reported(FORMULA, table.loc[table.index.repeat(30)].reset_index(drop=True))
