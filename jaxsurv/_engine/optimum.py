@@ -79,7 +79,7 @@ class Optimum(Problem, Generic[Maximised]):
             # An optimum lies on its constraints, where an interior-point method cannot begin.
             retreat = xp.clip(xp.sum(self.weights) ** -0.5, _LEAST_RETREAT, _MOST_RETREAT)
             retreat = xp.where(warm, retreat * (self.likelihood.slacks(near).size > 0), 1)
-            start, gap = near + retreat * (start - near), gap * retreat
+            start, gap = self._between(near, start, retreat), gap * retreat
         fixed = None
         if pin is not None:
             start, fixed = xp.where(pin.where, pin.point, start), pin.where
@@ -150,6 +150,13 @@ class Optimum(Problem, Generic[Maximised]):
         slopes = stop_gradient(set_at(xp.zeros_like(result.point), below, pulls))
         is_straight = (slopes > _LEAST_SLOPE) & (xp.abs(diagonal(information)) < slopes**2 / 100)
         return is_straight / xp.where(is_straight, slopes, 1)
+
+    def _between(self, a: Point, b: Point, share: Array) -> Point:
+        """Along any ridge. A straight line from far out on it would reach a vast hazard."""
+        if self.ridge is None:
+            return a + share * (b - a)
+        a, b = self.ridge.straighten(a), self.ridge.straighten(b)
+        return self.ridge.bend(a + share * (b - a))
 
     def _local(self, point: Point, multipliers: Slacks, weights: PerRow) -> Local:
         if self.margins is None:

@@ -18,7 +18,8 @@ class RecentHessian:
     """
 
     def __init__(self, earlier: "RecentHessian | None" = None) -> None:
-        self._hessian: Matrix | None = None if earlier is None else earlier._hessian
+        last = None if earlier is None else earlier._hessian
+        self._hessian: Matrix | None = None if last is None or not np.isfinite(last).all() else last
         self._last: tuple[Point, Point] | None = None
         self._exact_at: Point | None = None
 

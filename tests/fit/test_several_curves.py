@@ -11,6 +11,8 @@ from pytest import approx
 from scipy import optimize, special
 
 import jaxsurv as js
+from benchmarks.null import counting, rows
+from tests.units import IllnessAndDeath
 
 LONG = {"subject": "id", "since": "since"}
 
@@ -233,3 +235,12 @@ def test_a_curve_has_no_hazard_before_time_zero(trial):
 
     found = js.fit("~ x", trial, "weibull", response=WithAnEarlierHazard())
     assert found.loglik == approx(js.fit("Surv(time, event) ~ x", trial, "weibull").loglik)
+
+
+def test_tuning_goes_on_from_the_far_end_of_a_ridge():
+    """There a curve's level is high and its increments tiny. Halfway back, survival underflows."""
+    job = counting.Job("toss", "own-curves", 30, 1)
+    formula, table = counting.draw(job, counting.Source("hump", rows.illness), 2)
+    fit = js.fit(formula, table, response=IllnessAndDeath())
+    assert fit.solution.status == js.Status.NUISANCE_DIVERGES
+    assert np.isfinite(fit.se).all()
