@@ -152,11 +152,7 @@ class Optimum(Problem, Generic[Maximised]):
         return is_straight / xp.where(is_straight, slopes, 1)
 
     def _between(self, a: Point, b: Point, share: Array) -> Point:
-        """Along any ridge. A straight line from far out on it would reach a vast hazard."""
-        if self.ridge is None:
-            return a + share * (b - a)
-        a, b = self.ridge.straighten(a), self.ridge.straighten(b)
-        return self.ridge.bend(a + share * (b - a))
+        return a + share * (b - a) if self.ridge is None else self.ridge.between(a, b, share)
 
     def _local(self, point: Point, multipliers: Slacks, weights: PerRow) -> Local:
         if self.margins is None:

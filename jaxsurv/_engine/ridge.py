@@ -19,6 +19,8 @@ from jaxsurv._numerics.arrays import (
 from jaxsurv._numerics.pytrees import Module
 from jaxsurv._numerics.splines import derivative_basis
 
+_FAR = 100.0  # the factor by which the followers have shrunk
+
 
 class Ridge(Module):
     """As a leading coordinate grows, its followers shrink as `1 / (1 + exp(log_rate(leader)))`.
@@ -41,6 +43,11 @@ class Ridge(Module):
 
     def bend(self, straight: Point) -> Point:
         return straight / self._stretch(straight)
+
+    def between(self, a: Point, b: Point, share: Array) -> Point:
+        """Along the ridge if `a` is far out on it, since a straight line would leave it by far."""
+        along = self.bend((1 - share) * self.straighten(a) + share * self.straighten(b))
+        return xp.where(xp.max(self._stretch(a)) > _FAR, along, a + share * (b - a))
 
     def local(self, at: Local, straight: Point, slacks: Slacks) -> Local:
         """The chain rule, for the problem `at` the bent point. Its own Hessian is kept."""
