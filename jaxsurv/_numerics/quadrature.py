@@ -186,14 +186,9 @@ def _from_zero(points: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     A cumulative hazard that starts as a small power of time gains much of its mass before the first
     node of any rule that is spaced in a root of time.
     """
-
-    def between(low: float, high: float, count: int) -> tuple[np.ndarray, np.ndarray]:
-        nodes, masses = np.polynomial.legendre.leggauss(count)
-        return low + (high - low) * (nodes + 1) / 2, (high - low) * masses / 2
-
-    root, root_weights = between(_TAIL ** (1 / 3), 1, points - points // 4)
+    root, root_weights = _legendre(_TAIL ** (1 / 3), 1, points - points // 4)
     deepest = math.log(jnp.finfo(dtype).max) / 5  # so that second derivatives do not overflow
-    logs, log_weights = between(math.log(deepest), math.log(-math.log(_TAIL)), points // 4)
+    logs, log_weights = _legendre(math.log(deepest), math.log(-math.log(_TAIL)), points // 4)
     tail = np.exp(-np.exp(logs))
     weights = np.append(-log_weights * np.exp(logs) * tail, 3 * root**2 * root_weights)
     return np.append(tail, root**3).astype(dtype), weights.astype(dtype)
@@ -201,11 +196,15 @@ def _from_zero(points: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
 
 def _graded(a: Array, b: Array, points: int) -> tuple[AtNodes, AtNodes]:
     """Each node's share of the way from `a` to `b`, and weights that add up to one."""
-    nodes, masses = np.polynomial.legendre.leggauss(points)
     shape = -1, *[1] * a.ndim
-    u, weights = (jnp.asarray(x / 2, a.dtype).reshape(shape) for x in (nodes + 1, masses))
+    u, weights = (jnp.asarray(x, a.dtype).reshape(shape) for x in _legendre(0, 1, points))
     shares, slopes = _warp(u, a, b)
     return shares, weights * slopes
+
+
+def _legendre(low: float, high: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, masses = np.polynomial.legendre.leggauss(count)
+    return low + (high - low) * (nodes + 1) / 2, (high - low) * masses / 2
 
 
 def _warp(u: Array, a: Array, b: Array) -> tuple[Array, Array]:

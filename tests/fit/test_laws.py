@@ -1,7 +1,5 @@
 """Parametric laws, accelerated time, constant pieces and cure, against likelihoods in SciPy."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +9,7 @@ from pytest import approx
 from scipy import interpolate, optimize, special, stats
 
 import jaxsurv as js
+from tests.results.predictions.test_spans import said
 
 FORMULA = "Interval(left, right) ~ x"
 LAWS = {
@@ -121,18 +120,16 @@ def test_nobody_cured_is_a_result_with_a_one_sided_interval():
 
 def test_a_shape_that_creeps_to_infinity_is_never_a_silent_estimate():
     """The law tends to one with a threshold, at which a coin toss has a z of hundreds."""
-    random, said = np.random.default_rng(0), []
+    random, heard = np.random.default_rng(0), []
     for _ in range(8):
         onset = np.where(random.uniform(size=30) < 0.45, np.inf, random.lognormal(-0.7, 0.7, 30))
         table = pd.DataFrame({"time": np.minimum(onset, 3), "event": onset < 3})
         table["toss"] = random.integers(2, size=30)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            fit = js.fit("Surv(time, event) ~ toss", table, "gengamma")
+        fit, words = said(js.fit, "Surv(time, event) ~ toss", table, "gengamma")
         if abs(fit.solution.params["shape"]) > 50:
-            said.append(" ".join(str(each.message) for each in caught))
-    assert len(said) >= 4 and all(said)
-    assert any("the other standard errors may be far too small" in each for each in said)
+            heard.append(words)
+    assert len(heard) >= 4 and all(heard)
+    assert any("the other standard errors may be far too small" in each for each in heard)
 
 
 def test_short_follow_up_is_warned_of():

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import compress
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxsurv._engine.solution import Solution
 from jaxsurv._engine.uncertainty import Method, Uncertainty, name_of, uncertainty
@@ -113,18 +113,13 @@ def _jackknife_errors(solution: Solution) -> Float[np.ndarray, " k"]:
     """From refits without each of the most influential rows, and to first order for the rest."""
     problem = solution._problem
     root = problem.covariance(solution, held=True).root
-    weights, units = problem.weights, problem.units
-    scores = np.where(weights[:, None] > 0, problem.scores_along(solution, root), 0)
-    counts, shares = weights, np.minimum(weights, 1)
-    labels = np.arange(weights.size) if units is None else np.asarray(units)
-    if units is not None:
-        scores = np.asarray(sum_by(units, weights[:, None] * scores, units.size))
-        counts, shares = sum_by(units, weights, units.size) > 0, np.asarray(weights)
+    scores, counts = _scores_by_unit(solution, root)
     changes = np.array(scores @ problem.push(solution._point, root)["coef"])
     leverages = np.sum(scores**2, axis=1) * (counts >= 1)
+    weights, units = problem.weights, problem.units
     for unit in np.argsort(-leverages)[: min(_LEFT_OUT, np.sum(leverages > _LEVERAGE))]:
-        refit = problem.refit(solution, weights - shares * (labels == unit))
-        if refit.converged:
+        left_out = np.arange(weights.size) == unit if units is None else weights * (units == unit)
+        if (refit := problem.refit(solution, weights - left_out)).converged:
             changes[unit] = solution.params["coef"] - refit.params["coef"]
     return np.sqrt(counts @ changes**2)
 
@@ -132,13 +127,21 @@ def _jackknife_errors(solution: Solution) -> Float[np.ndarray, " k"]:
 def _variances(solution: Solution, *, held: bool) -> tuple[Float[np.ndarray, " k"], ...]:
     """The information's; the sandwich, a sum of squared influences; and that sum's error."""
     problem = solution._problem
-    weights, units = problem.weights, problem.units
     root = problem.covariance(solution, held=held).root
     own = np.asarray(problem.push(solution._point, root)["coef"])
-    influences = np.where(weights[:, None] > 0, problem.scores_along(solution, own.T @ root), 0)
-    if units is not None:
-        influences = np.asarray(sum_by(units, weights[:, None] * influences, units.size))
-        weights = sum_by(units, weights, units.size) > 0
+    influences, counts = _scores_by_unit(solution, own.T @ root)
     squares = influences**2
-    total = np.asarray(weights @ squares)
-    return np.sum(own**2, axis=0), total, np.sqrt(weights @ (squares - total / weights.sum()) ** 2)
+    total = counts @ squares
+    return np.sum(own**2, axis=0), total, np.sqrt(counts @ (squares - total / counts.sum()) ** 2)
+
+
+def _scores_by_unit(
+    solution: Solution, moves: Float[Array, "k p"]
+) -> tuple[Float[np.ndarray, "units k"], Float[np.ndarray, " units"]]:
+    """The scores of each independent row or cluster, and how many times each counts."""
+    weights, units = solution._problem.weights, solution._problem.units
+    scores = np.where(weights[:, None] > 0, solution._problem.scores_along(solution, moves), 0)
+    if units is None:
+        return scores, np.asarray(weights)
+    sums = sum_by(units, weights[:, None] * scores, units.size)
+    return np.asarray(sums), np.asarray(sum_by(units, weights, units.size) > 0)
