@@ -86,7 +86,8 @@ class Setup(Module):
         limits = [Limit(key, 1, level) for key, level in lowest if level is not None]
         late = [k for k, curve in enumerate(each) if self.sample.is_on_ridge(curve.family)]
         if late:
-            ridge = ridge_of(self.probes[late[0]], chart, [each[k].place for k in late])
+            places, in_logs = [each[k].place for k in late], self.sample.works_in_logs
+            ridge = ridge_of(self.probes[late[0]], chart, places, in_logs=in_logs)
             keys = dict.fromkeys(each[k].place.key("intercept") for k in late)
             limits += [Limit(key, -1, ridge.limit) for key in keys]
         likelihood = assembled(self.fitted, self.sample, chart, limits, stretches)

@@ -12,7 +12,7 @@ from jaxsurv._models.frailty import Frailty
 from jaxsurv._models.responses.base import ENTRY, Response, Row, Times, times_of_rows
 from jaxsurv._models.responses.declarations import Reads, curves_of, reads_of, unit_of, usable_width
 from jaxsurv._numerics.arrays import is_direct, sum_by, xp
-from jaxsurv._numerics.pytrees import Module
+from jaxsurv._numerics.pytrees import Module, is_built_in
 from jaxsurv._numerics.quadrature import Rule
 
 _LATENT_POINTS = 24  # to start with
@@ -88,6 +88,11 @@ class Sample(Module):
     def has_several_curves(self) -> bool:
         """Of its response's own; competing causes do not count."""
         return len(curves_of(self.response)) > 1
+
+    @property
+    def works_in_logs(self) -> bool:
+        """A user's integrand cannot: it holds the chance of surviving, and not its logarithm."""
+        return is_built_in(self.response) or not self.reads.integrates
 
     def is_on_ridge(self, family: Family) -> bool:
         """Whether late entry may let the level of its baseline rise as the slope shrinks.

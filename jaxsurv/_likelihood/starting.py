@@ -25,6 +25,7 @@ Grid = Float[Array, " grid"]
 _LEVELS, _WIDE_LEVELS = np.linspace(-8, 8, 65), np.linspace(-40, 40, 321)
 _LOWEST = -12.0
 _RIDGE_KNOTS = np.linspace(-30, 30, 121)
+_SPARE = 32  # for a Hessian's squares, a product of curves, and rows whose hazard is above most
 
 
 class Probe(NamedTuple):
@@ -112,8 +113,11 @@ def lowest_level(curves: Curves) -> Scalar | None:
     return xp.where(xp.all(curves.last_cutoff < xp.inf), _LOWEST, 1e3 * _LOWEST)
 
 
-def ridge_of(probe: Probe, chart: Chart, places: Iterable[Place]) -> Ridge:
-    """Late entry hides the level of H: it can rise for ever, as the increments shrink."""
+def ridge_of(probe: Probe, chart: Chart, places: Iterable[Place], *, in_logs: bool) -> Ridge:
+    """Late entry hides the level of H: it can rise for ever, as the increments shrink.
+
+    A likelihood that is not known to work `in_logs` is stopped before its survival underflows.
+    """
     dtype, pairs = probe.time.dtype, []
     for intercept, baseline in dict.fromkeys(
         (x.key("intercept"), x.key("baseline")) for x in places
@@ -130,5 +134,6 @@ def ridge_of(probe: Probe, chart: Chart, places: Iterable[Place]) -> Ridge:
     hazard, slopes = stop_gradient(probe)(levels, 0 * levels)
     log_rate = xp.clip(xp.nan_to_num(xp.log(slopes[Reading(0, 0)]), nan=-40), -40, 40)
     # Past a cumulative hazard of about 3,000, rounding swamps the little that is left to gain.
-    limit = xp.max(xp.where(hazard < xp.finfo(dtype).eps ** -0.225, levels, 0))
+    highest = xp.finfo(dtype).eps ** -0.225 if in_logs else -np.log(xp.finfo(dtype).tiny) / _SPARE
+    limit = xp.max(xp.where(hazard < highest, levels, 0))
     return Ridge(xp.asarray(leaders), xp.asarray(followers, dtype), knots, log_rate, limit)

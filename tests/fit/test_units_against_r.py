@@ -36,6 +36,20 @@ def test_illness_and_death_is_smoothhazards(real_table, process_references):
     assert_allclose(stays["dead_after"], at["p11"], atol=1e-3)
 
 
+def test_self_tuned_hazards_of_the_old_settle_though_survival_to_entry_could_underflow(
+    real_table, process_references
+):
+    """Nobody enters before 65, so the cumulative hazards by then are free to rise for ever."""
+    table, reference = real_table("processes/paquid.csv"), process_references["a_paquid_weibull"]
+    fit = js.fit("~ certificate + male", table, response=IllnessAndDeath())
+    assert fit.converged and fit.loglik > reference["loglik"]
+    for curve, move in {"ill": "01", "dead": "02", "dead_after": "12"}.items():
+        for x in reference["covariates"]:
+            estimate, se = (reference[what][f"{x}_{move}"] for what in ("estimates", "se"))
+            assert fit.coef[f"{curve}~{x}"] == pytest.approx(estimate, abs=se)
+            assert fit.se[f"{curve}~{x}"] == pytest.approx(se, rel=0.1)
+
+
 def test_claytons_copula_is_copulacenrs(real_table, process_references):
     table, reference = real_table("processes/areds.csv"), process_references["d_areds_clayton"]
     fit = js.fit("~ severity + age + snp", table, response=Clayton(), **WEIBULL)
