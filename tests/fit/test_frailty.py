@@ -273,3 +273,21 @@ def test_r_agrees(name, formula, real_table, extensions):
         assert estimate == approx(peer["estimates"][term], abs=0.001 * peer["se"][term])
     variance = peer["estimates"].get("theta") or peer["estimates"]["sd"] ** 2
     assert fit.parameters["estimate"].item() == approx(variance, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The data reject the shape")
+def test_a_baseline_that_a_frailty_has_straightened_is_no_evidence_of_one():
+    """Without the frailty these hazards need bends, and a test should not count their lack."""
+    rng, pair, found = np.random.default_rng(0), np.arange(400) // 2, []
+    for _ in range(4):
+        time = rng.exponential(size=400) / rng.gamma(1, size=200)[pair]
+        table = {"time": np.minimum(time, 8), "event": time < 8, "pair": pair}
+        tuned, supple, stiff = (
+            js.fit("Surv(time, event) ~ frailty(pair)", table, baseline=baseline)
+            for baseline in ("auto", js.Spline(df=7), WEIBULL)
+        )
+        tests = [fit.likelihood_ratio_test("frailty") for fit in (supple, stiff, tuned)]
+        tests.append(tuned.likelihood_ratio_test(js.fit("Surv(time, event) ~ 1", table)))
+        found.append([test["statistic"].item() for test in tests])
+    supple, stiff, *tuned = np.mean(found, axis=0)
+    assert tuned == approx([supple, supple], abs=(stiff - supple) / 3)

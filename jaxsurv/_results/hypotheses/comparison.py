@@ -125,14 +125,15 @@ def nested_test(one: Compared, other: Compared) -> pd.DataFrame:
         )
     elif statistic < -1e-4:
         raise ValueError(
-            "The larger model fits worse, so they are not nested. Use jaxsurv.compare."
+            "The larger model fits worse, so they are not nested, or its fit stopped at a lesser "
+            "peak of the likelihood. Use jaxsurv.compare."
         )
     elif accelerated:
         statistic /= likelihood.dispersion(source.need_record("This test").solution)
     known = {term.name for term in small.encoder.all_terms}
     added = " + ".join(term.name for term in large.encoder.all_terms if term.name not in known)
     test = boundary_test if _adds_cure(small, large) else joint_test
-    if large.encoder.parsed.frailty != small.encoder.parsed.frailty:
+    if _adds_frailty(small, large):
         shared = f"frailty({large.encoder.parsed.grouping[0]})"
         test, added = boundary_test, " + ".join(filter(None, [added, shared]))
     return wald.test_frame({added or "larger model": test(max(statistic, 0), round(df))})
@@ -204,7 +205,9 @@ def _for_both(
     if not (held and other):
         return small.data.model._of_curve(curve)[1] if held else asked  # type: ignore[union-attr]
     if _strata(small) == _strata(large):
-        return replace(held, tuned=False)
+        # A frailty can stand in for a baseline's bends, which the fit without it then needs.
+        is_other = _adds_frailty(small.estimates, large.estimates) and other.edf > held.edf
+        return replace(other if is_other else held, tuned=False)
     return Spline(max(DEFAULT_DF, round(float(other.edf) / len(other.strengths))))
 
 
@@ -212,6 +215,10 @@ def _size(fit: Estimates) -> float:
     """The parameters, with each self-tuned baseline counted as the straight line."""
     bends = sum(float(x.edf) - 2 * len(x.strengths) for x in fit.tuned_baselines.values())
     return overview.parameter_count(fit) - bends
+
+
+def _adds_frailty(small: Estimates, large: Estimates) -> bool:
+    return small.encoder.parsed.frailty != large.encoder.parsed.frailty
 
 
 def _adds_cure(small: Estimates, large: Estimates) -> bool:
@@ -252,7 +259,7 @@ def _not_nested(small: Estimates, large: Estimates) -> str:
         return reason
     if small.encoder.parsed.frailty not in (None, large.encoder.parsed.frailty):
         return "their frailties differ"
-    if _adds_cure(small, large) and small.encoder.parsed.frailty != large.encoder.parsed.frailty:
+    if _adds_cure(small, large) and _adds_frailty(small, large):
         return "both a cured share and a frailty are added; test one at a time"
     curves = [term for fit in (small, large) for term in fit.fitted.predictor.curves]
     if any(term.curve.strength is not None for term in curves):

@@ -1,10 +1,7 @@
 """Confidence intervals by name, for coefficients and for further parameters that are constants."""
 
-import functools
-
 import numpy as np
 import pandas as pd
-from jaxtyping import PyTree
 
 from jaxsurv._results import coefficients
 from jaxsurv._results.estimates import Estimates
@@ -41,22 +38,19 @@ def confint(
     return pd.concat([x for x in frames if len(x)] or frames[:1]).rename_axis("term")
 
 
-def _constant(name: str, tree: PyTree) -> np.ndarray:
-    return np.asarray(tree[name])[..., None]
-
-
 def _likelihood_intervals(
     fit: Estimates, record: FitRecord, chosen: list[str], level: float
 ) -> pd.DataFrame:
     """An end that the likelihood ratio does not reach within the parameter's range is the bound."""
     links, ends = {each.name: each.link for each in fit.fitted.constants}, []
     for name in chosen:
-        ratio = Profile(record.solution, functools.partial(_constant, name))
+        ratio = Profile.of_constant(record.solution, name)
         unit, limits = abs(ratio.units[0]), np.array(_RANGES[links[name]])
         se = np.nan if fit.errors is None else float(fit.errors.se[name])
         first = critical_value(level) * se if 0 < se < unit else 0.2 * unit
         room = np.maximum(np.abs(limits - ratio.coef[0]) - _EDGE * unit, 0)
         ends.append(np.clip(search(ratio, 0, critical_value(level), first, room), *limits))
+        ratio.warn_if_bettered()
         if np.isnan(ends[-1]).any():
             warn(f"Refits with {name!r} held did not converge, so an end of its interval is NaN.")
     return pd.DataFrame(np.reshape(ends, (-1, 2)), coefficients.index(chosen), ["lower", "upper"])

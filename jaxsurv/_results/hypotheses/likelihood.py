@@ -12,6 +12,7 @@ from jaxsurv._engine.profile import profile
 from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._errors import DataError
 from jaxsurv._models.frailty import VARIANCE
+from jaxsurv._models.terms.penalties import penalised
 from jaxsurv._numerics.arrays import xp
 from jaxsurv._results import coefficients
 from jaxsurv._results.estimates import Estimates
@@ -24,6 +25,7 @@ from jaxsurv._text import listing
 _ROUNDS = 30
 _NO_VARIANCE = 1e-10  # an interior-point method cannot start on the bound itself
 _TOLERANCE = 1e-5  # in the root of the statistic
+_HIGHER_PEAK = 0.5  # in the log-likelihood; a flat ridge or a corner gives less
 _FARTHEST = 50  # times a coefficient's typical size: an end beyond that is infinite
 
 
@@ -54,7 +56,20 @@ class Profile:
         jacobian = coefficients(jacobian).T
         self.coordinates = np.abs(jacobian).argmax(axis=1) if len(jacobian) else np.zeros(0, int)
         self.units = jacobian[np.arange(len(jacobian)), self.coordinates]
-        self.coef = coefficients(solution.params)
+        self.coef, self.rise = coefficients(solution.params), 0.0
+
+    @classmethod
+    def of_constant(cls, solution: Solution, name: str) -> "Profile":
+        """For a further parameter.
+
+        A frailty bends the hazard, and so can stand in for the bends of a self-tuned baseline,
+        which is then too stiff to fit without it. Its profile takes the rougher one of a refit.
+        """
+        if name == VARIANCE.name and penalised(solution.fitted.baselines):
+            with directly():
+                rougher = solution._problem.refit(solution, solution._problem.weights)
+            solution = rougher if rougher.converged else solution
+        return cls(solution, lambda params: np.asarray(params[name])[..., None])
 
     def __call__(self, positions: list[int], values: np.ndarray) -> np.ndarray:
         """For each row of `values`; NaN where the refit fails."""
@@ -64,7 +79,16 @@ class Profile:
         with directly():
             where = np.isin(np.arange(self.point.size), held)
             fitted = np.asarray(profile(self.solution, where, points))  # type: ignore[arg-type]
+        self.rise = np.fmax.reduce(fitted - self.top, initial=self.rise)
         return np.maximum(2 * (self.top - fitted), 0) / self.dispersion
+
+    def warn_if_bettered(self) -> None:
+        if self.rise > _HIGHER_PEAK:
+            warn(
+                f"A refit with a parameter held has a log-likelihood {self.rise:,.1f} above the "
+                "fit's own. So the fit stopped at a lesser peak, and neither its estimates nor "
+                "this result can be trusted. Try another model, or fewer terms."
+            )
 
 
 def dispersion(solution: Solution) -> float:
@@ -90,8 +114,9 @@ def term_tests(fit: Estimates, record: FitRecord, names: tuple[str, ...]) -> pd.
     linear = [term.name for term in fit.encoder.all_terms if term.kind == "linear"]
     for name in names or [*linear, *shared]:
         if shared and name not in known and name.partition("(")[0] in ("frailty", VARIANCE.name):
-            variance = Profile(record.solution, lambda params: params[VARIANCE.name][..., None])
+            variance = Profile.of_constant(record.solution, VARIANCE.name)
             rows[shared[0]] = boundary_test(variance([0], np.full((1, 1), _NO_VARIANCE))[0], 1)
+            variance.warn_if_bettered()
             continue
         labels: tuple[str, ...] = (name,)
         if name not in known:
@@ -107,6 +132,7 @@ def term_tests(fit: Estimates, record: FitRecord, names: tuple[str, ...]) -> pd.
         if np.isnan(statistic):
             warn(f"The refit without {name!r} did not converge, so it has no test.")
         rows[name] = joint_test(float(statistic), len(positions))
+    ratio.warn_if_bettered()
     return wald.test_frame(rows)
 
 
@@ -122,6 +148,7 @@ def intervals(fit: Estimates, record: FitRecord, names: list[str], level: float)
         ends.append(search(ratio, position, target, first))
         if np.isnan(ends[-1]).any():
             warn(f"Refits with {name!r} held did not converge, so an end of its interval is NaN.")
+    ratio.warn_if_bettered()
     values = np.reshape(ends, (-1, 2))
     return pd.DataFrame(values, coefficients.index(names), columns=["lower", "upper"])
 
