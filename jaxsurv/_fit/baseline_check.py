@@ -8,18 +8,15 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtri
 
-from jaxsurv._compile.direct import start_of
 from jaxsurv._engine.solution import Solution
+from jaxsurv._fit.rivals import proportional, self_tuned_rival
 from jaxsurv._formulas.rows import Rows
-from jaxsurv._likelihood.form import Place
 from jaxsurv._likelihood.shape_scores import Knots, shape_scores
 from jaxsurv._likelihood.unit_likelihood import UnitLikelihood
 from jaxsurv._models.baselines.penalised import reaching_knots, rich_size
 from jaxsurv._models.baselines.splines import Spline
 from jaxsurv._models.data import Data
 from jaxsurv._models.families.base import Family, accelerates
-from jaxsurv._models.families.cure import Cure, as_cure
-from jaxsurv._models.families.names import FAMILIES
 from jaxsurv._models.families.relatives import with_any_baseline
 from jaxsurv._models.frailty import Frailty
 from jaxsurv._models.model import Model
@@ -35,7 +32,10 @@ _STEP = 1e-6  # in log time, for a hazard by differences
 
 def rejections(rows: Rows, model: Model, data: Data, solution: Solution) -> list[str]:
     """To be called on the direct route."""
-    if not solution.converged or (rival := _rival(model)) is None:
+    if not solution.converged or model._estimator is not None:
+        return []
+    freed = {name: _freed(model, *own) for name, own in model._curves.items()}
+    if (rival := self_tuned_rival(model, freed)) is None:
         return []
     inflation = 1.0
     if (by_curve := _scores(rows, solution)) is not None:
@@ -66,27 +66,6 @@ def rejections(rows: Rows, model: Model, data: Data, solution: Solution) -> list
     ]
 
 
-def _rival(model: Model) -> Model | None:
-    """The same model with self-tuned baselines; None if it has them, or can have none."""
-    if model._estimator is not None:
-        return None
-    freed = {name: _freed(model, *own) for name, own in model._curves.items()}
-    if not any(freed.values()):
-        return None
-    families, baselines, lost = {}, {}, set()
-    for name, (family, baseline) in model._curves.items():
-        families[name] = freed[name] or family
-        baselines[name] = Spline(penalty="auto") if freed[name] else baseline
-        gone = start_of(family).keys() - start_of(families[name]).keys()
-        lost |= {Place(own).part(x) for own in model._causes or [name] for x in gone}
-    parts = {name: terms for name, terms in model.parts.items() if name not in lost}
-    try:
-        family, baseline = (each.get(None, each) for each in (families, baselines))
-        return Model(family, baseline, model.terms, response=model.response, parts=parts)
-    except ValueError:  # the freer family does not take one of the terms
-        return None
-
-
 def _freed(model: Model, family: Family, baseline: object) -> Family | None:
     """The family of one curve, for a self-tuned baseline in place of its own."""
     if isinstance(baseline, Spline) and (baseline.penalty or not baseline.df):
@@ -98,7 +77,7 @@ def _freed(model: Model, family: Family, baseline: object) -> Family | None:
     # That fit would take many times as long as the one that it checks. Cox's model is quick.
     if baseline is not None or model._frailty is not None or model._curve_names:
         return None
-    return FAMILIES["cox"] if as_cure(free) is None else Cure("cox")
+    return proportional(free)
 
 
 def _scores(rows: Rows, solution: Solution) -> Float[np.ndarray, "curves tents n"] | None:

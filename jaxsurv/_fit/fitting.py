@@ -12,6 +12,7 @@ from jaxsurv._engine.progress import progress_bar
 from jaxsurv._engine.solution import Solution, Status
 from jaxsurv._engine.uncertainty import Uncertainty, resolve, uncertainty
 from jaxsurv._errors import DataError
+from jaxsurv._fit.acceleration_check import unaccelerated
 from jaxsurv._fit.baseline_check import rejections
 from jaxsurv._fit.baseline_size import chosen_by_bic, reduced, self_tuned
 from jaxsurv._formulas import models
@@ -59,8 +60,9 @@ def fit_record(request: Request, sample: TableSample) -> FitRecord:
         bare = self_tuned(bare)
     model, notes = chosen_by_bic(rows, models.model_for(rows, bare, request.terms))
     record = _fit_model(rows, model, request, sample)
+    fitted = rows, model, record.data, record.solution
     with directly():
-        cautions = [] if request.solver else rejections(rows, model, record.data, record.solution)
+        cautions = [] if request.solver else rejections(*fitted) or unaccelerated(*fitted)
     return replace(record, notes=(*notes, *record.notes), warnings=(*record.warnings, *cautions))
 
 

@@ -59,6 +59,38 @@ def test_an_unknown_law_costs_little_when_it_is_weibull():
         assert free.coef["z"] == approx(law.coef["z"], abs=0.6 * law.se["z"])
 
 
+def relapses(cured, ratio):
+    """Relapses come early, and follow-up goes on for long after the last."""
+    random, z = np.random.default_rng(0), np.arange(2000) % 2
+    onset = random.lognormal(0, 0.8, z.size) * ratio**z
+    onset = np.where(random.uniform(size=z.size) < np.take(cured, z), np.inf, onset)
+    end = random.uniform(1, 40, z.size)
+    return pd.DataFrame({"time": np.minimum(onset, end), "event": onset <= end, "z": z})
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "pair"}])
+def test_time_ratios_are_rejected_where_groups_level_off_apart(options):
+    table = relapses(cured=[0.92, 0.8], ratio=1).assign(pair=np.arange(2000) // 2)
+    with pytest.warns(js.FitWarning, match="reject these time ratios"):
+        js.fit("Surv(time, event) ~ z", table, "aft", **options)
+
+
+@pytest.mark.parametrize(("cured", "part"), [([0.85, 0.85], ""), ([0.92, 0.8], "; cured ~ z")])
+def test_time_ratios_stand_where_they_are_true_of_the_uncured(cured, part):
+    fit = js.fit(f"Surv(time, event) ~ z{part}", relapses(cured, ratio=2), "aft")
+    assert not fit.summary().warnings
+    assert fit.coef["z"] == approx(np.log(2), abs=3 * fit.se["z"])
+
+
+def test_a_likelihood_ratio_says_when_the_fit_is_on_a_lesser_peak():
+    table = relapses(cured=[0.8, 0.4], ratio=1)
+    with pytest.warns(js.FitWarning, match="reject these time ratios"):
+        fit = js.fit("Surv(time, event) ~ z", table, "aft")
+    assert fit.loglik < js.fit("Surv(time, event) ~ 1", table, "aft").loglik
+    with pytest.warns(js.FitWarning, match="stopped at a lesser peak"):
+        fit.likelihood_ratio_test("z")
+
+
 def test_the_noise_of_a_shape_is_counted_alike_under_jit():
     table = partly_cured(np.random.default_rng(0), 300)
     data = arrays(table, "toss")
