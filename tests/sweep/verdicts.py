@@ -123,7 +123,8 @@ class Attempts:
     """The cells of one model, which differ in their standard errors and share one solution."""
 
     def __init__(self):
-        self.shared = {name: _once(getattr(fitting, name)) for name in ("_solve", "rejections")}
+        fits = "_solve", "rejections", "unaccelerated"
+        self.shared = {name: _once(getattr(fitting, name)) for name in fits}
         self.traces = {}  # of a user's classes, which do not change between these calls
         self.reference = None
 
