@@ -8,7 +8,7 @@ import pytest
 import jaxsurv as js
 from benchmarks.null.__main__ import faults, main
 from benchmarks.null.cases import CASES
-from benchmarks.null.counting import Job, Source, Tally, count, draw, is_complete
+from benchmarks.null.counting import Job, Source, Tally, count, draw, is_complete, sources
 
 
 def tally(**wrong):
@@ -52,6 +52,12 @@ def test_a_count_that_goes_on_from_a_folder_equals_one_made_at_once(tmp_path, mo
     assert part.total.total() < whole.total.total()
     assert (resumed.counts, resumed.cautions) == (whole.counts, whole.cautions)
     assert count(job, tmp_path) == resumed
+
+
+def test_one_table_can_have_all_the_fits():
+    job = Job("toss", "cox", 300, 400)
+    assert len({source.table for source in sources(job)}) > 5
+    assert {source.table for source in sources(job._replace(table="lung"))} == {"lung"}
 
 
 @pytest.mark.parametrize("name", ["cox", "cutoff", "causes", "changing", "strata"])

@@ -13,7 +13,7 @@ from scipy import stats
 from benchmarks import null
 from benchmarks.null import subjects
 from benchmarks.null.cases import CASES
-from benchmarks.null.counting import LEVEL, LIMIT, Job, Tally, count, silent, trace_once
+from benchmarks.null.counting import LEVEL, LIMIT, Job, Tally, count, silent, sources, trace_once
 
 _CHANCE = 0.05  # that any table of a run stands out, if every test has its level
 _MOST_WARNED = 0.2  # of the fits to tables that suit the model, from this size on
@@ -57,18 +57,21 @@ def main() -> int:
     parser.add_argument("--sizes", nargs="+", type=int, default=[30, 300, 3000])
     parser.add_argument("--toss", type=int, default=400, help="silent fits of the first part")
     parser.add_argument("--planted", type=int, default=100, help="and of the second")
+    parser.add_argument("--table", help="spend all the fits on this table or hazard")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int, default=1, help="processes (default: 1)")
     parser.add_argument("--keep", type=Path, help="a folder of counts, to go on from and add to")
     parser.add_argument("--details", action="store_true", help="also each table, and the warnings")
     chosen = parser.parse_args()
     jobs = [
-        Job(part, name, n, wanted, chosen.seed)
+        Job(part, name, n, wanted, chosen.seed, chosen.table)
         for n in chosen.sizes
         for name in chosen.models
         for part, wanted in [("toss", chosen.toss), ("planted", chosen.planted)]
         if wanted and n >= CASES[name].fewest and (part == "toss" or CASES[name].law)
     ]
+    if not (jobs := [job for job in jobs if sources(job)]):
+        parser.error("none of these models has such a table at these sizes")
     print(f"Real tables: {', '.join(subjects.real_tables())}.\n")
     print("| part | model | n | silent fits | wrong | warned |\n" + "| --- " * 6 + "|")
     tallies = []

@@ -167,6 +167,9 @@ COMBINED = {
 TESTS = {
     "likelihood-ratio": Case(rejects=likelihood_ratio("toss"), law=None),
     "aft-likelihood-ratio": Case("aft", "spline", rejects=likelihood_ratio("toss"), law=None),
+    "frailty-of-noise": Case(
+        terms="toss + frailty(cage)", rejects=likelihood_ratio("frailty"), law=None
+    ),
     "clusters": _clustered("shared_toss"),
     "smooth-in-clusters": _clustered("s(shared_noise)"),
     "logrank": Case(ways=_RANKED, rejects=ranks("logrank"), law=None),

@@ -32,6 +32,7 @@ class Job(NamedTuple):
     n: int
     wanted: int  # silent fits
     seed: int = 0
+    table: str | None = None  # the only one to use
 
 
 class Source(NamedTuple):
@@ -57,6 +58,10 @@ def silent(counts: collections.Counter[str]) -> int:
 
 
 def sources(job: Job) -> list[Source]:
+    return [source for source in _every_source(job) if job.table in (None, source.table)]
+
+
+def _every_source(job: Job) -> list[Source]:
     """A real table serves for each size of which it has a third or more."""
     case = CASES[job.name]
     if job.part == "planted":
@@ -123,7 +128,8 @@ def is_complete(tally: Tally) -> bool:
 
 
 def _file(job: Job, folder: Path) -> Path:
-    return folder / f"{job.part}-{job.name}-{job.n}-{job.seed}.json"
+    table = "" if job.table is None else f"-{job.table}"
+    return folder / f"{job.part}-{job.name}-{job.n}-{job.seed}{table}.json"
 
 
 def _so_far(job: Job, folder: Path | None) -> Tally:

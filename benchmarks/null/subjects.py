@@ -116,7 +116,8 @@ def with_toss(random: np.random.Generator, source: str, n: int) -> pd.DataFrame:
     litter = litter.argsort().argsort() // LITTER
     toss, noise = random.integers(2, size=n), random.normal(size=n)
     table = table.assign(toss=toss, noise=noise, u=u, v=v, group=group > 0, litter=litter)
-    return table.assign(shared_toss=toss[litter], shared_noise=noise[litter])
+    cage = np.arange(n) // LITTER  # the rows are in no order, so a cage shares nothing
+    return table.assign(shared_toss=toss[litter], shared_noise=noise[litter], cage=cage)
 
 
 def with_effect(
