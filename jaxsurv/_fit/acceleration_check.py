@@ -12,7 +12,7 @@ from jaxsurv._engine.uncertainty import uncertainty
 from jaxsurv._fit.rivals import proportional, self_tuned_rival
 from jaxsurv._formulas.rows import Rows
 from jaxsurv._models.data import Data
-from jaxsurv._models.families.base import accelerates
+from jaxsurv._models.families.base import Family, accelerates
 from jaxsurv._models.model import Model
 from jaxsurv._models.terms.base import Term
 
@@ -21,16 +21,11 @@ _LEVEL = 0.001
 
 def unaccelerated(rows: Rows, model: Model, data: Data, solution: Solution) -> list[str]:
     """Against the Cox model, which holds the fit with no effects. On the direct route."""
-    if not solution.converged or model._estimator is not None:
-        return []
-    freed = {
-        name: proportional(family) if baseline is not None and accelerates(family) else None
-        for name, (family, baseline) in model._curves.items()
-    }
     has_terms = model.parts or any(isinstance(term, Term) for term in model.terms)
-    if not has_terms or (rival := self_tuned_rival(model, freed)) is None:
+    if not (solution.converged and has_terms) or (rival := self_tuned_rival(model, _freed)) is None:
         return []
-    size = len(rows.encoder.coef_names) + sum(x.curve.edf for x in solution.fitted.predictor.curves)
+    size = len(rows.encoder.linear_names)
+    size += sum(term.curve.edf for term in solution.fitted.predictor.curves)
     better, least = rival.adapt(data).fit(data), chdtri(max(size, 1), _LEVEL) / 2
     if not (better.converged and better.loglik - solution.loglik > least):
         return []
@@ -47,6 +42,10 @@ def unaccelerated(rows: Rows, model: Model, data: Data, solution: Solution) -> l
     ]
 
 
+def _freed(family: Family, baseline: object) -> Family | None:
+    return proportional(family) if baseline is not None and accelerates(family) else None
+
+
 def _without_terms(model: Model) -> Model:
     """Strata, causes and a frailty stay."""
 
@@ -61,7 +60,8 @@ def _without_terms(model: Model) -> Model:
 
 def _design_effect(rows: Rows, solution: Solution) -> float:
     """By how much clusters inflate a likelihood ratio of the coefficients (Rao and Scott, 1984)."""
-    if rows.cluster is None or not rows.encoder.coef_names:
+    if rows.cluster is None or not rows.encoder.linear_names:
         return 1.0
-    robust = uncertainty(solution, "sandwich", cluster=rows.cluster).se["coef"]
-    return float(np.fmax(np.mean((robust / uncertainty(solution).se["coef"]) ** 2), 1))
+    both = uncertainty(solution, "sandwich", cluster=rows.cluster), uncertainty(solution)
+    robust, usual = (rows.encoder.linear(each.se) for each in both)
+    return float(np.fmax(np.mean((robust / usual) ** 2), 1))

@@ -4,6 +4,8 @@ The verdict is a likelihood ratio against the self-tuned baseline. That costs a 
 score test first lets nearly every sound fit pass.
 """
 
+from functools import partial
+
 import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtri
@@ -32,10 +34,7 @@ _STEP = 1e-6  # in log time, for a hazard by differences
 
 def rejections(rows: Rows, model: Model, data: Data, solution: Solution) -> list[str]:
     """To be called on the direct route."""
-    if not solution.converged or model._estimator is not None:
-        return []
-    freed = {name: _freed(model, *own) for name, own in model._curves.items()}
-    if (rival := self_tuned_rival(model, freed)) is None:
+    if not solution.converged or (rival := self_tuned_rival(model, partial(_freed, model))) is None:
         return []
     inflation = 1.0
     if (by_curve := _scores(rows, solution)) is not None:

@@ -1,6 +1,6 @@
 """Models that a fitted one is held against."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 
 from jaxsurv._compile.direct import start_of
 from jaxsurv._likelihood.form import Place
@@ -11,8 +11,11 @@ from jaxsurv._models.families.names import FAMILIES
 from jaxsurv._models.model import Model
 
 
-def self_tuned_rival(model: Model, freed: Mapping[str | None, Family | None]) -> Model | None:
-    """The curves for which `freed` has a family take it, with a self-tuned baseline."""
+def self_tuned_rival(model: Model, free: Callable[[Family, object], Family | None]) -> Model | None:
+    """Each curve takes any family that `free` gives for its own and its baseline, self-tuned."""
+    if model._estimator is not None:
+        return None
+    freed = {name: free(*own) for name, own in model._curves.items()}
     if not any(freed.values()):
         return None
     families, baselines, lost = {}, {}, set()

@@ -10,6 +10,7 @@ from itertools import product
 from typing import Any, Literal
 
 import numpy as np
+from jaxtyping import Float, PyTree
 
 from jaxsurv import _limits as limits
 from jaxsurv._errors import DataError
@@ -140,6 +141,19 @@ class Encoder:
     def coef_names(self) -> tuple[str, ...]:
         """Names for `params["coef"]`, in order."""
         return tuple(name for t in self.terms if t.kind == "linear" for name in t.labels)
+
+    @property
+    def linear_keys(self) -> dict[str, tuple[str, ...]]:
+        """The key of the main predictor's linear coefficients, then each part's, with the names."""
+        return {f"{own.prefix}coef": own.coef_names for own in (self, *self.parts.values())}
+
+    @property
+    def linear_names(self) -> tuple[str, ...]:
+        return tuple(name for names in self.linear_keys.values() for name in names)
+
+    def linear(self, tree: PyTree) -> Float[np.ndarray, "*leading k"]:
+        """The entries for `linear_names` in a tree like the parameters."""
+        return np.concatenate([tree[key] for key in self.linear_keys], axis=-1)
 
     @property
     def loading_names(self) -> tuple[str, ...]:

@@ -216,11 +216,6 @@ class Estimates:
     def names(self) -> tuple[str, ...]:
         return self.layout.names
 
-    @property
-    def linear_names(self) -> tuple[str, ...]:
-        """Those of the linear terms' coefficients, in any part."""
-        return tuple(n for t in self.encoder.all_terms if t.kind == "linear" for n in t.labels)
-
     @functools.cached_property
     def coef(self) -> np.ndarray:
         return self.layout.of(self.params)

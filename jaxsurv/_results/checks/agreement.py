@@ -26,7 +26,7 @@ def discordant_errors(
 ) -> Iterator[str]:
     """The chosen errors are set against the information's, and those against the sandwich."""
     has_information = solution._problem.default_method == "information"
-    if rows.cluster is not None or not has_information or not rows.encoder.coef_names:
+    if rows.cluster is not None or not has_information or not rows.encoder.linear_names:
         return
     if isinstance(solution.fitted, LinearCurves):
         return
@@ -42,7 +42,7 @@ def _against_information(
 ) -> Iterator[str]:
     from scipy.special import chdtri
 
-    own, usual = spread.se["coef"], uncertainty(solution, "information").se["coef"]
+    own, usual = (rows.encoder.linear(x.se) for x in (spread, uncertainty(solution, "information")))
     ratios = np.where(np.isfinite(own + usual), own / usual, 1)
     least, most = _CONCORDANT
     if spread.draws is not None:  # a few refits give a noisy error
@@ -50,7 +50,7 @@ def _against_information(
         low, high = np.sqrt(chdtri(df, [1 - _BY_CHANCE, _BY_CHANCE]) / df)
         least, most = min(least, low), max(most, high)
     if (apart := (ratios < least) | (ratios > most)).any():
-        names = list(compress(rows.encoder.coef_names, apart))
+        names = list(compress(rows.encoder.linear_names, apart))
         other = "sandwich" if name_of(method) == "bootstrap" else "bootstrap"
         yield (
             f"The standard error of {listing(names)} is "
@@ -67,8 +67,8 @@ def _against_sandwich(rows: Rows, solution: Solution, spread: Uncertainty) -> It
     """
     from scipy.special import ndtri
 
-    claimed = np.where(spread.se["coef"] > 0, spread.se["coef"] ** 2, np.inf)
-    expected, robust, noise = _variances(solution, held=True)
+    claimed = _claimed(rows, spread) ** 2
+    expected, robust, noise = _variances(rows, solution, held=True)
     expected = expected * np.asarray(solution._problem.dispersion(solution))
     expected = np.minimum(np.where(expected > 0, expected, np.inf), claimed)
     # An excess that comes from a few rows swells its own noise, so a large one needs no test.
@@ -76,9 +76,9 @@ def _against_sandwich(rows: Rows, solution: Solution, spread: Uncertainty) -> It
     narrow = np.sqrt(robust / expected) > np.where(is_beyond_chance, _TOO_NARROW, _CONCORDANT[1])
     if not narrow.any():
         return
-    ratios = np.sqrt(_variances(solution, held=False)[1] / claimed)
+    ratios = np.sqrt(_variances(rows, solution, held=False)[1] / claimed)
     if (narrow := narrow & (ratios > _TOO_NARROW)).any():
-        names = list(compress(rows.encoder.coef_names, narrow))
+        names = list(compress(rows.encoder.linear_names, narrow))
         yield (
             f"The standard error of {listing(names)} may be too small: the sandwich gives up "
             f"to {ratios[narrow].max():.2f} times as much. The model may be wrong, if only for a "
@@ -95,40 +95,48 @@ def _overturned(rows: Rows, solution: Solution, spread: Uncertainty) -> Iterator
     """
     if not solution.fitted.each or solution.fitted.baselines or rows.is_seen_once:
         return
-    se = np.where(spread.se["coef"] > 0, spread.se["coef"], np.inf)
-    z = np.abs(solution.params["coef"]) / se
+    se = _claimed(rows, spread)
+    z = np.abs(rows.encoder.linear(solution.params)) / se
     if not (is_open := (z > _CRITICAL) & (z < _SAFE)).any():
         return
-    ratios = _jackknife_errors(solution) / se
+    ratios = _jackknife_errors(rows, solution) / se
     if (weak := is_open & (ratios > _TOO_NARROW) & (z < _CRITICAL * ratios)).any():
+        names = list(compress(rows.encoder.linear_names, weak))
         yield (
-            f"The standard error of {listing(list(compress(rows.encoder.coef_names, weak)))} may "
-            f"be too small: leaving out rows gives about {ratios[weak].max():.2f} times as much, "
-            "and the effect is then not significant at 5%. A few extreme times can mislead a "
-            "law. Use se='jackknife', or a model with a spline baseline."
+            f"The standard error of {listing(names)} may be too small: leaving out rows gives "
+            f"about {ratios[weak].max():.2f} times as much, and the effect is then not significant "
+            "at 5%. A few extreme times can mislead a law. Use se='jackknife', or a model with a "
+            "spline baseline."
         )
 
 
-def _jackknife_errors(solution: Solution) -> Float[np.ndarray, " k"]:
+def _claimed(rows: Rows, spread: Uncertainty) -> Float[np.ndarray, " k"]:
+    se = rows.encoder.linear(spread.se)
+    return np.where(se > 0, se, np.inf)
+
+
+def _jackknife_errors(rows: Rows, solution: Solution) -> Float[np.ndarray, " k"]:
     """From refits without each of the most influential rows, and to first order for the rest."""
-    problem = solution._problem
+    problem, linear = solution._problem, rows.encoder.linear
     root = problem.covariance(solution, held=True).root
     scores, counts = _scores_by_unit(solution, root)
-    changes = np.array(scores @ problem.push(solution._point, root)["coef"])
+    changes = scores @ linear(problem.push(solution._point, root))
     leverages = np.sum(scores**2, axis=1) * (counts >= 1)
     weights, units = problem.weights, problem.units
     for unit in np.argsort(-leverages)[: min(_LEFT_OUT, np.sum(leverages > _LEVERAGE))]:
         left_out = np.arange(weights.size) == unit if units is None else weights * (units == unit)
         if (refit := problem.refit(solution, weights - left_out)).converged:
-            changes[unit] = solution.params["coef"] - refit.params["coef"]
+            changes[unit] = linear(solution.params) - linear(refit.params)
     return np.sqrt(counts @ changes**2)
 
 
-def _variances(solution: Solution, *, held: bool) -> tuple[Float[np.ndarray, " k"], ...]:
+def _variances(
+    rows: Rows, solution: Solution, *, held: bool
+) -> tuple[Float[np.ndarray, " k"], ...]:
     """The information's; the sandwich, a sum of squared influences; and that sum's error."""
     problem = solution._problem
     root = problem.covariance(solution, held=held).root
-    own = np.asarray(problem.push(solution._point, root)["coef"])
+    own = rows.encoder.linear(problem.push(solution._point, root))
     influences, counts = _scores_by_unit(solution, own.T @ root)
     squares = influences**2
     total = counts @ squares

@@ -62,7 +62,7 @@ def judge(
     method: Method | None,
 ) -> Diagnostics:
     """Takes NumPy arrays. Coefficients without an estimate get an infinite standard error."""
-    status, names = Status(int(solution.status)), rows.encoder.coef_names
+    status = Status(int(solution.status))
     warnings = [
         *(_breaks(rows, model, solution) or data_warnings.gaps(rows)),
         *data_warnings.warnings(rows),
@@ -100,7 +100,7 @@ def judge(
         and (reason := data_warnings.no_maximum(rows, step))
     ):
         warnings.append(reason)
-        unidentified |= dict.fromkeys(names)
+        unidentified |= dict.fromkeys(rows.encoder.coef_names)
     else:
         if model._estimator is None and rows.onset is None:
             warnings += data_warnings.against_smoothness(own_code.bracketed(rows, model), step)
@@ -118,7 +118,7 @@ def judge(
     if spread is not None and spread.causes is not None and status <= Status.DIVERGES:
         warnings += _failed_refits(spread, method)
     if spread is not None and status.converged:
-        if spread.draws is None and np.isnan(spread.se["coef"]).any():
+        if spread.draws is None and np.isnan(rows.encoder.linear(spread.se)).any():
             warnings.append("The standard errors could not be computed. Try se='bootstrap'.")
         warnings += robust_errors.few_clusters(rows, method)
         warnings += agreement.discordant_errors(rows, solution, spread, method)
@@ -128,9 +128,9 @@ def judge(
         spread = _with_few_events(rows, solution, spread)
         spread = robust_errors.with_design_effects(rows, solution, spread, method)
     if spread is not None and unidentified:
-        se = spread.se["coef"].copy()
-        se[[names.index(name) for name in unidentified]] = np.inf
-        spread = replace(spread, se=spread.se | {"coef": se})
+        lost = {key: np.isin(x, [*unidentified]) for key, x in rows.encoder.linear_keys.items()}
+        se = {key: np.where(is_lost, np.inf, spread.se[key]) for key, is_lost in lost.items()}
+        spread = replace(spread, se=spread.se | se)
     return Diagnostics(spread, tuple(unidentified), tuple(notes), tuple(warnings))
 
 
@@ -235,9 +235,9 @@ def _plateaus(rows: Rows, model: Model, solution: Solution, spread: Uncertainty 
         return
     if spread is None or not solution.converged or rows.weights @ (rows.entry == 0) >= _FOLLOWED:
         return
-    ratio = Profile(solution, lambda params: params["coef"])
-    for position, name in enumerate(rows.encoder.coef_names):
-        estimate, se = solution.params["coef"][position], spread.se["coef"][position]
+    ratio, errors = Profile(solution, rows.encoder.linear), rows.encoder.linear(spread.se)
+    for position, name in enumerate(rows.encoder.linear_names):
+        estimate, se = ratio.coef[position], errors[position]
         if not np.isfinite(se):
             continue
         grid = estimate + np.array([-_FAR, _FAR]) * se

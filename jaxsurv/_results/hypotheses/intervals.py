@@ -26,7 +26,9 @@ def confint(
     if method == "likelihood":
         likelihood.check_applies(fit)
         record = source.need_record("A likelihood interval")
-        found = likelihood.intervals(fit, record, chosen if given else [*fit.linear_names], level)
+        found = likelihood.intervals(
+            fit, record, chosen if given else [*fit.encoder.linear_names], level
+        )
         if constants:
             own = _likelihood_intervals(fit, record, constants, level)
     elif method == "wald":

@@ -109,7 +109,7 @@ def _linearise(solution: Solution) -> tuple[PyTree, Float[Array, ""]]:
 
 
 def term_tests(fit: Estimates, record: FitRecord, names: tuple[str, ...]) -> pd.DataFrame:
-    ratio, rows, known = Profile(record.solution, fit.layout.of), {}, fit.linear_names
+    ratio, rows, known = Profile(record.solution, fit.layout.of), {}, fit.encoder.linear_names
     shared = [f"frailty({column})" for column in fit.encoder.parsed.grouping]
     linear = [term.name for term in fit.encoder.all_terms if term.kind == "linear"]
     for name in names or [*linear, *shared]:
@@ -137,7 +137,7 @@ def term_tests(fit: Estimates, record: FitRecord, names: tuple[str, ...]) -> pd.
 
 
 def intervals(fit: Estimates, record: FitRecord, names: list[str], level: float) -> pd.DataFrame:
-    known = fit.linear_names
+    known = fit.encoder.linear_names
     if other := [name for name in names if name not in known]:
         raise DataError(f"Likelihood intervals are for linear terms, not for {listing(other)}.")
     ratio, target, ends = Profile(record.solution, fit.layout.of), critical_value(level), []

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 import jaxsurv as js
 from tests.results.predictions.test_spans import said
@@ -100,3 +101,28 @@ def test_a_baseline_on_its_bound_hides_no_excess_and_the_true_ratio_is_quoted(se
     ratio = said(js.fit, formula, table, se="sandwich")[0].se.item() / fit.se.item()
     assert ratio > 2
     assert f"the sandwich gives up to {ratio:.2f} times" in text
+
+
+def test_a_cause_s_coefficient_is_checked_as_in_a_fit_of_that_cause_alone():
+    table = spread_out(4000, 0.3)
+    table["cause"] = np.where(table["time"].rank() % 10 == 0, "rare", "common")
+    alone = reported("Surv(time, cause == 'common') ~ treated", table)
+    text = said(js.fit, "Surv(time, 1, cause=cause) ~ treated", table, "exponential")[1]
+    assert alone > 1.5
+    assert re.search(rf"'common~treated'[^.]* too small: the sandwich gives up to {alone}", text)
+
+
+def test_an_effect_on_a_law_s_scale_that_rests_on_one_time_gets_the_jackknife_s_ratio():
+    quantiles = special.ndtri((np.arange(20) + 0.5) / 20)
+    logs = np.concatenate([quantiles, 1.3 * quantiles[:-1], [5.0]])
+    table = pd.DataFrame({"time": np.exp(logs), "treated": np.arange(40) // 20})
+
+    def effect(rows):
+        return np.diff(np.log(np.log(rows["time"]).groupby(rows["treated"]).std(ddof=0))).item()
+
+    fit, text = said(js.fit, f"{FORMULA}; scale ~ treated", table, "lognormal")
+    assert fit.coef["scale~treated"] == pytest.approx(effect(table), abs=1e-5)
+    changes = [effect(table.drop(row)) - effect(table) for row in table.index]
+    found = re.search(r"'scale~treated' may be too small: leaving .* about ([\d.]+) times", text)
+    ratio = np.linalg.norm(changes) / fit.se["scale~treated"]
+    assert float(found[1]) == pytest.approx(ratio, rel=0.02)

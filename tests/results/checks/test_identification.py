@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
+from tests.results.predictions.test_spans import said
 
 BAND = ["estimate", "lower", "upper"]
 
@@ -164,3 +165,21 @@ def test_a_piece_with_no_events_has_a_hazard_bounded_by_its_follow_up(subjects, 
 def test_advice_after_breaks_keeps_most_of_the_follow_up(real_table):
     with pytest.warns(js.FitWarning, match=r"No subject links.*given=65\.3\b"):
         js.fit("Interval(left, right, entry=entry) ~ 1", real_table("mhcps.csv"), baseline="step")
+
+
+@pytest.mark.parametrize(
+    ("response", "name"),
+    [
+        ("Surv(time, cause == 'a', entry=entry)", "x"),
+        ("Surv(time, 1, entry=entry, cause=cause)", "a~x"),
+    ],
+)
+def test_an_odds_ratio_that_trades_off_against_events_before_entry(response, name):
+    """A constant hazard after entry is that of odds so high that no multiple of them shows."""
+    random = np.random.default_rng(0)
+    x, entry = random.integers(2, size=400), random.uniform(1, 2, 400)
+    table = pd.DataFrame({"x": x, "entry": entry, "time": entry + random.exponential(size=400)})
+    table["cause"] = np.where(random.uniform(size=400) < 0.5, "a", "b")
+    fit, text = said(js.fit, f"{response} ~ x", table, "odds", js.Spline(df=3))
+    assert f"{name!r} is not identified: 10 standard errors away" in text
+    assert fit.se[name] == np.inf
